@@ -1,0 +1,1 @@
+"""What every filter shares: checked requests, types, borders and the primitives."""

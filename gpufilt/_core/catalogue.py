@@ -1,0 +1,122 @@
+"""The list of filters, from which pipelines, the command line and the tests work."""
+
+import functools
+import inspect
+import typing
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+
+from gpufilt._core import arrays, checks
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# What a filter does with transparency: weights colours by it, filters it like a colour, leaves
+# it alone, or has its own use for it.
+Alpha = Literal["weights", "filtered", "kept", "own"]
+
+_SHARED: dict[str, tuple[Any, str, str]] = {
+    "axes": (
+        None,
+        "int or sequence of int, optional",
+        "The axes to filter; the others are a batch. Default: all but `channel_axis`.",
+    ),
+    "channel_axis": (None, "int, optional", "An axis whose planes are filtered independently."),
+    "mode": (
+        "reflect",
+        "str, optional",
+        "The border rule: 'reflect', 'mirror', 'nearest', 'wrap', 'constant' and, where they\n"
+        "    have a meaning, 'shrink', 'valid' and 'frame'.",
+    ),
+    "cval": (0, "scalar, optional", "The value that 'constant' and 'frame' use."),
+    "origin": (
+        0,
+        "int or sequence of int, optional",
+        "Moves the anchor of a window of size n from index ``n // 2``.",
+    ),
+    "dtype": (None, "dtype, optional", "The result's type. Integers round and saturate."),
+    "out": (None, "array, optional", "Receives the result. It may be the image, or overlap it."),
+    "nan_policy": (
+        "propagate",
+        "{'propagate', 'omit'}, optional",
+        "Whether a NaN makes its windows NaN, or is left out of them.",
+    ),
+}
+_FRAGMENTS = {
+    "{image}": "image : array\n    Any array API array, or anything that NumPy can convert.",
+    "{window}": (
+        "size : int or sequence of int, optional\n    The sides of a box.\n"
+        "footprint : array of bool, optional\n    A window of any shape, in place of `size`."
+    ),
+    "{element}": (
+        "size : int or sequence of int, optional\n    The sides of a box. Default: 3.\n"
+        "footprint : array of bool, optional\n    A structuring element, in place of `size`.\n"
+        "iterations : int, optional\n    How often each erosion and dilation is repeated."
+    ),
+}
+
+
+class Entry(NamedTuple):
+    """A public filter, and what its signature cannot say about it."""
+
+    function: Callable[..., Any]
+    alpha: Alpha
+    local: bool  # Each output depends on a fixed neighbourhood alone, wherever it lies.
+    images: int  # How many images it takes. 0 for a filter that takes a pyramid.
+    several: bool  # Whether it returns several images.
+
+
+CATALOGUE: dict[str, Entry] = {}
+
+
+def _shared_keywords(function: Callable[..., Any]) -> list[str]:
+    group = function.__annotations__.get("shared")
+    keys = typing.get_args(group)[0].__optional_keys__ if group else ()
+    return [name for name in _SHARED if name in keys]
+
+
+def _documented(docstring: str, shared: list[str]) -> str:
+    listing = "\n".join(f"{name} : {_SHARED[name][1]}\n    {_SHARED[name][2]}" for name in shared)
+    text = inspect.cleandoc(docstring)
+    for placeholder, fragment in (_FRAGMENTS | {"{shared}": listing}).items():
+        text = text.replace(placeholder, fragment)
+    return text
+
+
+def public_filter(
+    alpha: Alpha, *, local: bool = True, images: int = 1, several: bool = False, **defaults: Any
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """List a filter, and spell its `**shared` keywords out in its signature and docstring.
+
+    `defaults` replace the usual defaults of shared keywords.
+    """
+
+    def register(function: Callable[P, R]) -> Callable[P, R]:
+        name, shared = function.__name__, _shared_keywords(function)
+        declared = inspect.signature(function)
+        parameters = [p for p in declared.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        first = parameters[0].name
+        for key in shared:
+            default = defaults.get(key, _SHARED[key][0])
+            parameters.append(inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default))
+        known = frozenset(parameter.name for parameter in parameters)
+
+        @functools.wraps(function)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+            if not known.issuperset(kwargs):
+                unknown = min(kwargs.keys() - known)
+                hint = checks.suggestion(unknown, known)
+                raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
+            with np.errstate(all="ignore"), arrays.on_device_of(args[0] if args else kwargs.get(first)):
+                return function(*args, **(defaults | kwargs))
+
+        checked.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]
+        checked.__doc__ = _documented(function.__doc__ or "", shared)
+        # Pickles then name the public path, which outlives any private one.
+        checked.__module__ = "gpufilt.effects" if function.__module__.endswith("effects") else "gpufilt"
+        CATALOGUE[name] = Entry(checked, alpha, local, images, several)
+        return checked
+
+    return register

@@ -1,0 +1,106 @@
+"""Argument checks. Each message names the argument, its value and what is allowed."""
+
+import difflib
+import math
+import numbers
+import operator
+import reprlib
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def shown(value: object) -> str:
+    """A value as a message should show it: on one line, and short."""
+    if isinstance(value, int) and abs(value) > 10**30:
+        return "a number of more than 30 digits"
+    return " ".join(reprlib.repr(value).split())
+
+
+def suggestion(word: object, allowed: Iterable[str]) -> str:
+    """A sentence that proposes the nearest allowed word, or nothing."""
+    close = difflib.get_close_matches(str(word)[:64].lower(), list(allowed), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def _bounds(low: float, high: float) -> str:
+    if high == math.inf:
+        return "" if low == -math.inf else f" of at least {low:,}"
+    return f" from {low:,} to {high:,}"
+
+
+def integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    """A whole number within bounds."""
+    try:
+        number = None if isinstance(value, bool | np.bool_) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or not low <= number <= high:
+        kind = TypeError if number is None else ValueError
+        raise kind(f"{name} must be an integer{_bounds(low, high)}, not {shown(value)}")
+    return number
+
+
+def number(name: str, value: Any) -> float:
+    """Any real scalar, NaN and infinities too. Integers stay exact."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, float | int | numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {shown(value)}")
+    if isinstance(value, int) and value.bit_length() > 1023:
+        raise ValueError(f"{name} must fit in a float, not {shown(value)}")
+    return int(value) if isinstance(value, int) else float(value)
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number within bounds."""
+    result = float(number(name, value))
+    if not (low <= result <= high and math.isfinite(result)):
+        raise ValueError(f"{name} must be a finite number{_bounds(low, high)}, not {shown(value)}")
+    return result
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely looks true."""
+    if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {shown(value)}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """One of a few words."""
+    if isinstance(value, str) and value in allowed:
+        return value
+    listed = ", ".join(map(repr, allowed))
+    hint = suggestion(value, allowed)
+    raise ValueError(f"{name} must be one of {listed}, not {shown(value)}.{hint}")
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether a parameter holds several values."""
+    return isinstance(value, tuple | list | range) or getattr(value, "ndim", 0) > 0
+
+
+def per_axis(
+    name: str, value: Any, count: int, check: Callable[..., T], *bounds: float
+) -> tuple[T, ...]:
+    """One checked value for each of `count` axes, from one value or as many."""
+    if not is_sequence(value):
+        return (check(name, value, *bounds),) * count
+    if len(value) != count:
+        raise ValueError(
+            f"{name} must be one value, or one for each of the {count} filtered axes, "
+            f"not {shown(value)}"
+        )
+    return tuple(check(name, item, *bounds) for item in value)
+
+
+def axis(name: str, value: Any, ndim: int) -> int:
+    """An axis of an array of `ndim` dimensions, counted from the front."""
+    index = integer(name, value)
+    if not -ndim <= index < ndim:
+        raise ValueError(f"{name}={shown(value)} is no axis of an array of {ndim} dimensions")
+    return index % ndim

@@ -1,0 +1,212 @@
+"""The primitives: descriptions of work that every engine can do.
+
+Windows, masks and footprints here span all of the array's axes, with length 1 on those that
+are not filtered. A footprint of None is the window's whole box.
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpufilt._core.typing import Footprint, Shape, Weights
+
+
+class Window(NamedTuple):
+    """Output i sees `size` inputs from i * step - before on; `valid` starts at i instead."""
+
+    size: Shape
+    before: Shape
+    mode: str
+    cval: float
+    step: Shape
+
+    @property
+    def after(self) -> Shape:
+        """How far the window reaches past its anchor."""
+        return tuple(n - 1 - b for n, b in zip(self.size, self.before, strict=True))
+
+    @property
+    def lead(self) -> Shape:
+        """How far the first output's window starts before the image."""
+        return (0,) * len(self.size) if self.mode == "valid" else self.before
+
+    @property
+    def axes(self) -> Shape:
+        """The axes along which something happens."""
+        return tuple(a for a, n in enumerate(self.size) if n > 1 or self.step[a] > 1)
+
+    def output_shape(self, shape: Shape) -> Shape:
+        """The result's shape for an input of this one."""
+        if self.mode == "valid":
+            return tuple(max(n - k + 1, 0) for n, k in zip(shape, self.size, strict=True))
+        if max(self.step) == 1:
+            return tuple(shape)
+        return tuple(-(-n // step) for n, step in zip(shape, self.step, strict=True))
+
+    def mirrored(self) -> "Window":
+        """The window turned about its anchor."""
+        return self._replace(before=self.after)
+
+    def transposed(self, order: Shape) -> "Window":
+        """The window for an array whose axes are put in this order."""
+        size, before, step = (tuple(v[a] for a in order) for v in (self.size, self.before, self.step))
+        return self._replace(size=size, before=before, step=step)
+
+    def restricted(self, axes: Shape) -> "Window":
+        """The window along these axes alone."""
+
+        def only(values: Shape, neutral: int) -> Shape:
+            return tuple(v if axis in axes else neutral for axis, v in enumerate(values))
+
+        return self._replace(
+            size=only(self.size, 1), before=only(self.before, 0), step=only(self.step, 1)
+        )
+
+
+class Term(NamedTuple):
+    """scale x the outer product of one mask per axis; None where the window has length 1."""
+
+    masks: tuple[Weights | None, ...]
+    scale: float = 1.0
+
+
+class Separable(NamedTuple):
+    """combine(terms) + keep x pixel + offset. Terms add up, or give their Euclidean length."""
+
+    window: Window
+    terms: tuple[Term, ...]
+    magnitude: bool = False
+    keep: float = 0.0
+    offset: float = 0.0
+    skip_zeros: bool = False  # Zero weights are no part of the window, and pass no NaN on.
+    precise: bool = False  # Compute in float64 whatever the types.
+
+
+class Dense(NamedTuple):
+    """Correlation with any weights, plus an offset. Zero weights are no part of the window."""
+
+    window: Window
+    weights: Weights
+    offset: float = 0.0
+    local_error: bool = False  # Rounding may come from the window's own values alone.
+
+
+class BoxMean(NamedTuple):
+    """The mean of the window, plus an offset."""
+
+    window: Window
+    offset: float = 0.0
+
+
+class Extreme(NamedTuple):
+    """The minimum or maximum over a footprint. An empty window gives the neutral value."""
+
+    window: Window
+    footprint: Footprint | None
+    maximum: bool
+    omit_nan: bool = False
+
+
+class ExtremePixel(NamedTuple):
+    """The whole pixel with the extreme channel sum; the first in the window on a tie."""
+
+    window: Window
+    footprint: Footprint | None
+    maximum: bool
+    omit_nan: bool
+    channel_axis: int
+
+
+class RankRule(NamedTuple):
+    """Which rank to take, for windows that borders or NaN leave with fewer values."""
+
+    percentile: float | None
+    rank: int = 0  # Used without a percentile; negative counts from the top.
+
+    def for_counts(self, counts: NDArray[np.int64]) -> NDArray[np.int32]:
+        """The rank among each number of values."""
+        if self.percentile is not None:
+            ranks = (counts * self.percentile / 100).astype(np.int64)
+        else:
+            ranks = np.full_like(counts, self.rank) + (counts if self.rank < 0 else 0)
+        return np.maximum(np.minimum(ranks, counts - 1), 0).astype(np.int32)
+
+    def table(self, count: int) -> NDArray[np.int32]:
+        """The rank for each number of values from 0 to `count`."""
+        return self.for_counts(np.arange(count + 1))
+
+    def among(self, count: int) -> int:
+        """The rank in a full window."""
+        return int(self.for_counts(np.array([count]))[0])
+
+
+class Rank(NamedTuple):
+    """An order statistic over a footprint. An empty window gives cval, or NaN with omit_nan."""
+
+    window: Window
+    footprint: Footprint | None
+    rule: RankRule
+    omit_nan: bool = False
+
+
+class PixelRank(NamedTuple):
+    """scale x the share of the footprint that is at most the pixel."""
+
+    window: Window
+    footprint: Footprint | None
+    scale: float
+
+
+NO_RIDGE, WEAK_RIDGE, STRONG_RIDGE = range(3)
+TAN_22_5 = 13573 / 32768  # Few enough bits that products with 8-bit gradients are exact.
+RIDGE_TOLERANCE = 1e-11
+
+
+class Ridges(NamedTuple):
+    """Pixels whose gradient is strongest across the edge, graded by two thresholds.
+
+    It works on the last two axes; the terms are dy and dx. Strength is dy^2 + dx^2 if
+    `euclidean`, else |dy| + |dx|, and is zero outside the image. A ridge is stronger than its
+    earlier neighbour and than its later one, except that along an axis it wins a tie with the
+    later one. Strengths within RIDGE_TOLERANCE tie, so that rounding cannot move a symmetric
+    edge between engines. The result is as if computed in float64.
+    """
+
+    window: Window
+    terms: tuple[Term, ...]
+    low: float
+    high: float
+    euclidean: bool
+
+
+class Hysteresis(NamedTuple):
+    """The ridges that are 8-connected to a strong one, in the last two axes."""
+
+
+class Thin(NamedTuple):
+    """Parallel thinning in the last two axes.
+
+    `removable[code]` has bit i set if subiteration i removes a pixel with that neighbourhood,
+    whose bits run anticlockwise from the east.
+    """
+
+    removable: NDArray[np.uint8]
+    max_iterations: int
+
+
+NEIGHBOURS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
+
+Local: TypeAlias = Separable | Dense | BoxMean | Extreme | ExtremePixel | Rank | PixelRank | Ridges
+Primitive: TypeAlias = Local | Hysteresis | Thin
+
+
+def element_count(op: Extreme | Rank | PixelRank) -> int:
+    """How many values a full window holds."""
+    return math.prod(op.window.size) if op.footprint is None else int(op.footprint.sum())
+
+
+def explicit_footprint(op: Extreme | Rank | PixelRank) -> Footprint:
+    """The footprint as an array, for a box too."""
+    return np.ones(op.window.size, bool) if op.footprint is None else op.footprint

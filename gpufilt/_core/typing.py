@@ -1,0 +1,66 @@
+"""Type aliases, and the groups of keywords that filters share."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The array API standard has no static types yet.
+Array: TypeAlias = Any
+Namespace: TypeAlias = Any
+DType: TypeAlias = np.dtype[Any]
+Shape: TypeAlias = tuple[int, ...]
+Weights: TypeAlias = NDArray[np.float64]
+Footprint: TypeAlias = NDArray[np.bool_]
+Ints: TypeAlias = int | Sequence[int]
+Reals: TypeAlias = float | Sequence[float]
+Mode: TypeAlias = Literal[
+    "reflect", "mirror", "nearest", "wrap", "constant", "shrink", "valid", "frame", "full"
+]
+
+
+class Placed(TypedDict, total=False):
+    """Which axes to filter."""
+
+    axes: Ints | None
+    channel_axis: int | None
+
+
+class Bordered(Placed, total=False):
+    """For filters that look past the image's edge and may return several arrays."""
+
+    mode: Mode
+    cval: float
+    dtype: Any
+
+
+class Buffered(Bordered, total=False):
+    """For filters that return one array."""
+
+    out: Array | None
+
+
+class Windowed(Buffered, total=False):
+    """For filters whose window can be moved."""
+
+    origin: Ints
+
+
+class NanAware(Windowed, total=False):
+    """For filters that can leave NaN out."""
+
+    nan_policy: Literal["propagate", "omit"]
+
+
+class Anchored(Bordered, total=False):
+    """For filters whose window can be moved and that return several arrays."""
+
+    origin: Ints
+
+
+class Unbordered(Placed, total=False):
+    """For filters that return one array and have no choice of border."""
+
+    dtype: Any
+    out: Array | None

@@ -1,0 +1,130 @@
+"""Finding GPUs, and moving arrays between devices."""
+
+import functools
+import importlib
+import re
+from typing import Any
+
+import numpy as np
+
+from gpufilt._core import arrays
+from gpufilt._core.checks import shown
+from gpufilt._core.typing import Array
+
+_DLPACK_KINDS = {1: "cpu", 2: "cuda", 3: "cpu", 13: "cuda"}  # 3 is pinned and 13 managed memory.
+
+
+def cupy() -> Any:
+    """CuPy, imported on first use."""
+    return importlib.import_module("cupy")
+
+
+@functools.cache
+def cuda_obstacle() -> str | None:
+    """Why CUDA cannot be used, or None if it can."""
+    try:
+        count = cupy().cuda.runtime.getDeviceCount()
+    except Exception as error:  # CuPy fails in many ways when its libraries or a driver are amiss.
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            return "CuPy is not installed; install gpufilt with the cuda12 or cuda13 extra"
+        cause = " ".join(str(error).split())[:300]
+        return f"CuPy is installed, but finds no working NVIDIA driver and GPU ({cause})"
+    return None if count else "CuPy is installed, but no GPU is visible"
+
+
+def cuda_available() -> bool:
+    """Whether filters can run on a GPU here. Never raises.
+
+    Examples
+    --------
+    >>> gf.cuda_available() in (True, False)
+    True
+    """
+    return cuda_obstacle() is None
+
+
+def gpus_for(device: Any) -> list[int]:
+    """The GPUs that a device name covers; none for the CPU."""
+    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device) if isinstance(device, str) else None
+    if match is None:
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {shown(device)}")
+    if device == "cpu" or (device == "auto" and not cuda_available()):
+        return []
+    if not cuda_available():
+        raise RuntimeError(f"device {device!r} is not available: {cuda_obstacle()}")
+    count = cupy().cuda.runtime.getDeviceCount()
+    if match[1] is None:
+        return list(range(count))
+    if int(match[1]) >= count:
+        raise RuntimeError(f"device {device!r} is not available: {count} GPUs are visible")
+    return [int(match[1])]
+
+
+def dlpack_kind(array: Array) -> str | None:
+    """"cpu" or "cuda" if the array can lend its memory there without losing a gradient."""
+    if arrays.is_traced(array) or not hasattr(array, "__dlpack_device__"):
+        return None
+    try:
+        return _DLPACK_KINDS.get(int(array.__dlpack_device__()[0]))
+    except (BufferError, ValueError):  # Spread over several devices, or on none.
+        return None
+
+
+def cupy_view(array: Array) -> Array:
+    """CuPy's view of another library's CUDA array, ordered after that library's pending work."""
+    with cupy().cuda.Device(int(array.__dlpack_device__()[1])):
+        return cupy().from_dlpack(array)
+
+
+def to_numpy(array: Any) -> np.ndarray[Any, Any]:
+    """An array's values in host memory, without a copy if they are there already.
+
+    Examples
+    --------
+    >>> gf.to_numpy([1, 2])
+    array([1, 2])
+    """
+    if arrays.is_dask(array):
+        array = array.compute()
+    if arrays.is_cupy(array):
+        with array.device:
+            array = array.get()
+    elif arrays.is_instance(array, "torch", "Tensor"):
+        array = array.detach().cpu()
+    elif not isinstance(array, np.ndarray) and dlpack_kind(array) == "cpu":
+        array = np.from_dlpack(array)
+    return np.asarray(array)
+
+
+def to_device(array: Any, device: str = "auto") -> Array:
+    """Move an array to a device: a NumPy array for the CPU, a CuPy array for a GPU.
+
+    Parameters
+    ----------
+    array : array
+        Any array. A Dask array stays lazy, and its chunks move.
+    device : {'auto', 'cpu', 'cuda', 'cuda:N'}
+        'auto' is a GPU if there is one, else the CPU. 'cuda' is the array's own GPU or else
+        the current one, and raises a RuntimeError that says what is missing if there is none.
+
+    Examples
+    --------
+    >>> gf.to_device([1, 2], "cpu")
+    array([1, 2])
+    """
+    gpus = gpus_for(device)
+    if arrays.is_instance(array, "numpy.ma", "MaskedArray"):
+        raise TypeError('a masked array would lose its mask; fill it with NaN for nan_policy="omit"')
+    if arrays.is_dask(array):
+        return array.map_blocks(to_device, device, meta=to_device(array._meta, device))
+    if not gpus:
+        return to_numpy(array)
+    if not arrays.is_cupy(array) and dlpack_kind(array) == "cuda":
+        array = cupy_view(array)
+    if not arrays.is_cupy(array):
+        array = to_numpy(array)
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    elif array.device.id in gpus:
+        return array
+    with cupy().cuda.Device(gpus[0] if ":" in device else None):
+        return array.copy() if arrays.is_cupy(array) else cupy().asarray(array)

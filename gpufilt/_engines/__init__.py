@@ -1,0 +1,1 @@
+"""The engines, which compute primitives and know nothing of filters."""

@@ -1,0 +1,129 @@
+"""Padding, and making results fit to look at."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpufilt._core import arrays, borders, checks, dtypes, limits
+from gpufilt._core.catalogue import public_filter
+from gpufilt._core.request import Request
+from gpufilt._core.typing import Array, Buffered, Unbordered
+from gpufilt._filters.scale_space import adopted_levels
+
+
+def _margins(name: str, value: Any) -> tuple[int, ...]:
+    if checks.is_sequence(value) and len(value) != 2:
+        raise ValueError(f"{name} must hold integers or pairs of them, not {checks.shown(value)}")
+    return checks.per_axis(name, value, 2, checks.integer, 0, limits.WINDOW_SIDE)
+
+
+@public_filter("filtered", local=False)
+def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
+    """Extend an image by a border rule.
+
+    Parameters
+    ----------
+    {image}
+    width : int or sequence
+        One width for all sides, or for each filtered axis a width or a (before, after) pair.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.pad([1, 2, 3], 2, mode="mirror")
+    array([3, 2, 1, 2, 3, 2, 1])
+    """
+    request = Request(image, shared, width, modes=borders.PADDING_MODES, keeps_shape=False)
+    if len(request.axes) == 1 and checks.is_sequence(width) and len(width) == 2:
+        width = [width]
+    margins = request.spread(request.per_axis("width", width, _margins), (0, 0))
+    spans = [(-before, n + after) for n, (before, after) in zip(request.shape, margins, strict=True)]
+    shape = tuple(stop - start for start, stop in spans)
+    if math.prod(shape) > 64 * math.prod(request.shape) + limits.PADDED_ELEMENTS:
+        raise ValueError(f"width={checks.shown(width)} would make an array of shape {shape}")
+    request.destination.check_shape(shape)
+    cval = dtypes.held("cval", request.cval, request.dtype) if request.mode == "constant" else 0
+    if shape == request.shape:
+        return request.finish(request.image, request.dtype)
+    if 0 not in request.shape:
+        return request.finish(borders.extended(request.image, spans, request.mode, cval), request.dtype)
+    if request.mode != "constant" and 0 not in shape:
+        raise ValueError(f"an empty image can only be padded in mode 'constant', not {request.mode!r}")
+    return request.finish(arrays.constant_like(np.full(shape, cval, request.dtype), request.image), request.dtype)
+
+
+@public_filter("kept", local=False, dtype=np.uint8)
+def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered]) -> Array:
+    """Stretch the finite values over 0 to an integer type's maximum, or to 1 for floats.
+
+    The range is taken over the filtered axes and the channels together, so that colours keep
+    their balance and each image of a batch gets its own. A flat image gives 0.
+
+    Parameters
+    ----------
+    {image}
+    signed : bool, optional
+        Put zero at mid-grey, and the largest absolute value at black or white.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.normalize([-2.0, 0, 1], signed=True)
+    array([  0, 128, 191], dtype=uint8)
+    """
+    if shared.get("out") is not None and shared.get("dtype") is np.uint8:
+        shared["dtype"] = None  # The default gives way to the buffer's type.
+    request = Request(image, shared, ())
+    xp, signed = request.xp, checks.flag("signed", signed)
+    if 0 in request.shape:
+        return request.finish(request.image, dtypes.UINT8)
+    # Halved, so that a range between the type's extremes does not overflow.
+    values = request.converted(request.image, dtypes.FLOAT64) / 2
+    together = (*request.axes, *([] if request.channel_axis is None else [request.channel_axis]))
+    finite, infinity = xp.isfinite(values), xp.full_like(values, math.inf)
+    low = xp.min(xp.where(finite, values, infinity), axis=together, keepdims=True)
+    high = xp.max(xp.where(finite, values, -infinity), axis=together, keepdims=True)
+    span = xp.maximum(high, -low) if signed else high - low
+    span = xp.where(span > 0, span, xp.ones_like(span))
+    share = (values / span + 1) / 2 if signed else (values - low) / span
+    white = float(dtypes.white(request.result_dtype(dtypes.UINT8)))
+    return request.finish(xp.clip(share, 0.0, 1.0) * white, dtypes.UINT8)
+
+
+@public_filter("filtered", local=False, images=0)
+def mosaic(pyramid: Sequence[Array], *, cval: float = 0, **shared: Unpack[Unbordered]) -> Array:
+    """A pyramid in one picture: the first level, with the others in a column to its right.
+
+    Parameters
+    ----------
+    pyramid : list of array
+    cval : scalar, optional
+        The background.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.mosaic([np.full((2, 2), 1), np.full((1, 1), 2)])
+    array([[1, 1, 2],
+           [1, 1, 0]])
+    """
+    request, (first, *rest) = adopted_levels(pyramid, shared)
+    xp, fill = request.xp, dtypes.held("cval", checks.number("cval", cval), request.dtype)
+    if not rest or 0 in request.shape:
+        return request.finish(first, request.dtype)
+    halved = [axis for axis in request.axes if first.shape[axis] != rest[0].shape[axis]]
+    plane = sorted([*halved, *(axis for axis in request.axes if axis not in halved)][:2])
+    if len(plane) != 2 or len(halved) > 2:
+        raise ValueError(f"mosaic needs a pyramid of two halved axes, not {len(halved)}")
+    rows, columns = plane
+
+    def grown(array: Array, axis: int, length: int) -> Array:
+        spans = [(0, length if a == axis else n) for a, n in enumerate(array.shape)]
+        return borders.extended(request.converted(array, request.dtype), spans, "constant", fill)
+
+    column = xp.concat([grown(level, columns, rest[0].shape[columns]) for level in rest], axis=rows)
+    height = max(first.shape[rows], column.shape[rows])
+    picture = xp.concat([grown(part, rows, height) for part in (first, column)], axis=columns)
+    return request.finish(picture, request.dtype)

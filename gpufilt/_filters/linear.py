@@ -1,0 +1,179 @@
+"""Correlation and convolution with the caller's own weights."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpufilt._core import adoption, borders, checks, dtypes, limits
+from gpufilt._core.catalogue import public_filter
+from gpufilt._core.primitives import Dense, Separable, Window
+from gpufilt._core.request import Request
+from gpufilt._core.typing import Array, Weights, Windowed
+from gpufilt._filters import taps
+
+_MODES = (*borders.MODES, "full")
+# How far, as a share of their absolute sum, weights may be from rank one and count as such.
+_RANK_ONE_TOLERANCE = {dtypes.FLOAT32: 5e-7, dtypes.FLOAT64: 1e-13}
+
+
+def checked_weights(name: str, value: Any) -> Weights:
+    """Finite weights in float64."""
+    weights = adoption.host_array(name, value).astype(np.float64)
+    if weights.ndim == 0 or weights.size == 0 or not np.isfinite(weights).all():
+        raise ValueError(f"{name} must be an array of finite numbers, not {checks.shown(value)}")
+    return weights
+
+
+def _scale_and_offset(scale: float, offset: float) -> tuple[float, float]:
+    return checks.real("scale", scale), checks.real("offset", offset)
+
+
+def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Array:
+    if request.mode == "shrink" and any((mask < 0).any() for mask in weights):
+        raise ValueError("mode='shrink' needs weights that are not negative")
+    window: Window = op.window.mirrored() if flip else op.window
+    if request.mode == "full":
+        if 0 not in request.shape:
+            spans = [(1 - k, n + k - 1) for n, k in zip(request.shape, window.size, strict=True)]
+            request.continue_with(borders.extended(request.image, spans, "constant", 0))
+        request.mode, window = "valid", window._replace(mode="nearest")
+    return request.run(op._replace(window=window), dtypes.signed(request.dtype))
+
+
+def _dense(image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool) -> Array:
+    mask = checked_weights("weights", weights)
+    request = Request(image, shared, mask, modes=_MODES)
+    scale, offset = _scale_and_offset(scale, offset)
+    mask = np.flip(mask) if flip else mask
+    placed = request.placed("weights", mask)
+    factors = taps.factors(mask, _RANK_ONE_TOLERANCE[request.working_dtype])
+    if factors is None:
+        return _run(request, Dense(request.window(mask.shape), placed * scale, offset), [mask], flip)
+    op = request.separable(factors, scale, offset=offset, skip_zeros=True)
+    return _run(request, op, [mask], flip)
+
+
+def _separable(
+    image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool
+) -> Array:
+    if not checks.is_sequence(weights):
+        raise TypeError(f"weights must be a sequence of masks, not {checks.shown(weights)}")
+    is_one_mask = len(weights) > 0 and not any(map(checks.is_sequence, weights))
+    request = Request(image, shared, None if is_one_mask else weights, modes=_MODES)
+    listed = [weights] * len(request.axes) if is_one_mask else weights
+    masks = [checked_weights("weights", mask) for mask in listed]
+    if len(masks) != len(request.axes) or any(m.ndim != 1 or m.size > limits.WINDOW_SIDE for m in masks):
+        raise ValueError(
+            f"weights must be one 1-D mask of at most {limits.WINDOW_SIDE:,} taps for each of the "
+            f"{len(request.axes)} filtered axes, not masks of shapes {[m.shape for m in masks]}"
+        )
+    scale, offset = _scale_and_offset(scale, offset)
+    op = request.separable([m[::-1].copy() if flip else m for m in masks], scale, offset=offset)
+    return _run(request, op, masks, flip)
+
+
+@public_filter("kept")
+def correlate(
+    image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
+) -> Array:
+    """Weighted sums over a window: ``scale * sum(weights * window) + offset``.
+
+    Weights of rank one take the separable path by themselves, and a zero weight is no part of
+    the window. Besides the usual modes, 'full' gives every overlap, with zeros outside.
+
+    Parameters
+    ----------
+    {image}
+    weights : array
+        One dimension for each filtered axis.
+    scale, offset : float, optional
+    {shared}
+
+    Returns
+    -------
+    array
+        float32, or float64 for float64 and for 32- and 64-bit integers.
+
+    Examples
+    --------
+    >>> gf.correlate([0, 0, 1, 0, 0], [1, 2, 3])
+    array([0., 3., 2., 1., 0.])
+    """
+    return _dense(image, weights, scale, offset, shared, flip=False)
+
+
+@public_filter("kept")
+def convolve(
+    image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
+) -> Array:
+    """Correlate with the weights flipped about their anchor.
+
+    Parameters
+    ----------
+    {image}
+    weights : array
+        One dimension for each filtered axis.
+    scale, offset : float, optional
+    {shared}
+
+    Examples
+    --------
+    >>> gf.convolve([1, 1], [1, 2, 3], mode="full")
+    array([1., 3., 5., 3.])
+    """
+    return _dense(image, weights, scale, offset, shared, flip=True)
+
+
+@public_filter("kept")
+def correlate_separable(
+    image: Array,
+    weights: Sequence[Array],
+    *,
+    scale: float = 1,
+    offset: float = 0,
+    **shared: Unpack[Windowed],
+) -> Array:
+    """Correlate with the outer product of 1-D masks.
+
+    Parameters
+    ----------
+    {image}
+    weights : sequence of array
+        One 1-D mask for each filtered axis, or a single mask for all of them.
+    scale, offset : float, optional
+    {shared}
+
+    Examples
+    --------
+    >>> gf.correlate_separable([[0, 1, 4]], [[1], [-1, 0, 1]])
+    array([[1., 4., 3.]])
+    """
+    return _separable(image, weights, scale, offset, shared, flip=False)
+
+
+@public_filter("kept")
+def convolve_separable(
+    image: Array,
+    weights: Sequence[Array],
+    *,
+    scale: float = 1,
+    offset: float = 0,
+    **shared: Unpack[Windowed],
+) -> Array:
+    """Convolve with the outer product of 1-D masks.
+
+    Parameters
+    ----------
+    {image}
+    weights : sequence of array
+        One 1-D mask for each filtered axis, or a single mask for all of them.
+    scale, offset : float, optional
+    {shared}
+
+    Examples
+    --------
+    >>> gf.convolve_separable([[0, 1, 4]], [[1], [1, 0, -1]])
+    array([[1., 4., 3.]])
+    """
+    return _separable(image, weights, scale, offset, shared, flip=True)

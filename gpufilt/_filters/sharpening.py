@@ -1,0 +1,69 @@
+"""Sharpening."""
+
+from typing import Unpack
+
+from gpufilt._core import checks
+from gpufilt._core.borders import SIGNED_MODES
+from gpufilt._core.catalogue import public_filter
+from gpufilt._core.primitives import Dense
+from gpufilt._core.request import Request
+from gpufilt._core.typing import Array, Reals, Windowed
+from gpufilt._filters import taps
+from gpufilt._filters.smoothing import average, gaussian_masks
+
+
+@public_filter("weights")
+def sharpen(
+    image: Array, amount: float = 1, *, diagonals: bool = False, **shared: Unpack[Windowed]
+) -> Array:
+    """The image minus `amount` times its Laplacian.
+
+    Parameters
+    ----------
+    {image}
+    amount : float, optional
+    diagonals : bool, optional
+        Count diagonal neighbours in the Laplacian.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.sharpen([10, 10, 20, 20])
+    array([10,  0, 30, 20])
+    """
+    request = Request(image, shared, modes=SIGNED_MODES)
+    count = len(request.axes)
+    mask = -checks.real("amount", amount) * taps.laplacian(count, checks.flag("diagonals", diagonals))
+    window = request.window((3,) * count)
+    weights = request.placed("the mask", mask).copy()
+    weights[window.before] += 1
+    return average(request, Dense(window, weights))
+
+
+@public_filter("weights")
+def unsharp_mask(
+    image: Array, sigma: Reals, amount: float = 1, *, truncate: float = 4.0, **shared: Unpack[Windowed]
+) -> Array:
+    """The image plus `amount` times its difference from a Gaussian blur.
+
+    Parameters
+    ----------
+    {image}
+    sigma : float or sequence of float
+    amount : float, optional
+        The form ``(image - k * blur) / (1 - k)`` is an amount of ``k / (1 - k)``.
+    truncate : float, optional
+        The mask's radius, in standard deviations.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.unsharp_mask([100, 100, 200, 200], 1)
+    array([ 94,  70, 230, 206])
+    """
+    request = Request(image, shared, sigma)
+    amount = checks.real("amount", amount)
+    masks = gaussian_masks(request, "sigma", sigma, truncate)
+    # A large amount magnifies float32's rounding enough to move a flat 16-bit region.
+    precise = abs(amount) > (4 if request.dtype.itemsize > 1 else 1000)
+    return average(request, request.separable(masks, -amount, keep=1 + amount, precise=precise))

@@ -1,0 +1,235 @@
+"""Weighted averages."""
+
+import math
+from typing import Any, Unpack
+
+import numpy as np
+
+from gpufilt._core import arrays, checks, dtypes, limits
+from gpufilt._core.catalogue import public_filter
+from gpufilt._core.primitives import BoxMean, Dense, Extreme, Separable
+from gpufilt._core.request import Request
+from gpufilt._core.typing import Array, Ints, NanAware, Reals, Weights, Windowed
+from gpufilt._filters import masks, taps
+
+Average = Separable | BoxMean | Dense
+
+_EXACT_IN_A_SUM = 2**40
+
+
+def gaussian_masks(
+    request: Request, name: str, sigma: Reals, truncate: float = 4.0
+) -> list[Weights]:
+    """A checked Gaussian for each filtered axis."""
+    truncate = checks.real("truncate", truncate, 0)
+    sigmas = request.per_axis(name, sigma, checks.real, 0)
+    return [taps.gaussian(s, taps.gaussian_size(s, truncate)) for s in sigmas]
+
+
+def blurred(request: Request, name: str, sigma: Reals, array: Array = None) -> Array:
+    """The image, or another array, under a Gaussian and not yet rounded."""
+    op = request.separable(gaussian_masks(request, name, sigma))
+    return request.apply(op, request.image if array is None else array, request.working_dtype)
+
+
+def mean_primitive(request: Request, size: Any, footprint: Any, *, may_round: bool = True) -> BoxMean | Dense:
+    """The mean over a box or a footprint. `may_round` says that it goes straight to the result."""
+    window, mask = request.shaped(size, footprint, exact=False, separable=True)
+    if mask is None:
+        return BoxMean(window)
+    # Rounding from beyond the window vanishes in a short integer, but shows where a float is 0.
+    types = request.dtype, request.result_dtype(request.dtype)
+    is_coarse = may_round and all(dtype.kind in "iu" and dtype.itemsize <= 2 for dtype in types)
+    return Dense(window, mask / mask.sum(), local_error=not is_coarse)
+
+
+def _without_nan(request: Request, op: Average) -> Array:
+    """The weighted sum of the numbers over the sum of their weights."""
+    xp, real, window = request.xp, request.working_dtype, op.window
+    missing, outside_is_missing = xp.isnan(request.image), math.isnan(window.cval)
+    values = xp.where(missing, xp.zeros_like(request.image), request.image)
+    sums = op._replace(window=window._replace(cval=0 if outside_is_missing else window.cval))
+    counts = op._replace(window=window._replace(cval=window.mode == "constant" and not outside_is_missing))
+    return request.apply(sums, values, real) / request.apply(counts, ~missing, real)
+
+
+def _may_outgrow_float64(image: Array) -> bool:
+    on_host = isinstance(image, np.ndarray)
+    return not on_host or (image.size > 0 and max(int(image.max()), -int(image.min())) > _EXACT_IN_A_SUM)
+
+
+def average(request: Request, op: Average) -> Array:
+    """The filter's result, for a primitive that leaves a constant image as it is."""
+    source, default = request.dtype, dtypes.smoothed(request.dtype)
+    if request.omit_nan:
+        return request.finish(_without_nan(request, op), default, op.window)
+    is_long_integer = source.itemsize == 8 and source.kind != "f"
+    if is_long_integer and request.result_dtype(default) == source and _may_outgrow_float64(request.image):
+        # Float64 cannot carry these through, so flat neighbourhoods are copied.
+        window = op.window._replace(cval=0)
+        low, high = (request.apply(Extreme(window, None, top), request.image) for top in (False, True))
+        flat = (low == high) & (request.xp.abs(low) > _EXACT_IN_A_SUM)
+        result = request.xp.where(flat, low, request.apply(op, request.image))
+        return request.finish(result, default, op.window)
+    return request.run(op, default)
+
+
+@public_filter("weights")
+def gaussian(
+    image: Array,
+    sigma: Reals,
+    *,
+    order: Ints = 0,
+    truncate: float = 4.0,
+    radius: Ints | None = None,
+    scale_normalized: bool = False,
+    **shared: Unpack[NanAware],
+) -> Array:
+    """Blur with a Gaussian, or take a derivative of the blur.
+
+    Parameters
+    ----------
+    {image}
+    sigma : float or sequence of float
+        The standard deviation in pixels; 0 leaves an axis alone.
+    order : int or sequence of int, optional
+        Which derivative to take along each axis.
+    truncate : float, optional
+        The mask's radius, in standard deviations.
+    radius : int or sequence of int, optional
+        The mask's radius in pixels, in place of `truncate`.
+    scale_normalized : bool, optional
+        Multiply by ``sigma ** order``, so that scales can be compared.
+    {shared}
+
+    Returns
+    -------
+    array
+        Of the image's type, or a float type for a derivative.
+
+    Examples
+    --------
+    >>> gf.gaussian(np.array([0, 0, 100, 0, 0], np.uint8), 1)
+    array([ 6, 24, 40, 24,  6], dtype=uint8)
+    """
+    request = Request(image, shared, sigma)
+    sigmas = request.per_axis("sigma", sigma, checks.real, 0)
+    orders = request.per_axis("order", order, checks.integer, 0, limits.GAUSSIAN_ORDER)
+    truncate = checks.real("truncate", truncate, 0)
+    normalized = checks.flag("scale_normalized", scale_normalized)
+    if radius is None:
+        sizes = [taps.gaussian_size(s, truncate) for s in sigmas]
+    else:
+        radii = request.per_axis("radius", radius, checks.integer, 0, limits.WINDOW_SIDE // 2 - 1)
+        sizes = [2 * r + 1 for r in radii]
+    weights = [taps.gaussian(*axis, normalized) for axis in zip(sigmas, sizes, orders, strict=True)]
+    if not any(orders):
+        return average(request, request.separable(weights))
+    if request.mode == "shrink" or shared.get("nan_policy") == "omit":
+        raise ValueError(f"order={order} has negative weights, so no mode='shrink' or nan_policy='omit'")
+    op = request.separable([mask[::-1].copy() for mask in weights])
+    return request.run(op, dtypes.signed(request.dtype))
+
+
+@public_filter("weights")
+def mean(
+    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[NanAware]
+) -> Array:
+    """Average over a box or a footprint.
+
+    Parameters
+    ----------
+    {image}
+    {window}
+    {shared}
+
+    Examples
+    --------
+    >>> gf.mean([[92.0, 78, 82], [45, 80, 130], [39, 115, 154]], 2, mode="valid")
+    array([[ 73.75,  92.5 ],
+           [ 69.75, 119.75]])
+    """
+    request = Request(image, shared, size, footprint)
+    return average(request, mean_primitive(request, size, footprint))
+
+
+@public_filter("weights")
+def binomial(image: Array, size: Ints, **shared: Unpack[NanAware]) -> Array:
+    """Blur with rows of Pascal's triangle.
+
+    Parameters
+    ----------
+    {image}
+    size : int or sequence of int
+        The number of taps.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.binomial([0, 0, 16, 0, 0], 5, mode="constant")
+    array([1, 4, 6, 4, 1])
+    """
+    request = Request(image, shared, size)
+    sizes = request.per_axis("size", size, checks.integer, 1, limits.WINDOW_SIDE)
+    return average(request, request.separable([taps.binomial(n) for n in sizes]))
+
+
+@public_filter("weights")
+def motion_blur(image: Array, length: int, angle: float = 0, **shared: Unpack[NanAware]) -> Array:
+    """Average along a line, as a moving camera does.
+
+    Parameters
+    ----------
+    {image}
+    length : int
+        In pixels.
+    angle : float, optional
+        In degrees, anticlockwise from level.
+    {shared}
+
+    Examples
+    --------
+    >>> gf.motion_blur([[0, 0, 9, 0, 0]], 3, 0)
+    array([[0, 3, 3, 3, 0]])
+    """
+    request = Request(image, shared)
+    request.require_planes("motion_blur")
+    return average(request, mean_primitive(request, None, masks.line(length, angle)))
+
+
+def _refuse_negative(block: Array) -> Array:
+    if arrays.namespace(block).any(block < 0):
+        raise ValueError("image must not hold negative values for a geometric mean")
+    return block
+
+
+@public_filter("filtered")
+def geometric_mean(
+    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
+) -> Array:
+    """The nth root of the product of a window's n values.
+
+    A zero gives 0. A negative value gives NaN, or an error if the result has no NaN.
+
+    Parameters
+    ----------
+    {image}
+    {window}
+    {shared}
+
+    Examples
+    --------
+    >>> gf.geometric_mean([1, 4, 16], 3, mode="valid")
+    array([4])
+    """
+    request = Request(image, shared, size, footprint)
+    op = mean_primitive(request, size, footprint, may_round=False)
+    if request.mode == "constant":
+        logarithm = float(np.log(checks.real("cval", request.cval, 0)))
+        op = op._replace(window=op.window._replace(cval=logarithm))
+    values, default = request.image, dtypes.smoothed(request.dtype)
+    if request.dtype.kind in "if" and request.result_dtype(default).kind != "f":
+        values = values.map_blocks(_refuse_negative) if arrays.is_dask(values) else _refuse_negative(values)
+    real = request.working_dtype if request.dtype.itemsize == 1 else dtypes.FLOAT64
+    logarithms = request.xp.log(request.converted(values, real))
+    return request.finish(request.xp.exp(request.apply(op, logarithms)), default, op.window)

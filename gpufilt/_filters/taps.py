@@ -1,0 +1,109 @@
+"""The 1-D masks behind the filters, and the factoring of larger ones. Arguments come checked."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.polynomial import hermite_e
+
+from gpufilt._core import checks, limits
+from gpufilt._core.typing import Weights
+
+OPERATORS = ("sobel", "scharr", "prewitt")
+_SMOOTHING = {"scharr": (3.0, 10.0, 3.0), "prewitt": (1.0, 1.0, 1.0)}
+_LONGEST_CACHED = 1025
+
+
+def gaussian_size(sigma: float, truncate: float) -> int:
+    """The number of taps that reach `truncate` standard deviations."""
+    if truncate * sigma + 0.5 >= limits.WINDOW_SIDE // 2:
+        raise ValueError(
+            f"sigma={sigma:g} with truncate={truncate:g} needs a window of more than "
+            f"{limits.WINDOW_SIDE:,} pixels"
+        )
+    return 2 * int(truncate * sigma + 0.5) + 1
+
+
+def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
+    if sigma <= 1e-15:
+        if order:
+            raise ValueError(f"sigma must be positive for a derivative of order {order}, not {sigma}")
+        return np.ones(1)
+    x = (np.arange(size) - (size - 1) / 2) / sigma
+    bell = np.exp(-0.5 * (x * x - np.min(x * x)))
+    # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
+    mask: Weights = bell / bell.sum() * hermite_e.hermeval(-x, [0] * order + [1])
+    mask = mask if scale_normalized else mask / sigma**order
+    mask.flags.writeable = False
+    return mask
+
+
+_cached_gaussian = functools.lru_cache(maxsize=128)(_gaussian)
+
+
+def gaussian(sigma: float, size: int, order: int = 0, scale_normalized: bool = False) -> Weights:
+    """A sampled Gaussian or its derivative, as a convolution mask. Read-only."""
+    build = _cached_gaussian if size <= _LONGEST_CACHED else _gaussian
+    return build(sigma, size, order, scale_normalized)
+
+
+def binomial(size: int) -> Weights:
+    """A row of Pascal's triangle over its sum."""
+    n = size - 1
+    if n <= 1000:
+        return np.array([math.comb(n, k) / 2**n for k in range(size)])
+    # Outwards from the middle, by the ratio of neighbours, so that nothing overflows.
+    k = np.arange(n // 2, 0, -1)
+    half = np.cumprod(np.concatenate([[1.0], k / (n - k + 1)]))[::-1]
+    row: Weights = np.concatenate([half, half[::-1][size % 2 :]])
+    return row / row.sum()
+
+
+def derivative(order: int, size: int, operator: str) -> Weights:
+    """The unnormalised correlation mask of one axis; order 0 smooths."""
+    checks.choice("operator", operator, OPERATORS)
+    size = checks.integer("size", size, 1, limits.DERIVATIVE_SIZE)
+    if size % 2 == 0 or (operator != "sobel" and size != 3):
+        allowed = "odd" if operator == "sobel" else f"3 for {operator}"
+        raise ValueError(f"size must be {allowed}, not {size}")
+    if size == 1 and order:
+        size = 3  # Size 1 means no smoothing across.
+    if order >= size:
+        raise ValueError(f"order {order} needs the sobel operator with a size above it, not {size}")
+    if order == 0 and operator != "sobel":
+        return np.array(_SMOOTHING[operator])
+    factors = [(1.0, 1.0)] * (size - 1 - order) + [(-1.0, 1.0)] * order
+    return functools.reduce(np.convolve, factors, np.ones(1))
+
+
+def laplacian(ndim: int, diagonals: bool) -> Weights:
+    """Each neighbour once, minus the centre as often."""
+    if 3**ndim > limits.WINDOW_ELEMENTS:
+        raise ValueError(f"a Laplacian over {ndim} axes is too large; choose fewer with axes")
+    distance = sum(np.abs(offset - 1) for offset in np.indices((3,) * ndim, sparse=True))
+    mask = np.array(distance > 0 if diagonals else distance == 1, dtype=np.float64)
+    mask[(1,) * ndim] = -mask.sum()
+    return mask
+
+
+def outer(masks: list[Weights]) -> Weights:
+    """The dense mask that these factors stand for."""
+    return functools.reduce(np.multiply.outer, masks, np.ones(()))
+
+
+def factors(weights: Weights, tolerance: float) -> list[Weights] | None:
+    """One mask per axis whose outer product is within a share `tolerance` of the weights."""
+    peak = np.unravel_index(np.argmax(np.abs(weights)), weights.shape)
+    lines = [weights[(*peak[:a], slice(None), *peak[a + 1 :])].copy() for a in range(weights.ndim)]
+    if weights[peak] == 0:
+        return lines
+    whole = abs(weights[peak]) < 2**53 and bool(np.all(weights == np.round(weights)))
+    share = 1.0
+    for line, index in zip(lines[:-1], peak, strict=False):
+        # Whole weights get whole factors, which keeps sums of integers exact.
+        unit = float(np.gcd.reduce(line.astype(np.int64))) if whole else abs(line[index])
+        line /= math.copysign(unit, line[index])
+        share *= line[index]
+    lines[-1] /= share
+    error = np.abs(outer(lines) - weights).sum()
+    return lines if error <= tolerance * np.abs(weights).sum() else None

@@ -1,0 +1,1 @@
+"""Decisions that both compiled engines share, made in Python."""

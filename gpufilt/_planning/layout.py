@@ -1,0 +1,59 @@
+"""Any N-D window, seen as the kernels see it: outer axes, rows, and interleaved pixels."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from gpufilt._core.primitives import Window
+from gpufilt._core.typing import Shape
+
+
+class Layout(NamedTuple):
+    """Per-axis values after merging runs of unfiltered axes. The last two are y and x."""
+
+    shape: Shape
+    out_shape: Shape
+    size: Shape
+    before: Shape
+    step: Shape
+    channels: int
+    axes: tuple[int | None, ...]  # The array axis behind each filtered one.
+
+    @property
+    def planes(self) -> int:
+        """How many planes one window reads."""
+        return math.prod(self.size[:-2])
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether only y and x are filtered."""
+        return all(axis is None for axis in self.axes[:-2])
+
+    def as_rows(self, shape: Shape) -> Shape:
+        """`shape` or `out_shape` with the channels folded into the rows."""
+        return (*shape[:-1], shape[-1] * self.channels)
+
+
+@lru_cache(maxsize=256)
+def _layout(shape: Shape, window: Window, max_channels: int) -> Layout:
+    out_shape, filtered = window.output_shape(shape), window.axes
+    groups: list[tuple[int, int, int, int, int, int | None]] = []
+    for axis, length in enumerate(shape):
+        if axis in filtered:
+            geometry = window.size[axis], window.lead[axis], window.step[axis]
+            groups.append((length, out_shape[axis], *geometry, axis))
+        elif length > 1:
+            if groups and groups[-1][-1] is None:
+                length *= groups.pop()[0]
+            groups.append((length, length, 1, 0, 1, None))
+    channels = 1
+    if len(groups) > 1 and groups[-1][-1] is None and groups[-1][0] <= max_channels:
+        channels = groups.pop()[0]
+    groups[:0] = [(1, 1, 1, 0, 1, None)] * (2 - len(groups))
+    lengths, out_lengths, size, before, step, axes = zip(*groups, strict=True)
+    return Layout(lengths, out_lengths, size, before, step, channels, axes)
+
+
+def layout_of(shape: Shape, window: Window, max_channels: int) -> Layout:
+    """Trailing unfiltered axes count as channels up to `max_channels`, and as x beyond."""
+    return _layout(tuple(shape), window._replace(cval=0) if window.cval else window, max_channels)

@@ -1,0 +1,96 @@
+"""How many threads the cpu engine uses."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from contextvars import ContextVar
+from pathlib import Path
+
+from gpufilt._core import checks, limits
+
+_chosen: int | None = None
+_share: ContextVar[int | None] = ContextVar("gpufilt_threads", default=None)
+
+
+def _quota_in(folder: Path) -> float:
+    """CPUs' worth of time that one control group allows, in version 2 or 1."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        try:
+            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+        except (OSError, ValueError):  # Absent, or "max".
+            continue
+        if quota > 0 and period > 0:
+            return quota / period
+    return math.inf
+
+
+@functools.cache
+def container_quota(root: Path = Path("/")) -> float:
+    """The tightest CPU quota of this process's control groups and their ancestors."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return math.inf
+    quota = math.inf
+    for line in memberships:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                quota = min(quota, _quota_in(root / "sys/fs/cgroup" / controllers / folder))
+    return quota
+
+
+def _available() -> int:
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cpus or 1, container_quota(), limits.THREADS))
+
+
+def get_threads() -> int:
+    """The number of threads that a filter may use on the CPU.
+
+    Examples
+    --------
+    >>> gf.get_threads() >= 1
+    True
+    """
+    if count := _share.get() or _chosen:
+        return count
+    if text := os.environ.get("GPUFILT_THREADS"):
+        if not (text.strip().isdecimal() and 1 <= int(text) <= limits.THREADS):
+            raise ValueError(
+                f"GPUFILT_THREADS must be an integer from 1 to {limits.THREADS}, not {text!r}"
+            )
+        return int(text)
+    return _available()
+
+
+def set_threads(n: int | None) -> None:
+    """Set the number of threads for the whole process. Results never depend on it.
+
+    Parameters
+    ----------
+    n : int or None
+        None restores the default: GPUFILT_THREADS, or else the CPUs that this process may use.
+
+    Examples
+    --------
+    >>> gf.set_threads(1)
+    >>> gf.get_threads()
+    1
+    >>> gf.set_threads(None)
+    """
+    global _chosen
+    _chosen = None if n is None else checks.integer("n", n, 1, limits.THREADS)
+
+
+@contextlib.contextmanager
+def shared_among(workers: int) -> Iterator[None]:
+    """Within the block, this thread takes its share of the threads as one of `workers`."""
+    token = _share.set(max(get_threads() // max(workers, 1), 1))
+    try:
+        yield
+    finally:
+        _share.reset(token)

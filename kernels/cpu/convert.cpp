@@ -1,0 +1,187 @@
+#include "convert.hpp"
+
+#include <cmath>
+
+namespace gpufilt {
+namespace {
+
+struct Half {
+    u16 bits;
+};
+struct Bool {
+    u8 byte;  // Pillow stores true as 255.
+};
+
+template <class F> auto with_stored_type(Type type, F&& body) {
+    switch (type) {
+        case Type::boolean: return body(Bool{});
+        case Type::u8: return body(u8{});
+        case Type::i8: return body(i8{});
+        case Type::u16: return body(u16{});
+        case Type::i16: return body(i16{});
+        case Type::u32: return body(u32{});
+        case Type::i32: return body(i32{});
+        case Type::u64: return body(u64{});
+        case Type::i64: return body(i64{});
+        case Type::f16: return body(Half{});
+        case Type::f32: return body(float{});
+        default: return body(double{});
+    }
+}
+
+float widen(Half half) {
+    const u32 magnitude = half.bits & 0x7fff, sign = u32(half.bits & 0x8000) << 16;
+    const u32 subnormal = bits_as<u32>(float(i32(magnitude)) * 0x1p-24f);
+    const u32 normal = (magnitude << 13) + (magnitude >= 0x7c00 ? 224u << 23 : 112u << 23);
+    return bits_as<float>(sign | (magnitude < 0x400 ? subnormal : normal));
+}
+
+// Straight from double, so that it rounds once.
+Half narrow(double value) {
+    const u16 sign = u16(bits_as<u64>(value) >> 48) & 0x8000;
+    const double magnitude = std::fabs(value);
+    if (!(magnitude < 65520.0)) return {u16(sign | (value != value ? 0x7e00 : 0x7c00))};
+    // Adding a power of two whose last place is the half's last place does the rounding.
+    const u64 exponent = std::max<u64>(bits_as<u64>(magnitude) >> 52, 1023 - 14);
+    const u64 magic = (exponent + 42) << 52;
+    const u64 mantissa = bits_as<u64>(magnitude + bits_as<double>(magic)) - magic;
+    return {u16(sign | (((exponent - (1023 - 14)) << 10) + mantissa))};
+}
+
+template <class Real, class Stored> ALWAYS_INLINE Real to_real(Stored value) {
+    if constexpr (std::is_same_v<Stored, Half>) return widen(value);
+    else if constexpr (std::is_same_v<Stored, Bool>) return Real(i32(value.byte != 0));
+    else return Real(value);
+}
+
+// Rounds to nearest, ties to even, and saturates. NaN becomes 0.
+template <class Stored, class Real> ALWAYS_INLINE Stored from_real(Real value) {
+    if constexpr (std::is_same_v<Stored, Half>) {
+        return narrow(value);
+    } else if constexpr (std::is_same_v<Stored, Bool>) {
+        return {u8(value > Real(0.5))};
+    } else if constexpr (std::is_floating_point_v<Stored>) {
+        return Stored(value);
+    } else if constexpr (sizeof(Stored) <= 2) {
+        constexpr Real rounder = sizeof(Real) == 4 ? 0x1.8p23 : 0x1.8p52;
+        using Bits = std::conditional_t<sizeof(Real) == 4, u32, u64>;
+        if (std::is_signed_v<Stored>) value = value == value ? value : Real(0);
+        return Stored(bits_as<Bits>(lesser(greater(value, Real(kLowest<Stored>)), Real(kHighest<Stored>)) + rounder));
+    } else {
+        if (value >= Real(kHighest<Stored>)) return kHighest<Stored>;
+        if (value > Real(kLowest<Stored>)) return Stored(std::rint(value));
+        return value == value ? kLowest<Stored> : 0;
+    }
+}
+
+template <class Real, class Stored> bool load_real(const char* bytes, Real* __restrict to, i64 count, Real) {
+    const Stored* __restrict from = reinterpret_cast<const Stored*>(bytes);
+    i64 i = 0;
+#if defined(__AVX2__)
+    // Compilers widen in two steps, with a shuffle between.
+    if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u8>)
+        for (; i + 8 <= count; i += 8)
+            _mm256_storeu_ps(to + i, _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
+    if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u16>)
+        for (; i + 8 <= count; i += 8)
+            _mm256_storeu_ps(to + i, _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(from + i)))));
+#endif
+    for (; i < count; ++i) to[i] = to_real<Real>(from[i]);
+    return false;
+}
+
+template <class Real, class Stored> void store_real(const Real* __restrict from, char* bytes, i64 count) {
+    Stored* __restrict to = reinterpret_cast<Stored*>(bytes);
+    i64 i = 0;
+#if defined(__AVX2__)
+    // Compilers do not find the saturating packs. NaN and large negatives convert to INT_MIN,
+    // which packs to 0.
+    if constexpr (std::is_same_v<Real, float> && (std::is_same_v<Stored, u8> || std::is_same_v<Stored, u16>)) {
+        const auto rounded = [&](i64 at) INLINED {
+            return _mm256_cvtps_epi32(_mm256_min_ps(_mm256_set1_ps(65535.0f), _mm256_loadu_ps(from + at)));
+        };
+        for (constexpr int step = 32 / sizeof(Stored); i + step <= count; i += step) {
+            __m256i packed;
+            if constexpr (sizeof(Stored) == 1) {
+                packed = _mm256_packus_epi16(_mm256_packs_epi32(rounded(i), rounded(i + 8)),
+                                             _mm256_packs_epi32(rounded(i + 16), rounded(i + 24)));
+                packed = _mm256_permutevar8x32_epi32(packed, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
+            } else {
+                packed = _mm256_permute4x64_epi64(_mm256_packus_epi32(rounded(i), rounded(i + 8)), 0xd8);
+            }
+            _mm256_storeu_si256((__m256i*)(to + i), packed);
+        }
+    }
+#endif
+    for (; i < count; ++i) to[i] = from_real<Stored>(from[i]);
+}
+
+template <class Stored> constexpr bool kIsFloat = std::is_floating_point_v<Stored> || std::is_same_v<Stored, Half>;
+
+// Stored bits to key and back. Negative floats have their magnitude reversed; the top bit flips
+// where the stored type and the key disagree about being signed.
+template <class Key, class Stored> struct KeyCode {
+    using Signed = std::make_signed_t<Key>;
+    static constexpr Signed flip = (kIsFloat<Stored> || std::is_signed_v<Stored>) != std::is_signed_v<Key> ? kLowest<Signed> : 0;
+
+    static ALWAYS_INLINE Signed order(Signed bits) {
+        return kIsFloat<Stored> ? Signed(bits ^ ((bits >> (8 * sizeof(Key) - 1)) & kHighest<Signed>)) : bits;
+    }
+    static ALWAYS_INLINE Key encode(Signed bits) { return Key(order(bits) ^ flip); }
+    static ALWAYS_INLINE Signed decode(Key key) { return order(Signed(key ^ flip)); }
+};
+
+template <class Key, class Stored> bool load_keys(const char* bytes, Key* __restrict to, i64 count, Key nan) {
+    using Code = KeyCode<Key, Stored>;
+    using Signed = typename Code::Signed;
+    const Signed* __restrict from = reinterpret_cast<const Signed*>(bytes);
+    if constexpr (std::is_same_v<Stored, Bool>) {
+        for (i64 i = 0; i < count; ++i) to[i] = lesser(Key(from[i]), Key(1));
+    } else if constexpr (std::is_same_v<Stored, Key>) {
+        std::memcpy(to, from, count * sizeof(Key));
+    } else if constexpr (!kIsFloat<Stored>) {
+        for (i64 i = 0; i < count; ++i) to[i] = Code::encode(from[i]);
+    } else {
+        constexpr Signed infinity = Signed(sizeof(Key) == 2 ? 0x7c00 : sizeof(Key) == 4 ? 0x7f800000 : 0x7ffll << 52);
+        Signed largest = 0;
+        for (i64 i = 0; i < count; ++i) {
+            to[i] = Code::encode(from[i]);
+            largest = greater(largest, Signed(from[i] & kHighest<Signed>));
+        }
+        if (largest <= infinity) return false;
+        for (i64 i = 0; i < count; ++i) to[i] = Signed(from[i] & kHighest<Signed>) > infinity ? nan : to[i];
+        return true;
+    }
+    return false;
+}
+
+template <class Key, class Stored> void store_keys(const Key* __restrict from, char* bytes, i64 count) {
+    using Code = KeyCode<Key, Stored>;
+    auto* __restrict to = reinterpret_cast<typename Code::Signed*>(bytes);
+    for (i64 i = 0; i < count; ++i) to[i] = Code::decode(from[i]);
+}
+
+}  // namespace
+
+template <class T> Loader<T> loader_for(Type type) {
+    return with_stored_type(type, [](auto stored) -> Loader<T> {
+        if constexpr (std::is_floating_point_v<T>) return load_real<T, decltype(stored)>;
+        else if constexpr (sizeof(stored) == sizeof(T)) return load_keys<T, decltype(stored)>;
+        else return nullptr;
+    });
+}
+
+template <class T> Storer<T> storer_for(Type type) {
+    return with_stored_type(type, [](auto stored) -> Storer<T> {
+        if constexpr (std::is_floating_point_v<T>) return store_real<T, decltype(stored)>;
+        else if constexpr (sizeof(stored) == sizeof(T)) return store_keys<T, decltype(stored)>;
+        else return nullptr;
+    });
+}
+
+#define INSTANTIATE(T)                      \
+    template Loader<T> loader_for<T>(Type); \
+    template Storer<T> storer_for<T>(Type);
+INSTANTIATE(float) INSTANTIATE(double) INSTANTIATE(u8) INSTANTIATE(u16) INSTANTIATE(i32) INSTANTIATE(i64)
+
+}  // namespace gpufilt

@@ -1,0 +1,91 @@
+// The geometry that every kernel works in: outer axes, rows, and pixels of interleaved channels.
+#pragma once
+
+#include <vector>
+
+#include "pool.hpp"
+#include "simd.hpp"
+
+namespace gpufilt {
+
+enum class Type { boolean, u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
+enum class Border { reflect, mirror, nearest, wrap, constant, shrink };
+
+constexpr int size_of(Type type) {
+    constexpr int sizes[] = {1, 1, 1, 2, 2, 4, 4, 8, 8, 2, 4, 8};
+    return sizes[int(type)];
+}
+constexpr bool is_float(Type type) { return type >= Type::f16; }
+
+// Output i sees inputs i * step - before to i * step - before + size - 1.
+struct Axis {
+    i64 length, out_length, size, before, step, stride_bytes;
+
+    i64 span(i64 outputs) const { return (outputs - 1) * step + size; }
+    i64 first_input(i64 output) const { return output * step - before; }
+    // How many of an output's inputs are inside the image.
+    i64 inside(i64 output) const {
+        const i64 first = first_input(output);
+        return std::min(first + size, length) - std::max<i64>(first, 0);
+    }
+};
+
+struct Frame {
+    const char* in;
+    char* out;  // Contiguous.
+    Type in_type, out_type;
+    std::vector<Axis> outer;
+    Axis y, x;
+    i64 channels;
+    Border border;
+    double fill;    // Outside the image, for arithmetic.
+    u64 fill_bits;  // The same in the input's own type, for ranks.
+    Workforce workforce;
+
+    i64 out_planes() const;
+    i64 window_planes() const;
+    i64 window_elements() const { return window_planes() * y.size * x.size; }
+};
+
+// A rectangle of one output plane.
+struct Tile {
+    i64 plane, y, rows, x, pixels;
+};
+
+// One element of a footprint.
+struct Offset {
+    i32 plane, y, x;
+};
+
+// The index that stands in for i, or -1 where the border has no pixel to offer.
+inline i64 source_index(i64 i, i64 length, Border border) {
+    if (i >= 0 && i < length) return i;
+    const auto cycle = [i](i64 period) { return (i % period + period) % period; };
+    switch (border) {
+        case Border::reflect: i = cycle(2 * length); return i < length ? i : 2 * length - 1 - i;
+        case Border::mirror: i = length > 1 ? cycle(2 * length - 2) : 0; return i < length ? i : 2 * length - 2 - i;
+        case Border::nearest: return i < 0 ? 0 : length - 1;
+        case Border::wrap: return cycle(length);
+        default: return -1;
+    }
+}
+
+// The input plane behind each plane of the window; null where it is outside.
+std::vector<const char*> source_planes(const Frame& frame, i64 out_plane);
+
+std::vector<Offset> offsets_of(const Frame& frame, const u8* footprint);
+
+struct Tiling {
+    i64 pixels;        // The widest tile.
+    i64 row_multiple;  // Tiles start on multiples of this.
+    i64 cost;          // Rough operations per output element.
+    bool exact = false;  // Tiles are `pixels` by `row_multiple`, whatever the number of threads.
+};
+
+// The widest strip whose `rows` scratch rows stay in the second-level cache.
+i64 strip_pixels(const Frame& frame, i64 rows, i64 element_bytes);
+
+// Returns the floating-point flags that the tiles raised.
+int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const Tile&)>& body);
+
+}  // namespace gpufilt

@@ -1,0 +1,143 @@
+#include "pool.hpp"
+
+#include <pthread.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cfenv>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+#include <mutex>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+namespace gpufilt {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr auto kPollInterval = std::chrono::milliseconds(50);
+// Sleeping costs more than the last task of a short job.
+constexpr auto kSpinBeforeSleep = std::chrono::microseconds(200);
+constexpr std::int64_t kOperationsPerCheck = 1 << 20;
+constexpr int kWatchedFlags = FE_OVERFLOW | FE_UNDERFLOW;
+
+struct Job {
+    const std::function<void(std::int64_t)>& task;
+    const std::int64_t count;
+    bool (*const interrupted)();
+    int vacancies;
+    Clock::time_point polled = Clock::now();
+    std::atomic<std::int64_t> next{0};
+    std::atomic<int> helpers{0}, flags{0};
+    std::atomic<bool> abandoned{false};
+    std::exception_ptr error{};
+
+    void abandon(std::exception_ptr cause) {
+        if (!abandoned.exchange(true)) error = cause;
+    }
+    void poll() {
+        if (!interrupted || abandoned || Clock::now() - polled < kPollInterval) return;
+        if (interrupted()) abandon(std::make_exception_ptr(Interrupted{}));
+        polled = Clock::now();
+    }
+};
+
+struct Shift {
+    Job* job = nullptr;
+    bool is_caller = false;
+    std::int64_t operations = 0;
+};
+thread_local Shift shift;
+
+void work(Job& job, bool is_caller) {
+    const Shift outer = shift;  // A signal handler may filter while its thread is in here.
+    shift = {&job, is_caller, 0};
+    std::feclearexcept(kWatchedFlags);
+    try {
+        for (std::int64_t index; !job.abandoned && (index = job.next++) < job.count;) job.task(index);
+    } catch (...) {
+        job.abandon(std::current_exception());
+    }
+    job.flags |= std::fetestexcept(kWatchedFlags);
+    shift = outer;
+}
+
+class Pool {
+public:
+    void offer(Job& job) {
+        std::lock_guard<std::mutex> lock(mutex_);
+        try {
+            for (; workers_ < job.vacancies; ++workers_) std::thread([this] { serve(); }).detach();
+        } catch (const std::system_error&) {
+            // The system has no more threads to give. Fewer compute the same result.
+        }
+        open_.push_back(&job);
+        for (int i = 0; i < job.vacancies; ++i) offered_.notify_one();
+    }
+
+    void withdraw(Job& job) {
+        std::unique_lock<std::mutex> lock(mutex_);
+        open_.erase(std::remove(open_.begin(), open_.end(), &job), open_.end());
+        lock.unlock();
+        for (const auto start = Clock::now(); job.helpers && Clock::now() - start < kSpinBeforeSleep;)
+            std::this_thread::yield();
+        while (job.helpers) {
+            lock.lock();
+            left_.wait_for(lock, kPollInterval, [&] { return job.helpers == 0; });
+            lock.unlock();
+            job.poll();
+        }
+    }
+
+private:
+    void serve() {
+        std::unique_lock<std::mutex> lock(mutex_);
+        for (;;) {
+            offered_.wait(lock, [&] { return !open_.empty(); });
+            Job& job = *open_.front();
+            if (--job.vacancies == 0) open_.erase(open_.begin());
+            ++job.helpers;
+            lock.unlock();
+            work(job, false);
+            lock.lock();
+            --job.helpers;
+            left_.notify_all();
+        }
+    }
+
+    std::mutex mutex_;
+    std::condition_variable offered_, left_;
+    std::vector<Job*> open_;
+    int workers_ = 0;
+};
+
+// Never destroyed: its threads outlive static destructors. A forked child has none of those
+// threads and may have inherited a held lock, so it starts over with a new pool.
+Pool* pool = [] {
+    pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+    return new Pool;
+}();
+
+}  // namespace
+
+int parallel_for(const Workforce& workforce, std::int64_t count, const std::function<void(std::int64_t)>& task) {
+    const int helpers = int(std::min<std::int64_t>(workforce.threads, count)) - 1;
+    Job job{task, count, workforce.interrupted, helpers};
+    if (helpers > 0) pool->offer(job);
+    work(job, true);
+    if (helpers > 0) pool->withdraw(job);
+    if (job.error) std::rethrow_exception(job.error);
+    return job.flags;
+}
+
+void checkpoint(std::int64_t operations) {
+    Shift& mine = shift;
+    if ((mine.operations += operations) < kOperationsPerCheck || !mine.job) return;
+    mine.operations = 0;
+    if (mine.is_caller) mine.job->poll();
+    if (mine.job->abandoned) throw Interrupted{};
+}
+
+}  // namespace gpufilt

@@ -1,0 +1,101 @@
+// The two passes of separable filters, fused: down a ring of rows, then along the result.
+#pragma once
+
+#include "kernels.hpp"
+#include "rows.hpp"
+#include "taps.hpp"
+
+namespace gpufilt {
+
+template <class T> struct TermTaps {
+    Taps<T> down, across;
+};
+
+template <class T> std::vector<TermTaps<T>> taps_of(const Bank& bank) {
+    std::vector<TermTaps<T>> taps;
+    for (const Term& term : bank.terms)
+        taps.push_back({{term.down.data(), i64(term.down.size()), bank.skip_zeros},
+                        {term.across.data(), i64(term.across.size()), bank.skip_zeros}});
+    return taps;
+}
+
+template <class T> class SeparableRows {
+public:
+    SeparableRows(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms)
+        : frame_(frame), terms_(terms), rows_(tile.rows),
+          group_(frame.y.step == 1 && frame.y.size > kRowsAtOnce && tile.rows >= kRowsAtOnce ? kRowsAtOnce : 1),
+          ring_(frame, tile, frame.y.size + group_ - 1), length_(ring_.reader.length()),
+          columns_(i64(terms.size()) * group_, length_), phases_(frame.x.step > 1 ? frame.x.step : 0, length_),
+          out_length_(tile.pixels * frame.channels), pointers_(std::max(frame.y.size, frame.x.size)) {}
+
+    // Rows are taken in order.
+    void advance(i64 row) {
+        if (row >= first_ + count_) filter_down(row);
+        current_ = row - first_;
+    }
+
+    template <class Start> void filter_across(std::size_t term, Start start, T* out) {
+        const Taps<T>& taps = terms_[term].across;
+        const T* row = is_passed_through(term) ? ring_.rows()[0] : columns_[term * group_ + current_];
+        const i64 channels = frame_.channels, step = frame_.x.step;
+        if (step > 1) split_phases(row);
+        for (i64 i = 0; i < taps.count(); ++i) {
+            const i64 position = taps.positions[i];
+            pointers_[i] = step > 1 ? phases_[position % step] + position / step * channels : row + position * channels;
+        }
+        weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_);
+    }
+
+    const T* centre() const { return ring_.rows()[current_ + frame_.y.before] + frame_.x.before * frame_.channels; }
+
+private:
+    bool is_passed_through(std::size_t term) const {
+        const Taps<T>& taps = terms_[term].down;
+        return frame_.y.size == 1 && taps.complete && taps.weights[0] == 1;
+    }
+
+    void filter_down(i64 row) {
+        first_ = row;
+        count_ = std::min(group_, rows_ - row);
+        ring_.advance(row * frame_.y.step, frame_.y.size + count_ - 1);
+        for (std::size_t term = 0; term < terms_.size(); ++term) {
+            if (is_passed_through(term)) continue;
+            const Taps<T>& taps = terms_[term].down;
+            if (count_ == kRowsAtOnce && taps.complete) {
+                T* out[kRowsAtOnce];
+                for (int r = 0; r < kRowsAtOnce; ++r) out[r] = columns_[term * group_ + r];
+                stacked_sums<T>(ring_.rows(), taps.weights.data(), taps.count(), 1, 0, 0, out, length_);
+                continue;
+            }
+            for (i64 r = 0; r < count_; ++r) {
+                for (i64 i = 0; i < taps.count(); ++i) pointers_[i] = ring_.rows()[r + taps.positions[i]];
+                weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), T(0), columns_[term * group_ + r], length_);
+            }
+        }
+    }
+
+    // Deals pixels into `step` rows, so that a decimating pass reads contiguously.
+    void split_phases(const T* __restrict row) {
+        const i64 channels = frame_.channels, step = frame_.x.step, pixels = length_ / channels;
+        if (step == 2 && channels == 1) {
+            T *__restrict even = phases_[0], *__restrict odd = phases_[1];
+            for (i64 x = 0; x < (pixels + 1) / 2; ++x) even[x] = row[2 * x], odd[x] = row[2 * x + 1];
+            return;
+        }
+        for (i64 phase = 0; phase < step; ++phase)
+            for (i64 c = 0; c < channels; ++c)
+                for (i64 x = phase, at = c; x < pixels; x += step, at += channels) phases_[phase][at] = row[x * channels + c];
+    }
+
+    const Frame& frame_;
+    const std::vector<TermTaps<T>>& terms_;
+    const i64 rows_, group_;
+    Ring<T> ring_;
+    const i64 length_;
+    Rows<T> columns_, phases_;
+    const i64 out_length_;
+    std::vector<const T*> pointers_;
+    i64 first_ = 0, count_ = 0, current_ = 0;
+};
+
+}  // namespace gpufilt

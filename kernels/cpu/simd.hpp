@@ -1,0 +1,125 @@
+// Vectors as wide as the instruction set that this file is compiled for.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <new>
+#include <type_traits>
+#include <utility>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))
+
+namespace gpufilt {
+
+using u8 = std::uint8_t;
+using u16 = std::uint16_t;
+using u32 = std::uint32_t;
+using u64 = std::uint64_t;
+using i8 = std::int8_t;
+using i16 = std::int16_t;
+using i32 = std::int32_t;
+using i64 = std::int64_t;
+
+constexpr int kVectorBytes = GPUFILT_VECTOR_BYTES;
+constexpr int kCacheLine = 64;
+// The most that any loop handles in one step, and so how far it may run past a short row.
+constexpr int kSlackBytes = 8 * kVectorBytes;
+
+template <class T, int Bytes> struct VectorOf {
+    typedef T type __attribute__((vector_size(Bytes)));
+    typedef T unaligned __attribute__((vector_size(Bytes), aligned(sizeof(T))));
+};
+template <class T, int Bytes = kVectorBytes> using Vec = typename VectorOf<T, Bytes>::type;
+template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
+
+template <class T> ALWAYS_INLINE Vec<T> load(const T* from) {
+    return *reinterpret_cast<const typename VectorOf<T, kVectorBytes>::unaligned*>(from);
+}
+template <class T> ALWAYS_INLINE void store(T* to, Vec<T> value) {
+    *reinterpret_cast<typename VectorOf<T, kVectorBytes>::unaligned*>(to) = value;
+}
+template <class T> ALWAYS_INLINE Vec<T> splat(T value) { return value - Vec<T>{}; }
+template <class V> ALWAYS_INLINE V lesser(V a, V b) { return a < b ? a : b; }
+template <class V> ALWAYS_INLINE V greater(V a, V b) { return a > b ? a : b; }
+
+template <class To, class From> ALWAYS_INLINE To bits_as(From from) {
+    static_assert(sizeof(To) == sizeof(From));
+    To to;
+    std::memcpy(&to, &from, sizeof to);
+    return to;
+}
+
+// One bit per byte of a comparison's result.
+template <class V> ALWAYS_INLINE u64 byte_mask(V comparison) {
+    const char* bytes = reinterpret_cast<const char*>(&comparison);
+    u64 mask = 0;
+#if defined(__AVX2__)
+    if constexpr (sizeof(V) % 32 == 0) {
+        for (unsigned i = 0; i < sizeof(V); i += 32)
+            mask |= u64(u32(_mm256_movemask_epi8(_mm256_loadu_si256((const __m256i*)(bytes + i))))) << i;
+        return mask;
+    }
+#endif
+#if defined(__SSE2__)
+    for (unsigned i = 0; i < sizeof(V); i += 16)
+        mask |= u64(_mm_movemask_epi8(_mm_loadu_si128((const __m128i*)(bytes + i)))) << i;
+#else
+    for (unsigned i = 0; i < sizeof(V); i += 8) {
+        u64 word;
+        std::memcpy(&word, bytes + i, 8);
+        mask |= ((word & 0x8080808080808080u) * 0x0002040810204081u >> 56) << i;
+    }
+#endif
+    return mask;
+}
+
+template <class F, int... I> ALWAYS_INLINE void unrolled(F&& body, std::integer_sequence<int, I...>) {
+    (body(std::integral_constant<int, I>{}), ...);
+}
+template <int N, class F> ALWAYS_INLINE void unrolled(F&& body) {
+    unrolled(body, std::make_integer_sequence<int, N>{});
+}
+
+// Covers [0, n) with whole blocks. The last one overlaps its neighbour, so `body` must be
+// repeatable; only a row shorter than one block is overrun.
+template <int Block, class F> ALWAYS_INLINE void for_blocks(i64 n, F&& body) {
+    const i64 last = std::max<i64>(n - Block, 0);
+    for (i64 x = 0;; x = std::min(x + Block, last)) {
+        body(x);
+        if (x == last) return;
+    }
+}
+
+constexpr i64 divide_up(i64 n, i64 by) { return (n + by - 1) / by; }
+constexpr i64 round_up(i64 n, i64 to) { return divide_up(n, to) * to; }
+
+// Zeroed, aligned scratch rows with slack after each. The pitch is an odd number of cache
+// lines, so that a column of rows spreads over all the cache's sets.
+template <class T> class Rows {
+public:
+    Rows(i64 rows, i64 length)
+        : pitch_((divide_up(length * i64(sizeof(T)) + kSlackBytes, kCacheLine) | 1) * kCacheLine / i64(sizeof(T))) {
+        const std::size_t bytes = std::size_t(rows * pitch_) * sizeof(T);
+        data_ = static_cast<T*>(::operator new(bytes, std::align_val_t(kCacheLine)));
+        std::memset(static_cast<void*>(data_), 0, bytes);
+    }
+    Rows(const Rows&) = delete;
+    Rows& operator=(const Rows&) = delete;
+    ~Rows() { ::operator delete(data_, std::align_val_t(kCacheLine)); }
+
+    T* operator[](i64 row) const { return data_ + row * pitch_; }
+    i64 pitch() const { return pitch_; }
+
+private:
+    i64 pitch_;
+    T* data_;
+};
+
+}  // namespace gpufilt

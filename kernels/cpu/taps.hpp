@@ -1,0 +1,83 @@
+// Weighted sums of rows: the inner loops of every linear filter.
+#pragma once
+
+#include <vector>
+
+#include "simd.hpp"
+
+namespace gpufilt {
+
+constexpr int kRowsAtOnce = 4;
+
+// out[x] = start + sum of weights[i] * rows[i][x], where `start` is a number or another row.
+template <class T, class Start>
+ALWAYS_INLINE void weighted_sum(const T* const* rows, const T* weights, i64 count, Start start, T* out, i64 length) {
+    constexpr int lanes = kLanes<T>, vectors = 8;
+    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
+        Vec<T> sums[vectors];
+        unrolled<vectors>([&](int v) INLINED {
+            if constexpr (std::is_pointer_v<Start>) sums[v] = load(start + x + v * lanes);
+            else sums[v] = splat(start);
+        });
+        for (i64 i = 0; i < count; ++i) {
+            const T* row = rows[i] + x;
+            const Vec<T> weight = splat(weights[i]);
+            unrolled<vectors>([&](int v) INLINED { sums[v] += weight * load(row + v * lanes); });
+        }
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
+    });
+}
+
+// kRowsAtOnce consecutive output rows of a correlation, so that each load feeds them all.
+// `weights` holds `columns` columns of `height` each, and `height` is at least kRowsAtOnce - 1.
+template <class T>
+ALWAYS_INLINE void stacked_sums(const T* const* rows, const T* weights, i64 height, i64 columns, i64 column_stride,
+                                T start, T* const* out, i64 length) {
+    constexpr int lanes = kLanes<T>, vectors = kVectorBytes == 64 ? 4 : 2, stack = kRowsAtOnce;
+    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
+        Vec<T> sums[stack][vectors];
+        unrolled<stack>([&](int r) INLINED { unrolled<vectors>([&](int v) INLINED { sums[r][v] = splat(start); }); });
+        for (i64 column = 0; column < columns; ++column) {
+            const T* mask = weights + column * height;
+            const i64 at = x + column * column_stride;
+            // Weights slide through registers: output r uses the weight that output 0 used r rows ago.
+            Vec<T> recent[stack] = {};
+            const auto feed = [&](i64 row, auto first, auto last) INLINED {
+                unrolled<stack - 1>([&](int r) INLINED { recent[stack - 1 - r] = recent[stack - 2 - r]; });
+                if (first == 0) recent[0] = splat(mask[row]);
+                unrolled<vectors>([&](int v) INLINED {
+                    const Vec<T> value = load(rows[row] + at + v * lanes);
+                    unrolled<stack>([&](int r) INLINED {
+                        if (r >= first && r <= last) sums[r][v] += recent[r] * value;
+                    });
+                });
+            };
+            unrolled<stack - 1>([&](auto row) INLINED { feed(row, 0, row); });
+#pragma GCC unroll 4
+            for (i64 row = stack - 1; row < height; ++row) feed(row, 0, stack - 1);
+            unrolled<stack - 1>([&](auto row) INLINED { feed(height + row, row + 1, stack - 1); });
+        }
+        unrolled<stack>([&](int r) INLINED { unrolled<vectors>([&](int v) INLINED { store(out[r] + x + v * lanes, sums[r][v]); }); });
+    });
+}
+
+// A mask's weights with their positions.
+template <class T> struct Taps {
+    Taps(const double* mask, i64 size, bool skip_zeros) : complete(true) {
+        for (i64 i = 0; i < size; ++i) {
+            if (skip_zeros && mask[i] == 0) {
+                complete = false;
+            } else {
+                weights.push_back(T(mask[i]));
+                positions.push_back(i);
+            }
+        }
+    }
+    i64 count() const { return i64(weights.size()); }
+
+    std::vector<T> weights;
+    std::vector<i64> positions;
+    bool complete;
+};
+
+}  // namespace gpufilt
