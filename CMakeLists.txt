@@ -5,6 +5,8 @@ option(GPUFILT_REQUIRE_CPU "Fail, rather than install without the cpu engine" OF
 set(GPUFILT_LEVELS "" CACHE STRING "Instruction-set levels to build; all of the target's by default")
 set(GPUFILT_FLAGS "" CACHE STRING "More flags for compiling and linking the kernels")
 
+install(DIRECTORY kernels/cuda/ DESTINATION gpufilt/_engines/cuda/kernels)
+
 include(CheckLanguage)
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)

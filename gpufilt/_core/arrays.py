@@ -1,14 +1,16 @@
 """Telling array libraries apart without importing any of them."""
 
+import functools
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from gpufilt._core.typing import Array, Namespace
+from gpufilt._core.typing import Array, DType, Namespace, Shape
 
 _ANY_DEVICE = nullcontext()
+_LARGEST_KEPT_UPLOAD = 1 << 20
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -47,21 +49,36 @@ def namespace(array: Array) -> Namespace:
     return array_namespace(array)
 
 
-def constant_like(values: Any, like: Array) -> Array:
-    """Small host data, in the library and on the device of `like`."""
+def copy_beside(values: Any, like: Array) -> Array:
+    """Host data, in the library and on the device of `like`."""
     if isinstance(like, np.ndarray):
         return np.asarray(values)
     if is_dask(like):
-        return _lazy(values, like)
+        return sys.modules["dask.array"].from_array(copy_beside(values, like._meta), asarray=False)
     from array_api_compat import device
 
-    return namespace(like).asarray(np.array(values), device=device(like))
+    # A tracer has no device of its own.
+    place = {} if is_instance(like, "jax.core", "Tracer") else {"device": device(like)}
+    return namespace(like).asarray(np.array(values, order="C"), **place)
 
 
-def _lazy(values: Any, like: Array) -> Array:
-    import dask.array as da
+@functools.lru_cache(maxsize=128)
+def _uploaded(data: bytes, dtype: DType, shape: Shape, device: int, stream: int) -> Array:
+    # Each stream has its own copy: the pool reuses freed memory in the order of one stream only.
+    cupy = sys.modules["cupy"]
+    array = cupy.asarray(np.frombuffer(data, dtype).reshape(shape))
+    cupy.cuda.get_current_stream().synchronize()
+    return array
 
-    return da.from_array(constant_like(values, like._meta), asarray=False)  # type: ignore[no-untyped-call]
+
+def constant_like(values: Any, like: Array) -> Array:
+    """`copy_beside` for data that nobody will change. A GPU keeps it for the next call."""
+    host = np.asarray(values)
+    if not is_cupy(like) or host.nbytes > _LARGEST_KEPT_UPLOAD:
+        return copy_beside(host, like)
+    with like.device:
+        stream = sys.modules["cupy"].cuda.get_current_stream().ptr
+        return _uploaded(host.tobytes(), host.dtype, host.shape, like.device.id, stream)
 
 
 def along(axis: int, index: slice) -> tuple[Any, ...]:
@@ -82,3 +99,10 @@ def on_device_of(array: Any) -> AbstractContextManager[Any]:
     if cupy is not None and isinstance(array, cupy.ndarray):
         return array.device  # type: ignore[no-any-return]
     return _ANY_DEVICE
+
+
+def clipped(array: Array, low: float, high: float) -> Array:
+    """`clip`, which array-api-compat does with a boolean index, and so a wait for the GPU."""
+    xp = namespace(array)
+    least, most = (xp.full_like(array[(slice(1),) * array.ndim], bound) for bound in (low, high))
+    return xp.minimum(xp.maximum(array, least), most)

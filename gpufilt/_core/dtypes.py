@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt._core.arrays import clipped, is_cupy, is_dask
 from gpufilt._core.checks import shown
 from gpufilt._core.typing import Array, DType, Namespace
 
@@ -38,10 +39,10 @@ def of(array: Array) -> DType:
 
 def native(xp: Namespace, dtype: DType, like: Array) -> Any:
     """`dtype` as `xp` spells it, narrowed to 32 bits where the array's device has no more."""
-    if isinstance(like, np.ndarray):
+    if isinstance(like, np.ndarray) or is_cupy(like) or is_dask(like):
         return dtype
-    if dtype.itemsize == 8 and dtype != of(like) and hasattr(like, "device"):
-        offered = xp.__array_namespace_info__().dtypes(device=like.device)
+    if dtype.itemsize == 8 and dtype != of(like):
+        offered = xp.__array_namespace_info__().dtypes(device=getattr(like, "device", None))
         if dtype.name not in offered:
             dtype = np.dtype(f"{dtype.kind}4")
     if not hasattr(xp, dtype.name):
@@ -107,12 +108,12 @@ def cast(xp: Namespace, array: Array, dtype: DType) -> Array:
     low, high = extremes(checked("dtype", target))
     if source.kind != "f":
         least, most = extremes(source)
-        return xp.astype(xp.clip(array, max(low, least), min(high, most)), target)
+        return xp.astype(clipped(array, max(low, least), min(high, most)), target)
     wide = cast(xp, array, working(source, dtype))
     wide = xp.round(xp.where(xp.isnan(wide), xp.zeros_like(wide), wide))
     # The largest integer may round up as a float, so it is set apart from the rest.
     below_high = float(np.nextafter(of(wide).type(high), 0))
-    result = xp.astype(xp.clip(wide, float(low), below_high), target)
+    result = xp.astype(clipped(wide, float(low), below_high), target)
     return xp.where(wide >= float(high), xp.full_like(result, high), result)
 
 

@@ -22,6 +22,11 @@ class Window(NamedTuple):
     cval: float
     step: Shape
 
+    @classmethod
+    def single(cls, ndim: int) -> "Window":
+        """The window of one pixel."""
+        return cls((1,) * ndim, (0,) * ndim, "nearest", 0, (1,) * ndim)
+
     @property
     def after(self) -> Shape:
         """How far the window reaches past its anchor."""
@@ -179,6 +184,10 @@ class Ridges(NamedTuple):
     low: float
     high: float
     euclidean: bool
+
+    def thresholds(self, *, whole: bool) -> list[float]:
+        """low and high; for strengths that are whole float32 numbers, equivalents of that kind."""
+        return [float(min(math.floor(t), 2**24)) if whole else t for t in (self.low, self.high)]
 
 
 class Hysteresis(NamedTuple):

@@ -82,7 +82,7 @@ class Request:
         if shape is not None and tuple(array.shape) != shape:
             raise ValueError(f"{name} must have the shape {shape}, not {tuple(array.shape)}")
         if isinstance(array, np.ndarray):
-            return arrays.constant_like(array, self.image)
+            return arrays.copy_beside(array, self.image)
         if arrays.namespace(array) is not self.xp or (arrays.is_cupy(array) and array.device != self.image.device):
             raise TypeError(f"{name} must be in the image's array library and on its device")
         return array

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufilt._core import borders, dtypes
 from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like, namespace
+from gpufilt._core.arrays import constant_like, copy_beside, namespace
 from gpufilt._core.typing import Array, DType
 from gpufilt._planning import folding
 
@@ -36,7 +36,7 @@ class EagerEngine(Engine):
                 op = folding.folded(op, shape)
             shape = op.window.output_shape(shape)
         if 0 in shape:
-            return constant_like(np.empty(shape, dtype), image)
+            return copy_beside(np.empty(shape, dtype), image)
         method: Callable[..., Array] = getattr(self, _METHODS[type(op)])
         if isinstance(op, p.Extreme) and op.window.mode == "shrink":
             neutral = math.nan if op.omit_nan else dtypes.extremes(dtype)[not op.maximum]

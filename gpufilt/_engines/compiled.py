@@ -39,6 +39,11 @@ def needs_float64(op: p.Separable | p.BoxMean | p.Dense, source: DType, result: 
     return is_long or (isinstance(op, p.Separable) and op.precise)
 
 
+def float32_is_exact(op: p.Ridges, source: DType) -> bool:
+    """Whether float32 gives what float64 would: for 8-bit values under a 3 x 3 Sobel it does."""
+    return source.itemsize == 1 and max(op.window.size) == 3 and op.window.cval == 0
+
+
 def planar_masks(term: p.Term, layout: Layout) -> tuple[Weights, Weights]:
     """A term's masks along y and x, with its scale in one of them."""
     masks = [None if axis is None else term.masks[axis] for axis in layout.axes[-2:]]

@@ -51,7 +51,7 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
         return request.finish(borders.extended(request.image, spans, request.mode, cval), request.dtype)
     if request.mode != "constant" and 0 not in shape:
         raise ValueError(f"an empty image can only be padded in mode 'constant', not {request.mode!r}")
-    return request.finish(arrays.constant_like(np.full(shape, cval, request.dtype), request.image), request.dtype)
+    return request.finish(arrays.copy_beside(np.full(shape, cval, request.dtype), request.image), request.dtype)
 
 
 @public_filter("kept", local=False, dtype=np.uint8)
@@ -89,7 +89,7 @@ def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered
     span = xp.where(span > 0, span, xp.ones_like(span))
     share = (values / span + 1) / 2 if signed else (values - low) / span
     white = float(dtypes.white(request.result_dtype(dtypes.UINT8)))
-    return request.finish(xp.clip(share, 0.0, 1.0) * white, dtypes.UINT8)
+    return request.finish(arrays.clipped(share, 0.0, 1.0) * white, dtypes.UINT8)
 
 
 @public_filter("filtered", local=False, images=0)

@@ -36,7 +36,7 @@ def _coverage(request: Request, mask: Any) -> Array:
     mask = request.companion("mask", mask, shape)
     order = tuple(np.argsort(request.axes).tolist())
     mask = request.xp.reshape(request.xp.permute_dims(mask, order), request.spread(shape, 1))
-    return request.xp.clip(_real(request, mask), 0.0, 1.0)
+    return arrays.clipped(_real(request, mask), 0.0, 1.0)
 
 
 def _blurred_where(request: Request, share: Array, sigma: Reals) -> Array:
@@ -187,7 +187,7 @@ def tilt_shift(
     focus, band = checks.real("focus", focus, 0, 1), checks.real("band", band, 0, 1)
     feather, rows = checks.real("feather", feather, 0, 1), request.axes[0]
     distance = request.xp.abs((_positions(request, rows) + 0.5) / max(request.shape[rows], 1) - focus)
-    return _blurred_where(request, request.xp.clip((distance - band / 2) / max(feather, 1e-9), 0.0, 1.0), sigma)
+    return _blurred_where(request, arrays.clipped((distance - band / 2) / max(feather, 1e-9), 0.0, 1.0), sigma)
 
 
 @public_filter("own", local=False)

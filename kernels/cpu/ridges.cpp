@@ -54,10 +54,8 @@ void ridges(const Frame& frame, const Bank& gradient, double low, double high, b
     with_real_type(gradient.precise, [&](auto real) {
         using T = decltype(real);
         const auto terms = taps_of<T>(gradient);
-        // Float strengths are whole numbers, so they exceed a threshold just when they exceed its floor.
-        const auto threshold = [&](double value) { return T(gradient.precise ? value : std::floor(std::min(value, 1e30))); };
         for_tiles(frame, {strip_pixels(frame, frame.y.size + 40, sizeof(T)), 1, 48},
-                  [&](const Tile& tile) { find_ridges<T>(frame, tile, terms, threshold(low), threshold(high), euclidean); });
+                  [&](const Tile& tile) { find_ridges<T>(frame, tile, terms, T(low), T(high), euclidean); });
     });
 }
 

@@ -12,7 +12,7 @@ from gpufilt._core import primitives as p
 from gpufilt._core.arrays import along
 from gpufilt._core.borders import KERNEL_MODES
 from gpufilt._core.typing import Array, DType
-from gpufilt._engines.compiled import CompiledEngine, Passes, needs_float64, planar_masks
+from gpufilt._engines.compiled import CompiledEngine, Passes, float32_is_exact, needs_float64, planar_masks
 from gpufilt._engines.cpu import extension, methods
 from gpufilt._planning.layout import Layout
 from gpufilt._planning.runs import runs_of
@@ -77,9 +77,7 @@ class CpuEngine(CompiledEngine):
     def convert(self, array: Array, dtype: DType) -> Array:
         if array.dtype.kind != "f" or dtype.kind == "f" or not array.size:
             return super().convert(array, dtype)
-        ones = (1,) * array.ndim
-        window = p.Window(ones, (0,) * array.ndim, "nearest", 0, ones)
-        identity = p.Separable(window, (p.Term((None,) * array.ndim),))
+        identity = p.Separable(p.Window.single(array.ndim), (p.Term((None,) * array.ndim),))
         return self.separable_pass(identity, array, dtype, None)
 
     def fuses(self, op: Passes, layout: Layout) -> bool:
@@ -183,11 +181,9 @@ class CpuEngine(CompiledEngine):
 
     def ridges(self, op: p.Ridges, image: Array, dtype: DType, out: Array) -> Array:
         task, out = self._task(op, image, dtype, out)
-        layout, cval = self.layout(op, image), op.window.cval
-        # Float32 is exact for 8-bit values under a 3 x 3 Sobel, and so equals float64.
-        exact = image.itemsize == 1 and max(layout.size) == 3 and cval == 0
+        layout, exact = self.layout(op, image), float32_is_exact(op, image.dtype)
         terms = [planar_masks(term, layout) for term in op.terms]
-        task.ridges(terms, not exact, op.low, op.high, op.euclidean)
+        task.ridges(terms, not exact, *op.thresholds(whole=exact), op.euclidean)
         return out
 
     def hysteresis(self, op: p.Hysteresis, image: Array, dtype: DType, out: Array) -> Array:

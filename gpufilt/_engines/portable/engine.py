@@ -156,7 +156,7 @@ class PortableEngine(EagerEngine):
                 cast(xp, xp.count_nonzero(mask, axis=-1), FLOAT64)
                 for mask in (used & (windows <= pixel[..., None]), used)
             )
-            share = below * op.scale / xp.clip(count, 1.0, None)
+            share = below * op.scale / xp.maximum(count, xp.ones_like(count))
             if source.kind == "f":
                 nan = xp.any(xp.isnan(windows), axis=-1) | xp.isnan(pixel)
                 share = xp.where(nan, xp.full_like(share, math.nan), share)

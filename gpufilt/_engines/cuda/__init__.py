@@ -1,0 +1,1 @@
+"""The cuda engine: our own RawKernels, launched through CuPy."""

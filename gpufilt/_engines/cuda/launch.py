@@ -1,0 +1,104 @@
+"""Compiles and launches kernels, past CuPy's traps (docs/gpu.md lists them)."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt import _devices
+from gpufilt._core.borders import KERNEL_MODES
+from gpufilt._core.primitives import Window
+from gpufilt._core.typing import Array, DType
+from gpufilt._engines.cuda.source import OPTIONS, THREADS, Variant, source_of
+
+_DEFAULT_SHARED_LIMIT = 48 << 10
+SHARED_LIMIT = 64 << 10  # The most that every supported GPU gives a block that asks for it.
+# Four blocks of this size fit an sm_80 multiprocessor, which is half occupancy.
+SHARED_BUDGET = 40 << 10
+# Kernels form offsets up to a few times the span before they test them.
+_LARGEST_32_BIT_SPAN = 1 << 29
+
+
+@functools.lru_cache(maxsize=256)
+def _kernel(variant: Variant, device: int) -> Any:
+    cupy = _devices.cupy()
+    kernel = cupy.RawKernel(source_of(variant), variant.family, options=OPTIONS)
+    try:
+        kernel.compile()
+    except cupy.cuda.compiler.CompileException as error:
+        raise RuntimeError(
+            f"gpufilt's {variant.family} kernel for {variant.source} did not compile on GPU {device}. "
+            f"Please report this with the output of `gpufilt selftest`.\n{error}"
+        ) from error
+    return kernel
+
+
+def packed(dtype: Any, *values: Any) -> Any:
+    """A struct of one scalar type, in the form that CuPy passes by value."""
+    flat = np.hstack(values)
+    struct = np.empty(1, [("fields", dtype, flat.shape)])
+    struct["fields"] = flat
+    return struct
+
+
+def tiles(length: int, tile: int) -> int:
+    """How many tiles cover a length."""
+    return -(-length // tile)
+
+
+class Job(NamedTuple):
+    """One primitive on one contiguous device array, as every kernel family needs it."""
+
+    image: Array
+    out: Array
+    window: Window
+    operation: str
+    value: DType
+    nan_key_is_top: bool = True
+
+    @property
+    def index(self) -> DType:
+        """The narrowest type that holds every offset, halos included."""
+        padded = math.prod(n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True))
+        return np.dtype(np.int32 if padded < _LARGEST_32_BIT_SPAN else np.int64)
+
+    @property
+    def border(self) -> int:
+        """The kernels' number for the mode. A valid window never meets the border."""
+        return KERNEL_MODES.index("nearest" if self.window.mode == "valid" else self.window.mode)
+
+    @property
+    def fill(self) -> Any:
+        """cval as a kernel takes it: a number for arithmetic, stored bits for keys."""
+        if self.value.kind == "f":
+            return self.value.type(self.window.cval)
+        stored = np.array(self.window.cval, self.image.dtype)
+        return self.value.type(stored.view(f"u{stored.itemsize}"))
+
+    def headroom(self, growth: float) -> Any:
+        """The powers of two that keep a float32 sum in range if it grows by this factor."""
+        bits = min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
+        return packed(np.float32, 2.0**-bits, 2.0**bits)
+
+    def geometry(self, *values: Any) -> Any:
+        """A struct of indices."""
+        return packed(self.index, *values)
+
+    def launch(
+        self,
+        family: str,
+        constants: dict[str, object],
+        blocks: int,
+        shared_bytes: int,
+        arguments: Sequence[Any],
+        generated: str = "",
+    ) -> None:
+        """Run a kernel on the current stream. The grid is 1-D, since y and z stop at 65,535."""
+        types = self.image.dtype, self.out.dtype, self.value, self.index
+        variant = Variant(family, self.operation, *types, self.nan_key_is_top, tuple(constants.items()), generated)
+        kernel = _kernel(variant, self.image.device.id)
+        if shared_bytes > _DEFAULT_SHARED_LIMIT and kernel.max_dynamic_shared_size_bytes < SHARED_LIMIT:
+            kernel.max_dynamic_shared_size_bytes = SHARED_LIMIT
+        kernel((blocks,), (THREADS,), tuple(arguments), shared_mem=shared_bytes)

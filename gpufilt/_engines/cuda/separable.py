@@ -1,0 +1,154 @@
+"""Plans the kernels that work along one or two axes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufilt import _devices
+from gpufilt._core import primitives as p
+from gpufilt._core.arrays import constant_like
+from gpufilt._core.typing import Weights
+from gpufilt._engines.compiled import planar_masks
+from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, packed, tiles
+from gpufilt._engines.cuda.source import THREADS, c_type
+from gpufilt._planning.layout import Layout
+
+LARGEST_FUSED_MASK = 33
+LARGEST_FUSED_BOX = 15
+_WARP = 32
+_FUSED_RUN = 7
+_CARRIED_REGISTERS = 32
+
+
+def axis_fields(layout: Layout, index: int) -> tuple[int, int, int, int]:
+    """One axis of a layout, as the kernels' `Axis`."""
+    return layout.shape[index], layout.out_shape[index], layout.size[index], layout.before[index]
+
+
+def _used_taps(masks: list[Weights], skip_zeros: bool) -> str:
+    sets = [sum(1 << k for k, w in enumerate(mask) if w or not skip_zeros) for mask in masks]
+    return f"((term) ? {sets[-1]}ull : {sets[0]}ull)"
+
+
+def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> None:
+    """Filter y and x in one launch."""
+    (size_y, size_x), channels, width = layout.size[-2:], layout.channels, job.value.itemsize
+    downs, acrosses = [np.ones(size_y)], [np.ones(size_x)]
+    weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
+    if weighted.terms:
+        downs, acrosses = map(list, zip(*(planar_masks(t, layout) for t in weighted.terms), strict=True))
+    terms = len(downs)
+
+    runs = min(_WARP // channels, (THREADS // channels - size_x + 1) // _FUSED_RUN)
+    pixels = runs * _FUSED_RUN
+    row_bytes = terms * (pixels + size_x - 1) * channels * width
+    # Short masks keep their open sums in registers from stage to stage, and so read no row twice.
+    if (size_y - 1) * terms * width <= 4 * _CARRIED_REGISTERS:
+        rows, stages = THREADS // _WARP, 8
+    else:
+        rows, stages = min(128 // (terms * width), (SHARED_BUDGET - 1024) // row_bytes), 1
+    tiles_y, tiles_x = tiles(layout.out_shape[-2], rows * stages), tiles(layout.out_shape[-1], pixels)
+
+    constants: dict[str, object] = {
+        "SIZE_Y": size_y,
+        "SIZE_X": size_x,
+        "CHANNELS": channels,
+        "TERMS": terms,
+        "MAGNITUDE": weighted.magnitude,
+        "KEEP": weighted.keep != 0,
+        "SHRUNK": job.window.mode == "shrink",
+        "RUN": _FUSED_RUN,
+        "PIXELS": pixels,
+        "ROWS": rows,
+        "STAGES": stages,
+        "USED_DOWN(term)": _used_taps(downs, weighted.skip_zeros),
+        "USED_ACROSS(term)": _used_taps(acrosses, weighted.skip_zeros),
+    }
+    growth = max(np.abs(downs).sum(), 1) * max(np.abs(acrosses).sum(), 1) + abs(weighted.keep)
+    arguments = [
+        job.image,
+        job.out,
+        job.geometry(axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x),
+        packed(job.value, *downs, *acrosses, weighted.keep, getattr(op, "offset", 0)),
+        job.fill,
+        job.headroom(growth),
+    ]
+    blocks = math.prod(layout.shape[:-2]) * tiles_y * tiles_x
+    job.launch("fused", constants, blocks, 8 * (rows * stages + size_y - 1) + rows * row_bytes, arguments)
+
+
+class _Lines(NamedTuple):
+    """An array as (count, length, inner) around its one filtered axis, and its tiling."""
+
+    count: int
+    axis: tuple[int, int, int, int]
+    inner: int
+    lanes: int
+    run: int
+
+    @property
+    def span(self) -> int:
+        return THREADS // self.lanes * self.run
+
+    def blocks(self, outputs_per_tile: int) -> int:
+        _, out_length, size, _ = self.axis
+        positions = self.count * (out_length + size - 1) - (size - 1)
+        return tiles(positions, outputs_per_tile) * tiles(self.inner, self.lanes)
+
+    def geometry(self, job: Job) -> object:
+        return job.geometry(self.axis, self.count, self.inner, job.border, tiles(self.inner, self.lanes))
+
+
+def _lines(job: Job) -> _Lines:
+    (axis,), shape, window = job.window.axes, job.image.shape, job.window
+    fields = shape[axis], job.out.shape[axis], window.size[axis], window.lead[axis]
+    inner = math.prod(shape[axis + 1 :])
+    return _Lines(math.prod(shape[:axis]), fields, inner, min(inner, _WARP), 15 if job.value.itemsize == 4 else 7)
+
+
+def along_axis(job: Job, op: p.Separable) -> None:
+    """Correlate along one axis, with any number of taps."""
+    lines, (term,) = _lines(job), op.terms
+    mask = next(mask for mask in term.masks if mask is not None) * term.scale
+    position_bytes = lines.lanes * job.value.itemsize
+    chunk = min((SHARED_BUDGET // position_bytes - lines.span) // 8 * 8, 1024)
+    constants: dict[str, object] = {
+        "LANES": lines.lanes,
+        "RUN": lines.run,
+        "CHUNK": chunk,
+        "SKIP_ZEROS": op.skip_zeros and not mask.all(),
+    }
+    arguments = [
+        job.image,
+        job.out,
+        constant_like(mask.astype(job.value), job.image),
+        lines.geometry(job),
+        job.value.type(mask.sum()),
+        job.value.type(op.offset),
+        job.fill,
+        job.headroom(np.abs(mask).sum()),
+    ]
+    shared_bytes = (lines.span + min(chunk, len(mask)) - 1) * position_bytes
+    job.launch("axis", constants, lines.blocks(lines.span), shared_bytes, arguments)
+
+
+def box_along_axis(job: Job, offset: float) -> None:
+    """The mean or extreme along one axis, at a cost that does not grow with the size."""
+    lines = _lines(job)
+    _, out_length, size, _ = lines.axis
+    tail = [job.value.type(offset), job.fill, job.headroom(size)]
+    if lines.inner < _WARP and lines.run <= size <= lines.span // 2:
+        blocks = lines.blocks((lines.span - size + 1) // lines.run * lines.run)
+        shared_bytes = (lines.span * lines.lanes + THREADS) * job.value.itemsize
+        arguments = [job.image, job.out, lines.geometry(job), *tail]
+        job.launch("box_rows", {"LANES": lines.lanes, "RUN": lines.run}, blocks, shared_bytes, arguments)
+        return
+    is_mean, segments = job.operation == "MEAN", tiles(out_length, size)
+    stash = job.out
+    if is_mean and job.out.dtype != job.value:
+        stash = _devices.cupy().empty(job.out.shape, job.value)
+    geometry = job.geometry(lines.axis, lines.count, lines.inner, job.border, segments)
+    blocks = tiles(lines.count * segments * lines.inner, THREADS)
+    constants: dict[str, object] = {"Stash": c_type(job.value) if is_mean else "Out"}
+    job.launch("box_columns", constants, blocks, 0, [job.image, job.out, stash, geometry, *tail])

@@ -1,0 +1,86 @@
+"""Assembles a kernel's source text from its files and its compile-time constants."""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufilt._core.typing import DType
+
+OPTIONS = ("--std=c++17",)
+THREADS = 256
+
+_HEADERS = {
+    "fused": [],
+    "axis": ["taps", "lines"],
+    "box_rows": ["lines", "box"],
+    "box_columns": ["box"],
+    "dense": ["taps", "frame", "tile"],
+    "runs": ["frame", "tile"],
+    "network": ["frame", "tile"],
+    "ordinal": ["frame"],
+    "ridges": ["planes"],
+    "hysteresis": ["planes"],
+    "thin": ["planes"],
+}
+FAMILIES = tuple(_HEADERS)
+_UNSIGNED = {1: "unsigned char", 2: "unsigned short", 4: "unsigned", 8: "unsigned long long"}
+_KINDS = {"u": "UNSIGNED", "i": "SIGNED", "f": "FLOAT", "b": "BOOLEAN"}
+
+
+class Variant(NamedTuple):
+    """Everything that decides a kernel's source."""
+
+    family: str
+    operation: str
+    source: DType
+    result: DType
+    value: DType  # A float type, or the unsigned type of the keys.
+    index: DType
+    nan_key_is_top: bool
+    constants: tuple[tuple[str, object], ...]
+    generated: str = ""
+
+
+def c_type(dtype: DType) -> str:
+    """A float or unsigned type's name in C++."""
+    if dtype.kind == "f":
+        return "float" if dtype.itemsize == 4 else "double"
+    return _UNSIGNED[dtype.itemsize]
+
+
+def key_type(dtype: DType) -> DType:
+    """The unsigned type that carries a stored type's sort keys."""
+    return np.dtype(np.uint64 if dtype.itemsize == 8 else np.uint32)
+
+
+@functools.cache
+def _text(name: str) -> str:
+    installed = Path(__file__).with_name("kernels")
+    # A checkout, or an editable install of one, has them at its root.
+    folder = installed if installed.is_dir() else Path(__file__).parents[3] / "kernels/cuda"
+    return f'#line 1 "{name}"\n{(folder / name).read_text(encoding="utf-8")}'
+
+
+def source_of(variant: Variant) -> str:
+    """The whole text that goes to NVRTC."""
+    family, source, value = variant.family, variant.source, variant.value
+    definitions = {
+        "In": _UNSIGNED[source.itemsize],
+        "Out": _UNSIGNED[variant.result.itemsize],
+        "Value": c_type(value),
+        "Fill": c_type(value),
+        "Index": "int" if variant.index.itemsize == 4 else "long long",
+    }
+    constants = {
+        "IN_KIND": _KINDS[source.kind],
+        "OUT_KIND": _KINDS[variant.result.kind],
+        "OPERATION": variant.operation,
+        "NAN_KEY_IS_TOP": variant.nan_key_is_top,
+        **dict(variant.constants),
+    }
+    lines = [f"typedef {meaning} {name};" for name, meaning in definitions.items()]
+    lines += [f"#define {name} {int(v) if isinstance(v, bool) else v}" for name, v in constants.items()]
+    lines += [_text(f"{header}.cuh") for header in ["common", "convert", *_HEADERS[family]]]
+    return "\n".join([*lines, variant.generated, _text(f"{family}.cu")])

@@ -1,0 +1,78 @@
+import contextlib
+import os
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pytest
+
+import gpufilt
+from tests.engines import ENGINES, running_on
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("GPUFILT_TEST_EXAMPLES", "40")),
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=ENGINES)
+def gf(request):
+    """gpufilt on each engine in turn. Its filters take and give NumPy arrays."""
+    with running_on(request.param) as library:
+        yield library
+
+
+@pytest.fixture(params=[name for name in ENGINES if name.startswith("cpu")])
+def cpu(request):
+    """`gf`, for the cpu engine's instruction sets alone."""
+    with running_on(request.param) as library:
+        yield library
+
+
+@pytest.fixture(params=[name for name in ENGINES if name.startswith("cuda")])
+def cuda(request):
+    """`gf`, for the simulator and for a real GPU if there is one."""
+    with running_on(request.param) as library:
+        yield library
+
+
+@pytest.fixture
+def simulator():
+    """Starts simulated machines, which last until the test ends."""
+    if "cuda-simulated" not in ENGINES:
+        pytest.skip("the simulator is not among the engines under test")
+    from tests.cudasim import simulated_cupy
+
+    with contextlib.ExitStack() as stack:
+        yield lambda **settings: stack.enter_context(simulated_cupy(**settings))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2026)
+
+
+@pytest.fixture(scope="session")
+def photograph():
+    from skimage import data
+
+    return data.camera()
+
+
+@pytest.fixture(scope="session")
+def public_images():
+    folder = os.environ.get("GPUFILT_TEST_IMAGES")
+    if not folder:
+        pytest.skip("GPUFILT_TEST_IMAGES names no folder of public test images")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _default_threads():
+    yield
+    gpufilt.set_threads(None)
