@@ -16,6 +16,7 @@ from gpufilt._filters.order import maximum, median, minimum, percentile, rank
 from gpufilt._filters.scale_space import collapse_pyramid, gaussian_pyramid, hybrid_image, laplacian_pyramid
 from gpufilt._filters.sharpening import sharpen, unsharp_mask
 from gpufilt._filters.smoothing import binomial, gaussian, geometric_mean, mean, motion_blur
+from gpufilt._pipeline.pipeline import Pipeline
 from gpufilt._threads import get_threads, set_threads
 
 __version__ = "0.1.0"

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -106,3 +107,11 @@ def clipped(array: Array, low: float, high: float) -> Array:
     xp = namespace(array)
     least, most = (xp.full_like(array[(slice(1),) * array.ndim], bound) for bound in (low, high))
     return xp.minimum(xp.maximum(array, least), most)
+
+
+def pointwise(function: Callable[[Array], Array], array: Array) -> Array:
+    """function(array), which keeps shape and type; lazily, a chunk at a time, for Dask."""
+    if is_dask(array):
+        return array.map_blocks(functools.partial(pointwise, function), meta=array._meta)
+    with np.errstate(all="ignore"):
+        return function(array)

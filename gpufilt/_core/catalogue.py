@@ -17,7 +17,7 @@ R = TypeVar("R")
 # it alone, or has its own use for it.
 Alpha = Literal["weights", "filtered", "kept", "own"]
 
-_SHARED: dict[str, tuple[Any, str, str]] = {
+SHARED_KEYWORDS: dict[str, tuple[Any, str, str]] = {
     "axes": (
         None,
         "int or sequence of int, optional",
@@ -74,11 +74,11 @@ CATALOGUE: dict[str, Entry] = {}
 def _shared_keywords(function: Callable[..., Any]) -> list[str]:
     group = function.__annotations__.get("shared")
     keys = typing.get_args(group)[0].__optional_keys__ if group else ()
-    return [name for name in _SHARED if name in keys]
+    return [name for name in SHARED_KEYWORDS if name in keys]
 
 
 def _documented(docstring: str, shared: list[str]) -> str:
-    listing = "\n".join(f"{name} : {_SHARED[name][1]}\n    {_SHARED[name][2]}" for name in shared)
+    listing = "\n".join(f"{name} : {SHARED_KEYWORDS[name][1]}\n    {SHARED_KEYWORDS[name][2]}" for name in shared)
     text = inspect.cleandoc(docstring)
     for placeholder, fragment in (_FRAGMENTS | {"{shared}": listing}).items():
         text = text.replace(placeholder, fragment)
@@ -99,7 +99,7 @@ def public_filter(
         parameters = [p for p in declared.parameters.values() if p.kind is not p.VAR_KEYWORD]
         first = parameters[0].name
         for key in shared:
-            default = defaults.get(key, _SHARED[key][0])
+            default = defaults.get(key, SHARED_KEYWORDS[key][0])
             parameters.append(inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default))
         known = frozenset(parameter.name for parameter in parameters)
 

@@ -36,7 +36,8 @@ def obstacle(name: str) -> str | None:
     return _devices.cuda_obstacle() if name == "cuda" else None
 
 
-def _require(name: str) -> None:
+def require(name: str) -> None:
+    """Refuse an engine that cannot run here."""
     if reason := obstacle(name):
         raise RuntimeError(f"the {name} engine is not available: {reason}")
 
@@ -58,7 +59,7 @@ def use_engine(name: str) -> Iterator[None]:
     ...     gf.engine_for(np.zeros(3))
     'portable'
     """
-    _require(checks.choice("engine", name, ENGINES))
+    require(checks.choice("engine", name, ENGINES))
     token = _forced.set(name)
     try:
         yield
@@ -85,7 +86,7 @@ def engine_for(array: Any) -> str:
 
 @functools.cache
 def _engine(name: str) -> "Engine":
-    _require(name)
+    require(name)
     if name == "cpu":
         from gpufilt._engines.cpu.engine import CpuEngine
 

@@ -70,7 +70,7 @@ def local_stretch(
     low, high = (request.apply(Extreme(window, mask, top), request.image) for top in (False, True))
     real = dtypes.FLOAT64 if request.dtype.kind == "f" else request.working_dtype
     rise, span = (dtypes.difference(xp, value, low, real) for value in (request.image, high))
-    share = xp.where(span == 0, xp.zeros_like(span), rise / span)
+    share = xp.where(span == 0, xp.zeros_like(span), rise / xp.where(span == 0, xp.ones_like(span), span))
     return request.finish(share * float(dtypes.white(request.result_dtype(default))), default, window)
 
 

@@ -198,12 +198,13 @@ def drop_shadow(
     offset: Ints = 6,
     opacity: float = 0.6,
     mask: Array = None,
+    alpha: bool | None = None,
     **shared: Unpack[Unbordered],
 ) -> Array:
     """Lay an object over its own soft, black shadow.
 
-    The object is `mask` if given. Otherwise it is the alpha channel of an image of 2 or 4
-    channels, and in any other image whatever differs from the top left pixel.
+    The object is `mask` if given. Otherwise it is the alpha channel, and in an image
+    without one whatever differs from the top left pixel.
 
     Parameters
     ----------
@@ -215,6 +216,8 @@ def drop_shadow(
         From 0 to 1.
     mask : array, optional
         Over the filtered axes: booleans, or shares from 0 to 1.
+    alpha : bool, optional
+        Whether the last channel is opacity. Default: if there are 2 or 4 channels.
     {shared}
 
     Examples
@@ -226,10 +229,13 @@ def drop_shadow(
     xp, channel, default = request.xp, request.channel_axis, dtypes.smoothed(request.dtype)
     opacity = checks.real("opacity", opacity, 0, 1)
     shifts = request.per_axis("offset", offset, checks.integer, -limits.WINDOW_SIDE, limits.WINDOW_SIDE)
+    channels = 1 if channel is None else request.shape[channel]
+    has_alpha = mask is None and (channels in (2, 4) if alpha is None else checks.flag("alpha", alpha))
+    if has_alpha and channels < 2:
+        raise ValueError("alpha=True needs a channel_axis with at least two channels")
     values, white = _real(request, request.image), float(dtypes.white(request.dtype))
     if 0 in request.shape:
         return request.finish(values, default)
-    has_alpha = mask is None and channel is not None and request.shape[channel] in (2, 4)
     if mask is not None:
         cover = _coverage(request, mask)
     elif has_alpha and channel is not None:
@@ -241,9 +247,9 @@ def drop_shadow(
     shadow = opacity * (1 - cover) * blurred(request, "sigma", sigma, borders.extended(cover, spans, "constant", 0))
     if not has_alpha or channel is None:
         return request.finish(values * (1 - shadow), default)
-    alpha = cover + shadow
-    colours = values[arrays.along(channel, slice(-1))] * xp.where(shadow > 0, cover / alpha, xp.ones_like(alpha))
-    return request.finish(xp.concat([colours, alpha * white], axis=channel), default)
+    total = cover + shadow
+    colours = values[arrays.along(channel, slice(-1))] * (1 - shadow / xp.where(shadow > 0, total, xp.ones_like(total)))
+    return request.finish(xp.concat([colours, total * white], axis=channel), default)
 
 
 @public_filter("weights", local=False)

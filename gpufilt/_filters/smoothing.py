@@ -50,7 +50,8 @@ def _without_nan(request: Request, op: Average) -> Array:
     values = xp.where(missing, xp.zeros_like(request.image), request.image)
     sums = op._replace(window=window._replace(cval=0 if outside_is_missing else window.cval))
     counts = op._replace(window=window._replace(cval=window.mode == "constant" and not outside_is_missing))
-    return request.apply(sums, values, real) / request.apply(counts, ~missing, real)
+    weight = request.apply(counts, ~missing, real)
+    return request.apply(sums, values, real) / xp.where(weight > 0, weight, xp.full_like(weight, math.nan))
 
 
 def _may_outgrow_float64(image: Array) -> bool:
@@ -197,6 +198,10 @@ def motion_blur(image: Array, length: int, angle: float = 0, **shared: Unpack[Na
     return average(request, mean_primitive(request, None, masks.line(length, angle)))
 
 
+def _logarithm(block: Array) -> Array:
+    return arrays.namespace(block).log(block)
+
+
 def _refuse_negative(block: Array) -> Array:
     if arrays.namespace(block).any(block < 0):
         raise ValueError("image must not hold negative values for a geometric mean")
@@ -229,7 +234,7 @@ def geometric_mean(
         op = op._replace(window=op.window._replace(cval=logarithm))
     values, default = request.image, dtypes.smoothed(request.dtype)
     if request.dtype.kind in "if" and request.result_dtype(default).kind != "f":
-        values = values.map_blocks(_refuse_negative) if arrays.is_dask(values) else _refuse_negative(values)
+        values = arrays.pointwise(_refuse_negative, values)
     real = request.working_dtype if request.dtype.itemsize == 1 else dtypes.FLOAT64
-    logarithms = request.xp.log(request.converted(values, real))
+    logarithms = arrays.pointwise(_logarithm, request.converted(values, real))
     return request.finish(request.xp.exp(request.apply(op, logarithms)), default, op.window)

@@ -1,0 +1,85 @@
+"""Learns about a pipeline by running it on made-up images, before or apart from any file."""
+
+import math
+
+import numpy as np
+
+from gpufilt._cli.usage import UsageError
+from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.typing import Array, DType
+from gpufilt._files.conversion import Range, type_range
+from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.pipeline import Pipeline
+from gpufilt._pipeline.steps import Filter
+
+_SIDE = 128
+_VOLUME_SIDE = 32
+
+
+def check_steps(pipeline: Pipeline) -> None:
+    """Refuse a step whose arguments suit no kind of image."""
+    blanks = [
+        Layer(np.zeros((length,) * ndim + (3,), dtype), -1)
+        for length in (0, 1)
+        for ndim in (2, 3, 1, 4, 5)
+        for dtype in ("u1", "f8")
+    ]
+    has_pyramid = False
+    for text, step in zip(pipeline.steps, pipeline._steps, strict=True):
+        assert isinstance(step, Filter)
+        entry = CATALOGUE[step.name]
+        if not entry.images and not has_pyramid:
+            raise UsageError(f"in step {text!r}: {step.name} must follow a step that makes a pyramid")
+        has_pyramid = entry.several or (has_pyramid and entry.images > 0)
+        if step.fits_one_size:
+            continue
+        errors = []
+        for blank in blanks:
+            try:
+                step([blank], {})
+                break
+            except (ValueError, TypeError) as error:
+                errors.append(error)
+        else:
+            raise UsageError(f"in step {text!r}: {errors[0]}")
+
+
+def _rounded_up(value: float) -> float:
+    """To four digits, so that the range that is stated is the range that is used."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - (3 if value < 10_000 else math.floor(math.log10(value))))
+    return round(math.ceil(value / unit * (1 - 1e-6)) * unit, 12)
+
+
+def result_range(pipeline: Pipeline, like: Layer, dtype: DType) -> Range:
+    """The range of a pipeline's float results, for any input of a type; symmetric if signed.
+
+    A linear filter peaks on the signs of its own mask, and small nonlinear ones on black and
+    white noise or steps. `like` gives the axes; its array is only asked for its shape.
+    """
+    black, white = type_range(dtype)
+    if any(isinstance(step, Filter) and step.fits_one_size for step in pipeline._steps):
+        return -white, white
+    shape, channel = like.array.shape[like.batch :], like.channel_axis
+    axes = [a - like.batch for a in like.keywords()["axes"] or range(len(shape)) if channel is None or a - like.batch != channel % len(shape)]
+    side = _SIDE if len(axes) < 3 else _VOLUME_SIDE if len(axes) == 3 else 8
+    plain = tuple(side if axis in axes else 1 for axis in range(len(shape)))
+    repeats = [shape[a] - bool(like.alpha) if channel is not None and a == channel % len(shape) else 1 for a in range(len(shape))]
+
+    def results(is_white: Array) -> list[Array]:
+        image = np.tile(np.where(is_white, np.array(white, dtype), np.array(black, dtype)), repeats)
+        layers = pipeline._chain({}, like._replace(array=image, batch=0, alpha=False))
+        return [layer.array for layer in layers if layer.array.dtype.kind == "f"]
+
+    noise = np.random.default_rng(0).random(plain) < 0.5
+    blocks = noise[np.ix_(*(np.arange(n) // 16 for n in plain))]
+    impulse = np.zeros(plain, bool)
+    impulse[tuple(n // 2 for n in plain)] = True
+    patterns = [noise, blocks, impulse, ~impulse, impulse | True]
+    for response, background in zip(results(impulse)[:3], results(impulse & False), strict=False):
+        if response.shape == tuple(np.multiply(plain, repeats)):
+            rises = np.flip(response > background)[tuple(map(slice, plain))]
+            patterns += [rises, ~rises]
+    values = np.concatenate([[0.0], *(result.ravel() for pattern in patterns for result in results(pattern))])
+    low, high = (float(extreme(values[np.isfinite(values)])) for extreme in (np.min, np.max))
+    peak = _rounded_up(max(high, -low) or 1)
+    return (-peak if low < -1e-4 * peak else 0.0), peak

@@ -1,0 +1,147 @@
+"""Streams images through a chain on GPUs, with transfers overlapping kernels.
+
+Runs of same-shaped images are stacked in pinned memory, and dealt among the GPUs. Each part has
+one upload, the chain and one download on a stream of its own, while the host fills the next.
+"""
+
+import collections
+import importlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpufilt import _devices
+from gpufilt._core.typing import Array
+from gpufilt._pipeline.layer import Layer
+
+Tag = TypeVar("Tag")
+Chain = Callable[[Layer], list[Layer]]
+# An image's results, or why it has none. A failure is passed along, so that it stops no other image.
+Outcome = list[Layer] | Exception
+
+_STREAMS_PER_GPU = 3  # One uploading, one computing and one downloading.
+_BYTES_PER_STACK = 64 << 20
+
+
+def attempted(chain: Chain, layer: Layer | Exception) -> Outcome:
+    """The chain's results, or the exception that came in or came up."""
+    try:
+        return layer if isinstance(layer, Exception) else chain(layer)
+    except Exception as error:
+        return error
+
+
+def _pinned(shape: tuple[int, ...], dtype: Any) -> Array:
+    return importlib.import_module("cupyx").empty_pinned(shape, dtype)
+
+
+class _Run(NamedTuple):
+    """Consecutive images that are alike, copied into one pinned buffer as they arrive."""
+
+    template: Layer
+    buffer: Array
+    tags: list[Any]
+
+    def admits(self, layer: Layer | Exception) -> bool:
+        if isinstance(layer, Exception) or not isinstance(layer.array, np.ndarray):
+            return False
+        return (layer[1:], layer.array.shape, layer.array.dtype) == (self.template[1:], self.buffer.shape[1:], self.buffer.dtype)
+
+
+class _Lane(NamedTuple):
+    gpu: int
+    stream: Any
+
+
+class _Flight:
+    """Some of a run's images, on their way through one stream."""
+
+    def __init__(self, chain: Chain, run: _Run, part: slice, lane: _Lane, stacked: bool) -> None:
+        self._chain, self._run, self._part, self._lane, self._stacked = chain, run, part, lane, stacked
+        with _devices.cupy().cuda.Device(lane.gpu), lane.stream:
+            self._outcome = attempted(self._enqueue, run.template)
+            self._done = lane.stream.record()
+
+    def _enqueue(self, template: Layer) -> list[Layer]:
+        cupy, host = _devices.cupy(), self._run.buffer[self._part]
+        images = cupy.empty(host.shape, host.dtype)
+        images.set(host, stream=self._lane.stream)
+        layer = template._replace(array=images if self._stacked else images[0], batch=template.batch + self._stacked)
+        # The device results must outlive their downloads.
+        self._results = [(r, cupy.ascontiguousarray(r.array)) for r in self._chain(layer)]
+        return [
+            result._replace(array=array.get(self._lane.stream, out=_pinned(array.shape, array.dtype), blocking=False))
+            for result, array in self._results
+        ]
+
+    def wait(self) -> None:
+        """Until the downloads have arrived."""
+        self._done.synchronize()
+
+    def land(self) -> Iterator[tuple[Any, Outcome]]:
+        self.wait()
+        tags, outcome = self._run.tags[self._part], self._outcome
+        for index, tag in enumerate(tags):
+            if not isinstance(outcome, Exception):
+                # Copies, so that the caller's results do not hold pinned memory.
+                taken = index if self._stacked else ...
+                yield tag, [r._replace(array=r.array[taken].copy(), batch=r.batch - self._stacked) for r in outcome]
+            elif len(tags) == 1:
+                yield tag, outcome
+            else:  # Alone, an image may fit in memory, or be the only one at fault.
+                alone = slice(self._part.start + index, self._part.start + index + 1)
+                yield from _Flight(self._chain, self._run, alone, self._lane, False).land()
+
+
+def on_gpus(
+    chain: Chain,
+    items: Iterable[tuple[Tag, Layer | Exception]],
+    gpus: list[int],
+    stack_limit: Callable[[Layer], int],
+) -> Iterator[tuple[Tag, Outcome]]:
+    """Each item's outcome, in order. Arrays that are not on the host are filtered where they are."""
+    cupy, streams = _devices.cupy(), []
+    for _, gpu in itertools.product(range(_STREAMS_PER_GPU), gpus):
+        with cupy.cuda.Device(gpu):
+            streams.append(_Lane(gpu, cupy.cuda.Stream(non_blocking=True)))
+    turns = itertools.cycle(streams)
+    flights: collections.deque[_Flight] = collections.deque()
+
+    def launch(run: _Run, keep_flying: int) -> Iterator[tuple[Tag, Outcome]]:
+        share = -(-len(run.tags) // len(gpus))
+        for start in range(0, len(run.tags), share):
+            part = slice(start, min(start + share, len(run.tags)))
+            flights.append(_Flight(chain, run, part, next(turns), share > 1))
+            while len(flights) > keep_flying:
+                yield from flights.popleft().land()
+
+    def drain() -> Iterator[tuple[Tag, Outcome]]:
+        while flights:
+            yield from flights.popleft().land()
+
+    run = None
+    try:
+        for tag, layer in items:
+            if run is not None and not run.admits(layer):
+                yield from launch(run, len(streams) - 1)
+                run = None
+            if isinstance(layer, Exception) or not isinstance(layer.array, np.ndarray) or not layer.array.size:
+                yield from drain()
+                yield tag, attempted(chain, layer)
+                continue
+            if run is None:
+                count = len(gpus) * max(min(stack_limit(layer), _BYTES_PER_STACK // layer.array.nbytes), 1)
+                run = _Run(layer, _pinned((count, *layer.array.shape), layer.array.dtype), [])
+            run.buffer[len(run.tags)] = layer.array
+            run.tags.append(tag)
+            if len(run.tags) == len(run.buffer):
+                yield from launch(run, len(streams) - 1)
+                run = None
+        if run is not None:
+            yield from launch(run, len(streams) - 1)
+        yield from drain()
+    finally:
+        for flight in flights:  # Their buffers must not be freed under a transfer.
+            flight.wait()

@@ -1,0 +1,1 @@
+gaussian_filter=uniform_filter=minimum_filter=median_filter=None
