@@ -3,6 +3,7 @@
 import functools
 import importlib
 import re
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpufilt._core import arrays
 from gpufilt._core.checks import shown
 from gpufilt._core.typing import Array
 
+_ANY_DEVICE = nullcontext()
 _DLPACK_KINDS = {1: "cpu", 2: "cuda", 3: "cpu", 13: "cuda"}  # 3 is pinned and 13 managed memory.
 
 
@@ -70,9 +72,18 @@ def dlpack_kind(array: Array) -> str | None:
         return None
 
 
+def on_device_of(array: Any) -> AbstractContextManager[Any]:
+    """Makes the GPU of an array, or of a list's first, current, as CuPy's own operations require."""
+    if isinstance(array, list | tuple) and array:
+        array = array[0]
+    if type(array) is np.ndarray or dlpack_kind(array) != "cuda" or not cuda_available():
+        return _ANY_DEVICE
+    return cupy().cuda.Device(int(array.__dlpack_device__()[1]))  # type: ignore[no-any-return]
+
+
 def cupy_view(array: Array) -> Array:
     """CuPy's view of another library's CUDA array, ordered after that library's pending work."""
-    with cupy().cuda.Device(int(array.__dlpack_device__()[1])):
+    with on_device_of(array):
         return cupy().from_dlpack(array)
 
 

@@ -145,6 +145,13 @@ def test_a_geometric_mean_of_negative_values(gf):
         gf.geometric_mean(np.array([1, -1, 1], "i2"), 3)
 
 
+def test_shrink_serves_blurs_that_are_subtracted(gf, rng):
+    image = noise(rng, (9, 40), "f4")
+    narrow, wide = (reference.correlate(image, np.outer(bell, bell), "shrink") for bell in map(masks.gaussian, (1.2, 5)))
+    assert_accurate(gf.unsharp_mask(image, 1.2, mode="shrink"), 2 * image - narrow, 3 * peak(image))
+    assert_accurate(gf.difference_of_gaussians(image, 1.2, 5, mode="shrink"), narrow - wide, 2 * peak(image))
+
+
 def test_sharpening(gf, rng):
     image = noise(rng, (20, 30), "u1")
     values = image.astype(float)

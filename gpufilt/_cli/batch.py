@@ -148,6 +148,7 @@ class Batch:
             return self._write(source, outcome)
         except Exception as error:
             message = str(error) or type(error).__name__
+            message = message.replace("Pass channel_axis=-1", "Pass --channel-axis -1")
             return Report(source.job, message if str(source.job.source) in message else f"{source.job.source}: {message}")
 
     def _filtered(self, decoded: Iterable[tuple[Source, Layer | Exception]]) -> Iterator[tuple[Source, Outcome]]:

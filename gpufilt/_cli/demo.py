@@ -40,7 +40,7 @@ def _displayed(result: Array) -> Image.Image:
     if result.dtype != np.uint8:
         # The odd extreme speck would leave the rest of a panel grey.
         peak = np.percentile(np.abs(result.astype(float)), 99.5) or 1
-        result = gf.normalize(result.clip(-peak, peak), signed=bool(result.min() < 0), channel_axis=-1)
+        result = gf.normalize(result.clip(-peak, peak), signed=bool(result.min() < -peak / 2), channel_axis=-1)
     return _fitted(result)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufilt._cli.usage import UsageError
 from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.checks import shown
 from gpufilt._core.typing import Array, DType
 from gpufilt._files.conversion import Range, type_range
 from gpufilt._pipeline.layer import Layer
@@ -29,7 +30,7 @@ def check_steps(pipeline: Pipeline) -> None:
         assert isinstance(step, Filter)
         entry = CATALOGUE[step.name]
         if not entry.images and not has_pyramid:
-            raise UsageError(f"in step {text!r}: {step.name} must follow a step that makes a pyramid")
+            raise UsageError(f"in step {shown(text)}: {step.name} must follow a step that makes a pyramid")
         has_pyramid = entry.several or (has_pyramid and entry.images > 0)
         if step.fits_one_size:
             continue
@@ -41,7 +42,7 @@ def check_steps(pipeline: Pipeline) -> None:
             except (ValueError, TypeError) as error:
                 errors.append(error)
         else:
-            raise UsageError(f"in step {text!r}: {errors[0]}")
+            raise UsageError(f"in step {shown(text)}: {errors[0]}")
 
 
 def _rounded_up(value: float) -> float:

@@ -7,7 +7,7 @@ from gpufilt._core.typing import Array
 
 
 def scene(width: int, height: int) -> Array:
-    """An RGB uint8 picture of houses under a sun."""
+    """An RGB uint8 picture of houses under a sun, with salt and pepper on its right quarter."""
     sky = np.linspace((70, 130, 210), (235, 215, 180), 480)[:, None].repeat(640, axis=1)
     canvas = Image.fromarray(sky.astype(np.uint8))
     draw = ImageDraw.Draw(canvas)
@@ -26,4 +26,5 @@ def scene(width: int, height: int) -> Array:
     random = np.random.default_rng(0)
     noisy = pixels + 4 * random.standard_normal(pixels.shape, np.float32)
     specks = random.random((height, width, 1), np.float32)
-    return np.where(specks < 0.004, 0, np.where(specks > 0.996, 255, noisy.clip(0, 255).round())).astype(np.uint8)
+    specks[:, : 3 * width // 4] = 0.5
+    return np.where(specks < 0.01, 0, np.where(specks > 0.99, 255, noisy.clip(0, 255).round())).astype(np.uint8)

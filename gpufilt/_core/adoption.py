@@ -9,7 +9,8 @@ import numpy as np
 from gpufilt import _devices
 from gpufilt._core import arrays, dtypes
 from gpufilt._core.checks import shown
-from gpufilt._core.typing import Array
+from gpufilt._core.primitives import Primitive
+from gpufilt._core.typing import Array, DType
 from gpufilt._engines import selection
 
 Restore = Callable[[Array], Array]
@@ -74,6 +75,13 @@ def adopt(name: str, image: Any) -> tuple[Array, Restore]:
         device = f"cuda:{array.device.id}"
         return _devices.to_numpy(array), lambda r: restore(_devices.to_device(r, device))
     return array, restore
+
+
+def run_primitive(op: Primitive, image: Array, dtype: DType) -> Array:
+    """One primitive on any array in memory, for callers that have checked their own arguments."""
+    array, restore = adopt("image", image)
+    with np.errstate(all="ignore"):
+        return restore(selection.engine_of(array).apply(op, array, dtype))
 
 
 def _adopt_foreign(name: str, image: Array, forced: str | None) -> tuple[Array, Restore]:

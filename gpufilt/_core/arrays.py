@@ -3,14 +3,12 @@
 import functools
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from gpufilt._core.typing import Array, DType, Namespace, Shape
 
-_ANY_DEVICE = nullcontext()
 _LARGEST_KEPT_UPLOAD = 1 << 20
 
 
@@ -92,20 +90,11 @@ def oriented(values: Any, axis: int, ndim: int) -> Any:
     return np.reshape(values, [-1 if index == axis else 1 for index in range(ndim)])
 
 
-def on_device_of(array: Any) -> AbstractContextManager[Any]:
-    """Makes a CUDA array's device current, as CuPy's own operations require."""
-    if isinstance(array, list | tuple) and array:
-        array = array[0]
-    cupy = None if type(array) is np.ndarray else sys.modules.get("cupy")
-    if cupy is not None and isinstance(array, cupy.ndarray):
-        return array.device  # type: ignore[no-any-return]
-    return _ANY_DEVICE
-
-
 def clipped(array: Array, low: float, high: float) -> Array:
     """`clip`, which array-api-compat does with a boolean index, and so a wait for the GPU."""
     xp = namespace(array)
-    least, most = (xp.full_like(array[(slice(1),) * array.ndim], bound) for bound in (low, high))
+    corner = array[tuple(slice(min(length, 1)) for length in array.shape)]
+    least, most = (xp.full_like(corner, bound) for bound in (low, high))
     return xp.minimum(xp.maximum(array, least), most)
 
 

@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpufilt._core import arrays, checks
+from gpufilt._core import checks
+from gpufilt._devices import on_device_of
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -109,7 +110,7 @@ def public_filter(
                 unknown = min(kwargs.keys() - known)
                 hint = checks.suggestion(unknown, known)
                 raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
-            with np.errstate(all="ignore"), arrays.on_device_of(args[0] if args else kwargs.get(first)):
+            with np.errstate(all="ignore"), on_device_of(args[0] if args else kwargs.get(first)):
                 return function(*args, **(defaults | kwargs))
 
         checked.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]

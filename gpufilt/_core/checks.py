@@ -11,13 +11,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 80
 
 
 def shown(value: object) -> str:
     """A value as a message should show it: on one line, and short."""
     if isinstance(value, int) and abs(value) > 10**30:
         return "a number of more than 30 digits"
-    return " ".join(reprlib.repr(value).split())
+    return " ".join(_SHORT.repr(value).split())
 
 
 def suggestion(word: object, allowed: Iterable[str]) -> str:

@@ -5,8 +5,8 @@ import functools
 
 
 from gpufilt._core import primitives as p
-from gpufilt._core.adoption import adopt
-from gpufilt._core.arrays import along, pointwise
+from gpufilt._core.adoption import run_primitive
+from gpufilt._core.arrays import along
 from gpufilt._core.typing import Array, DType
 from gpufilt._engines import selection
 from gpufilt._engines.base import Engine
@@ -16,8 +16,7 @@ from gpufilt._threads import shared_among
 def _on_chunk(op: p.Primitive, dtype: DType, forced: str | None, chunks: int, chunk: Array) -> Array:
     # The scheduler already runs chunks side by side, so each takes only its share of the threads.
     with selection.use_engine(forced) if forced else contextlib.nullcontext(), shared_among(chunks):
-        adopted, restore = adopt("chunk", chunk)
-        return restore(pointwise(lambda values: selection.engine_of(values).apply(op, values, dtype), adopted))
+        return run_primitive(op, chunk, dtype)
 
 
 class ChunkedEngine(Engine):

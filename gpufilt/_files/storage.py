@@ -1,6 +1,7 @@
 """Reading a file, and writing one so that no partial file ever bears the final name."""
 
 import contextlib
+import io
 import os
 import secrets
 import shutil
@@ -22,6 +23,13 @@ def load(path: Path, max_pixels: int) -> Image:
         if isinstance(error, OSError) and error.filename:
             raise
         raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from error
+
+
+class _CheckedFile(io.BufferedWriter):
+    """Hides its descriptor. Given one, NumPy writes through C, and can miss that the disk is full."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
 
 
 def _remove(path: Path) -> None:
@@ -63,8 +71,8 @@ def store(path: Path, image: Image, quality: int | None, overwrite: bool) -> Non
         if write is None:
             arrays.write_zarr(temporary, image)
             return
-        with temporary.open("xb") as file:
+        with _CheckedFile(io.FileIO(temporary, "x")) as file:
             write(file, image.replace(array=to_numpy(image.array)), quality)
             if path.exists():  # The old content must not go before the new is safe.
                 file.flush()
-                os.fsync(file.fileno())
+                os.fsync(file.raw.fileno())

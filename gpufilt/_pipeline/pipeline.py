@@ -177,7 +177,7 @@ class Pipeline:
 
     def _chain(self, shared: Mapping[str, Any], layer: Layer) -> list[Layer]:
         borders = {key: value for key, value in shared.items() if key not in ("axes", "channel_axis")}
-        with arrays.on_device_of(layer.array):
+        with _devices.on_device_of(layer.array):
             return functools.reduce(lambda layers, step: step(layers, borders), self._steps, [layer])
 
     def _gives_several(self) -> bool:

@@ -63,6 +63,8 @@ class _Flight:
         with _devices.cupy().cuda.Device(lane.gpu), lane.stream:
             self._outcome = attempted(self._enqueue, run.template)
             self._done = lane.stream.record()
+        if stacked and len(run.tags[part]) > 1 and isinstance(self._outcome, Exception):
+            self._outcome = Exception()  # The real one's traceback holds memory that a retry needs.
 
     def _enqueue(self, template: Layer) -> list[Layer]:
         cupy, host = _devices.cupy(), self._run.buffer[self._part]

@@ -50,21 +50,23 @@ Workforce workforce_of(int threads, bool on_main_thread) {
     return {threads, on_main_thread ? signal_raised : nullptr};
 }
 
+// While Python shuts down it ends a daemon thread that asks for the GIL by unwinding it, which
+// would abort the process on the way through nanobind. Such a thread sleeps instead.
+__attribute__((noinline)) void retake_gil(PyThreadState* state) {
+    struct Parking {
+        bool unwinding = true;
+        ~Parking() {
+            while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
+        }
+    } parking;
+    PyEval_RestoreThread(state);
+    parking.unwinding = false;
+}
+
 template <class F> auto without_gil(F&& work) {
     struct Released {
         PyThreadState* const state = PyEval_SaveThread();
-        ~Released() {
-            // While Python shuts down it ends a daemon thread that asks for the GIL by unwinding
-            // it, which would abort the process in a destructor. Such a thread sleeps instead.
-            struct Parking {
-                bool unwinding = true;
-                ~Parking() {
-                    while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
-                }
-            } parking;
-            PyEval_RestoreThread(state);
-            parking.unwinding = false;
-        }
+        ~Released() { retake_gil(state); }
     };
     try {
         Released released;

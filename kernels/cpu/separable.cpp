@@ -11,7 +11,7 @@ double shrink_gain(const Weights& mask, const Axis& axis, i64 output) {
     if (axis.inside(output) == axis.size) return 1;
     const auto first = mask.begin() + std::max<i64>(-axis.first_input(output), 0);
     const double inside = std::accumulate(first, first + axis.inside(output), 0.0);
-    return inside > 0 ? std::accumulate(mask.begin(), mask.end(), 0.0) / inside : 0;
+    return inside != 0 ? std::accumulate(mask.begin(), mask.end(), 0.0) / inside : 0;
 }
 
 template <class T> void filter_tile(const Frame& frame, const Tile& tile, const Bank& bank,

@@ -6,7 +6,7 @@ DEVICE Value shrink_gain(const Value* __restrict__ weights, const Axis& axis, In
     Value inside = 0;
 #pragma unroll 1
     for (Index k = first; k < first + count; ++k) inside += weights[k];
-    return inside > 0 ? total / inside : 0;
+    return inside != 0 ? total / inside : 0;
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)

@@ -39,7 +39,7 @@ template <int N> DEVICE Value shrink_gain(const Value (&mask)[N], const Axis& ax
         total += mask[k];
         if (output - axis.before + k >= 0 && output - axis.before + k < axis.length) inside += mask[k];
     }
-    return inside > 0 ? total / inside : 0;
+    return inside != 0 ? total / inside : 0;
 }
 
 DEVICE float length_of(float a, float b) { return IN_IS_FLOAT ? hypotf(a, b) : sqrtf(a * a + b * b); }

@@ -118,6 +118,14 @@ class ndarray:
     def T(self):
         return self.transpose()
 
+    @property
+    def real(self):
+        return on_device(np.real, self)
+
+    @property
+    def imag(self):
+        return on_device(np.imag, self)
+
     def __len__(self):
         return len(self._data)
 

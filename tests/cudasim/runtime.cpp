@@ -150,7 +150,9 @@ void watch(const void* pointer, std::size_t bytes, std::size_t alignment, bool i
         if (!array->holds(address, bytes)) continue;
         ++launch->global_accesses;
         (is_write ? launch->bytes_written : launch->bytes_read) += bytes;
-        if (launch->count_sectors) requests[{instruction, current / kWarp, visits[{instruction, current}]++}].insert(address / 32);
+        // Counted from the array's start, which a GPU would align.
+        if (launch->count_sectors)
+            requests[{instruction, current / kWarp, visits[{instruction, current}]++}].insert((address - array->begin) / 32);
         return;
     }
     if (is_write || !(launch->module.holds(address, bytes) || launch->argument_bytes.holds(address, bytes)))

@@ -1,0 +1,1 @@
+"""scipy.ndimage's conventions, over gpufilt's primitives."""

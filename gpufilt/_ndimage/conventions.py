@@ -1,0 +1,163 @@
+"""How SciPy reads its arguments, types its results and reports mistakes."""
+
+import functools
+import math
+import operator
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Concatenate, ParamSpec
+
+import numpy as np
+
+from gpufilt._core import arrays, checks, limits
+from gpufilt._core.borders import PADDING_MODES
+from gpufilt._core.primitives import Window
+from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._devices import on_device_of, to_numpy
+
+P = ParamSpec("P")
+_MODES = {mode: mode for mode in PADDING_MODES} | {
+    "grid-mirror": "reflect",
+    "grid-constant": "constant",
+    "grid-wrap": "wrap",
+}
+# A sum this close to a whole number counts as that number, so that flat regions stay flat.
+NUDGE = 1e-9
+
+
+def entry_point(function: Callable[Concatenate[Array, P], Array]) -> Callable[Concatenate[Array, P], Array]:
+    """Gives a function its `input` as a NumPy or CuPy array, on the current device."""
+
+    @functools.wraps(function)
+    def on_array(input: Any, *args: P.args, **kwargs: P.kwargs) -> Array:
+        array = input if arrays.is_cupy(input) else to_numpy(input)
+        if array.dtype.kind not in "biufc":
+            raise RuntimeError(f"array type {array.dtype} not supported")
+        with np.errstate(all="ignore"), on_device_of(array):
+            return function(array, *args, **kwargs)
+
+    on_array.__module__ = "gpufilt.ndimage"
+    return on_array  # type: ignore[return-value]
+
+
+def per_axis(value: Any, count: int) -> list[Any]:
+    """One value for each axis."""
+    if isinstance(value, str) or not np.iterable(value):
+        return [value] * count
+    if len(listed := list(value)) != count:
+        raise RuntimeError(f"sequence argument must have length equal to input rank: {count}, not {checks.shown(value)}")
+    return listed
+
+
+def checked_axes(axes: Any, ndim: int) -> Shape:
+    """Distinct axes, counted from the front."""
+    if axes is None:
+        return tuple(range(ndim))
+    listed = [operator.index(axis) for axis in (axes if isinstance(axes, Iterable) else [axes])]
+    for axis in listed:
+        if not -ndim <= axis < ndim:
+            raise ValueError(f"specified axis: {axis} is out of range")
+    if len({axis % ndim for axis in listed}) < len(listed):
+        raise ValueError(f"axes must be unique, not {checks.shown(axes)}")
+    return tuple(axis % ndim for axis in listed)
+
+
+def checked_axis(axis: int, ndim: int) -> int:
+    """One axis, counted from the front."""
+    return int(np.lib.array_utils.normalize_axis_index(axis, ndim))
+
+
+def checked_size(size: int) -> int:
+    """The length of a 1-D window."""
+    if operator.index(size) < 1:
+        raise RuntimeError(f"incorrect filter size: {size}")
+    return operator.index(size)
+
+
+def checked_mode(mode: Any) -> str:
+    """One mode, under gpufilt's name for it."""
+    if not isinstance(mode, str):
+        raise RuntimeError("A sequence of modes is not supported for a window that is not separable")
+    if mode not in _MODES:
+        raise RuntimeError(f"boundary mode not supported: {mode!r}; use one of {', '.join(_MODES)}")
+    return _MODES[mode]
+
+
+def window_of(ndim: int, axes: Sequence[int], sizes: Sequence[int], origins: Sequence[Any], mode: str, cval: Any) -> Window:
+    """The window with these sizes and origins on `axes`."""
+    size, before = [1] * ndim, [0] * ndim
+    for axis, n, origin in zip(axes, sizes, origins, strict=True):
+        size[axis] = checks.integer("the filter's size", n, 1, limits.WINDOW_SIDE)
+        before[axis] = n // 2 + operator.index(origin)
+        if not 0 <= before[axis] < n:
+            raise ValueError(f"Invalid origin {origin}; a size of {n} allows {-(n // 2)} to {(n - 1) // 2}")
+    fill = checks.number("cval", cval) if mode == "constant" else 0
+    return Window(tuple(size), tuple(before), mode, fill, (1,) * ndim)
+
+
+def masked_window(input: Array, name: str, mask: Array, axes: Any, origin: Any, mode: str, cval: Any) -> tuple[Window, Array]:
+    """The window of a mask over `axes`, and the mask widened to all axes.
+
+    As in SciPy, the mask's dimensions go to the axes in ascending order.
+    """
+    chosen = checked_axes(axes, input.ndim)
+    origins = dict(zip(chosen if len(chosen) < input.ndim else sorted(chosen), per_axis(origin, len(chosen)), strict=True))
+    if mask.ndim != len(chosen):
+        raise RuntimeError(f"{name}.ndim ({mask.ndim}) must match len(axes) ({len(chosen)})")
+    if not 0 < mask.size <= limits.WINDOW_ELEMENTS:
+        raise RuntimeError(f"{name} must have 1 to {limits.WINDOW_ELEMENTS:,} elements, not shape {mask.shape}")
+    window = window_of(input.ndim, sorted(chosen), mask.shape, [origins[a] for a in sorted(chosen)], mode, cval)
+    return window, np.ascontiguousarray(mask).reshape(window.size)
+
+
+def box(size: Any, count: int) -> Array:
+    """A footprint of ones."""
+    sides = [operator.index(side) for side in per_axis(size, count)]
+    if math.prod(sides) > limits.WINDOW_ELEMENTS:
+        raise ValueError(f"size={checks.shown(size)} makes a window of more than {limits.WINDOW_ELEMENTS:,} elements")
+    return np.ones(sides, bool)
+
+
+def require_real(*values: Any) -> None:
+    """Refuse complex arrays."""
+    if any(value.dtype.kind == "c" for value in values):
+        raise TypeError("Complex type not supported")
+
+
+def c_cast(values: Array, dtype: DType) -> Array:
+    """C's conversion, as SciPy has it: toward zero, and wrapping round."""
+    if values.dtype.kind == "f" and dtype.kind in "biu":
+        xp = arrays.namespace(values)
+        values = values.astype(np.float64, copy=False)
+        values = values + xp.sign(values) * NUDGE
+        high = values >= 2.0**63
+        values = xp.where(high, values - 2.0**64, values).astype(np.int64)
+    return values.astype(dtype, copy=False)
+
+
+class Output:
+    """SciPy's `output`: nothing, a type or an array."""
+
+    def __init__(self, output: Any, input: Array, *, is_complex: bool = False) -> None:
+        self.array = output if isinstance(output, np.ndarray) or arrays.is_cupy(output) else None
+        if self.array is not None:
+            if arrays.is_cupy(input) != arrays.is_cupy(output):
+                raise TypeError("output must be in the same array library as input")
+            if output.shape != input.shape:
+                raise RuntimeError(f"output shape not correct: {output.shape}, for an input of {input.shape}")
+            if is_complex and output.dtype.kind != "c":
+                raise RuntimeError("output must have complex dtype")
+        wanted = input.dtype if output is None else np.dtype(output if self.array is None else output.dtype)
+        if is_complex and wanted.kind != "c":
+            if output is not None:
+                warnings.warn("promoting specified output dtype to complex", stacklevel=4)
+            wanted = np.promote_types(wanted, np.complex64)
+        self.dtype: DType = wanted.newbyteorder("=")
+
+    def deliver(self, result: Array, input: Array) -> Array:
+        """The result in the output's type, or in the output."""
+        result = c_cast(result, self.dtype)
+        if self.array is None:
+            return result.copy() if result is input else result
+        self.array[...] = result
+        return self.array

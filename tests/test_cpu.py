@@ -1,0 +1,146 @@
+"""The cpu engine's own concerns: each algorithm, tiles, threads and instruction sets."""
+
+import tracemalloc
+from unittest import mock
+
+import cv2
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpufilt
+from gpufilt import masks
+from gpufilt._engines.cpu import extension, methods
+from tests import reference
+from tests.processes import python
+from tests.reference import assert_accurate, assert_same, noise, peak
+
+pytestmark = pytest.mark.skipif(bool(extension.obstacle()), reason="there is no cpu engine")
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [("histogram", "u1"), ("histogram", "i1"), *((m, t) for m in ("network", "ordinal") for t in ("u1", "i2", "f4", "i8"))],
+)
+def test_each_rank_algorithm(cpu, rng, method, dtype):
+    image = noise(rng, (50, 700, 2), dtype)
+    with mock.patch.object(methods, "rank_method", return_value=method):
+        for size, rank in [((5, 5), 12), ((4, 9), 30), ((7, 1), 2)]:
+            expected = ndimage.rank_filter(image, rank, size, axes=(0, 1), mode="mirror")
+            assert_same(cpu.rank(image, rank, size, channel_axis=-1, mode="mirror"), expected)
+        small = image[:12, :15, 0]
+        expected = reference.ranked(lambda n: n // 2, small, np.ones((5, 6), bool), mode="shrink")
+        assert_same(cpu.median(small, (5, 6), mode="shrink"), expected)
+
+
+@pytest.mark.parametrize("method", ["direct", "histogram", "ordinal"])
+def test_each_equalisation_algorithm(cpu, rng, method):
+    image = noise(rng, (45, 700), "u1")
+    expected = (reference.windows(image, (5, 7), "reflect")[0] <= image[..., None, None]).mean((2, 3))
+    with mock.patch.object(methods, "pixel_rank_method", return_value=method):
+        assert_accurate(cpu.local_equalize(image, (5, 7)), 255 * expected, 255)
+
+
+@pytest.mark.parametrize("side", [0, 16, 32, 64, 128])
+def test_each_transform_size(cpu, rng, side):
+    image, weights = noise(rng, (70, 330), "f4"), rng.standard_normal((9, 12))
+    with mock.patch.object(methods, "transform_side", return_value=side):
+        assert_accurate(cpu.correlate(image, weights), ndimage.correlate(image.astype(float), weights), peak(image) * abs(weights).sum())
+
+
+def test_values_that_share_their_leading_bits_are_still_sorted(cpu, rng):
+    image = 1 + rng.integers(0, 3, (60, 70)) * 1e-7 + rng.random((60, 70)) * 1e-13
+    image[::9, ::9] = -1e300
+    assert_same(cpu.median(image, 17), ndimage.median_filter(image, 17))
+
+
+@pytest.mark.parametrize("size", [181, 183, 257])
+def test_large_windows_overflow_no_counter(cpu, photograph, size):
+    image = photograph[:90, :100].copy()
+    image[:, :70] = 200
+    padded = np.pad(image, size // 2, "edge")
+    points = [(0, 0), (45, 50), (89, 99), (3, 80)]
+    for dtype in ("u1", "u2"):
+        median, share = (f(image.astype(dtype), size, mode="nearest", dtype="f8") for f in (cpu.median, cpu.local_equalize))
+        for y, x in points:
+            window = padded[y : y + size, x : x + size]
+            assert median[y, x] == np.median(window)
+            assert share[y, x] == pytest.approx(np.mean(window <= image[y, x]))
+
+
+@pytest.mark.parametrize("width", [63, 257, 4099, 17001])
+def test_rows_that_span_several_strips(cpu, rng, width):
+    image = noise(rng, (23, width), "u1")
+    values = image.astype("f4")
+    assert_accurate(cpu.gaussian(image, 2, mode="mirror"), cv2.GaussianBlur(values.astype(float), (17, 17), 2), 255)
+    assert_accurate(cpu.mean(image, 11, mode="wrap"), ndimage.uniform_filter(values.astype(float), 11, mode="wrap"), 255)
+    assert_same(cpu.gaussian_pyramid(values, 2)[1], cpu.gaussian(values, 1)[::2, ::2])
+    for array in (image, values):
+        assert_same(cpu.median(array, 5, mode="nearest"), cv2.medianBlur(array, 5))
+        assert_same(cpu.median(array, 3, mode="nearest"), cv2.medianBlur(array, 3))
+        for footprint in (np.ones((3, 3), "u1"), np.ones((13, 41), "u1"), masks.disk(4).astype("u1")):
+            assert_same(cpu.erode(array, footprint=footprint), cv2.erode(array, footprint))
+    assert_same(cpu.median(image, 15, mode="nearest"), cv2.medianBlur(image, 15))
+
+
+CALLS = {
+    "gaussian": lambda gf, x: gf.gaussian(x, 2.5),
+    "mean": lambda gf, x: gf.mean(x, (13, 6), mode="shrink"),
+    "dense": lambda gf, x: gf.sharpen(x),
+    "fourier": lambda gf, x: gf.correlate(x, np.arange(441.0).reshape(21, 21) % 7),
+    "median": lambda gf, x: np.stack([gf.median(x, size) for size in (3, 4, 17)]),
+    "erosion": lambda gf, x: gf.erode(gf.dilate(x, 9), footprint=masks.disk(3)),
+    "magnitude": lambda gf, x: gf.gradient_magnitude(x),
+    "canny": lambda gf, x: gf.canny(x, 200, 700),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_results_do_not_depend_on_the_number_of_threads(cpu, rng, name, dtype):
+    image, results = noise(rng, (701, 517), dtype), []
+    for threads in (1, 2, 7):
+        gpufilt.set_threads(threads)
+        results.append(CALLS[name](cpu, image).tobytes())
+    assert len(set(results)) == 1
+
+
+def test_a_2d_filter_makes_no_full_size_temporary(cpu):
+    image = np.zeros((1000, 1200), "u2")[:, :1000]
+    out = np.empty_like(image)
+    tracemalloc.start()
+    for function in (cpu.gaussian, cpu.mean, cpu.median, cpu.minimum, cpu.unsharp_mask):
+        function(image, 5, out=out)
+    allocated = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert allocated < image.nbytes / 4
+
+
+def test_the_instruction_set_can_be_forced():
+    script = "from gpufilt._engines.cpu import extension; print(extension.kernels().__name__)"
+    assert python(script, GPUFILT_ISA="baseline").endswith("_baseline")
+    assert python(script, GPUFILT_ISA="").endswith(extension.supported_levels()[-1])
+    assert "GPUFILT_ISA" in python(script, GPUFILT_ISA="sse9", fails=True)
+
+
+def test_the_kernels_refuse_what_would_be_unsafe(cpu):
+    def task(out=None, size=(3, 3), before=(1, 1), channels=1):
+        out = np.empty((4, 6), "u1") if out is None else out
+        return extension.kernels().Task(np.zeros((4, 6), "u1"), out, size, before, (1, 1), channels, 0, 0.0, 0, 1, False)
+
+    ones, no_steps = np.ones(9, "u1"), np.zeros((0, 4), "i4")
+    for unsafe in [
+        lambda: task(before=(3, 0)),
+        lambda: task(size=(2**40, 3)),
+        lambda: task(channels=4),
+        lambda: task(out=np.empty((4, 12), "u1")[:, ::2]),
+        lambda: task(out=np.empty((4, 6), "u2")).box_extreme(False, False),
+        lambda: task().dense(np.ones(8), 0.0, False, 0),
+        lambda: task().dense(np.ones(9), 0.0, False, 24),
+        lambda: task().run_extreme(np.array([[0, 0, 2, 2]], "i4"), False, False),
+        lambda: task().histogram_rank(9, 0.0),
+        lambda: task().ordinal_rank(ones, np.full(10, 9, "i4"), False, 0.0),
+        lambda: task().network_rank(ones, False, 0, no_steps, 0, np.array([[0, 99, 9, -1]], "i4")),
+    ]:
+        with pytest.raises(ValueError, match=r"\w"):
+            unsafe()

@@ -1,0 +1,96 @@
+import inspect
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpufilt
+from gpufilt._cli.agreement import disagreement
+from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.samples import sample_call
+from gpufilt._engines import chunked
+from tests.reference import MODES, assert_accurate, assert_same, noise
+
+
+def never(*args, **kwargs):
+    raise AssertionError("the graph was computed too early")
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if name not in ("canny", "thin")])
+def test_every_filter_stays_lazy_and_matches_in_every_mode(rng, name):
+    image = rng.integers(0, 256, (14, 17)).astype("u1")
+    lazy = da.from_array(image, chunks=((6, 1, 7), (2, 15)))
+    has_mode = "mode" in inspect.signature(CATALOGUE[name].function).parameters
+    for options in [{"mode": mode, "cval": 1} for mode in MODES] if has_mode else [{}]:
+        try:
+            expected = sample_call(name, image, (0, 1), **options)
+        except ValueError:
+            continue
+        with dask.config.set(scheduler=never):
+            result = sample_call(name, lazy, (0, 1), **options)
+        parts = result if isinstance(result, list | tuple) else [result]
+        assert all(isinstance(part, da.Array) for part in parts)
+        assert disagreement(result, expected, image) is None, options
+
+
+@pytest.mark.parametrize("mode", ["wrap", "reflect", "mirror"])
+def test_chunks_thinner_than_the_halo(rng, mode):
+    image = noise(rng, (9, 30, 7), "f4")
+    lazy = da.from_array(image, chunks=(2, 3, 4))
+    result = gpufilt.gaussian(lazy, (1, 2, 3), mode=mode)
+    assert result.chunks == lazy.chunks
+    assert_accurate(result.compute(), ndimage.gaussian_filter(image.astype(float), (1, 2, 3), mode=mode), np.abs(image).max())
+    options = {"size": (4, 6, 2), "origin": (1, -3, 0), "mode": mode}
+    assert_same(gpufilt.median(lazy, **options).compute(), ndimage.median_filter(image, **options))
+
+
+def test_options_that_compose_primitives(rng):
+    image = noise(rng, (14, 17, 3), "f4")
+    image[:6, :6] = np.nan
+    lazy = da.from_array(image, chunks=(5, 6, 2))
+    for call in [
+        lambda x: gpufilt.mean(x, 3, nan_policy="omit", channel_axis=-1),
+        lambda x: gpufilt.maximum(x, 3, keep_color=True, mode="wrap", channel_axis=-1),
+        lambda x: gpufilt.Pipeline(["median:3:mode=wrap", "gradient_magnitude:combine=mean", "opening:3"])(x, channel_axis=-1),
+    ]:
+        assert disagreement(call(lazy), call(image), image) is None
+
+
+@pytest.mark.parametrize("name", ["canny", "thin"])
+def test_filters_that_are_not_local_are_exact_or_say_why_not(rng, name):
+    images = noise(rng, (3, 14, 17), "u1") // 64 * 64
+    assert_same(sample_call(name, da.from_array(images, (1, -1, -1)), (1, 2)).compute(), sample_call(name, images, (1, 2)))
+    with pytest.raises(ValueError, match=r"cannot be chunked.*Rechunk"):
+        sample_call(name, da.from_array(images, 7), (1, 2))
+
+
+def test_cupy_chunks(simulator, rng):
+    cp, image = simulator(), noise(rng, (14, 17), "u1")
+    lazy = gpufilt.to_device(da.from_array(image, 8), "cuda")
+    assert gpufilt.engine_for(lazy) == "cuda"
+    result = gpufilt.white_tophat(gpufilt.median(lazy, 3, mode="wrap"), 3, mode="frame").compute()
+    assert isinstance(result, cp.ndarray)
+    assert_same(result.get(), np.pad(ndimage.white_tophat(ndimage.median_filter(image, 3, mode="wrap"), 3)[2:-2, 2:-2], 2))
+
+
+def test_chunks_share_the_threads_and_keep_the_forced_engine(monkeypatch):
+    seen, real = set(), chunked.run_primitive
+
+    def spy(op, chunk, dtype):
+        seen.add((gpufilt.get_threads(), gpufilt.engine_for(chunk)))
+        return real(op, chunk, dtype)
+
+    monkeypatch.setattr(chunked, "run_primitive", spy)
+    gpufilt.set_threads(8)
+    with gpufilt.use_engine("portable"):
+        lazy = gpufilt.median(da.ones((8, 8), chunks=4), 3)
+    lazy.compute(scheduler="threads")
+    assert seen == {(2, "portable")}

@@ -1,0 +1,103 @@
+"""gpufilt.ndimage beside scipy.ndimage, on random arguments. SciPy's own tests run in scipy_suite.py."""
+
+import inspect
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpufilt
+from tests.reference import assert_same, noise
+
+FILTERS = [name for name in gpufilt.ndimage.__all__ if not name.endswith("_structure")]
+MODES = ["reflect", "mirror", "nearest", "wrap", "constant", "grid-wrap", "grid-mirror", "grid-constant"]
+
+
+@pytest.mark.parametrize("name", gpufilt.ndimage.__all__)
+def test_signatures_are_scipys(name):
+    def outline(module):
+        parameters = inspect.signature(getattr(module, name)).parameters.values()
+        return [(p.name, p.kind, p.default) for p in parameters]
+
+    assert outline(gpufilt.ndimage) == outline(ndimage)
+
+
+def random_arguments(name, rng):
+    parameters = inspect.signature(getattr(ndimage, name)).parameters
+    axes = [None, (2, 0), (1,), (0, 2, 1)][rng.integers(4)]
+    if "structure" in parameters:  # SciPy's morphology mixes up its origins on unsorted axes.
+        axes = axes and tuple(sorted(axes))
+    count = 1 if "1d" in name else 3 if axes is None or "axes" not in parameters else len(axes)
+    shape = tuple(rng.integers(2, 5, count).tolist())
+    footprint = rng.random(shape) < 0.7
+    footprint.flat[[0, 1]] = True
+    values = {
+        "axes": axes,
+        "axis": int(rng.integers(-3, 3)),
+        "weights": rng.standard_normal(shape),
+        "sigma": float(rng.uniform(0.5, 2)),
+        "order": int(rng.integers(3)),
+        "rank": 1,
+        "percentile": -35,
+        "mode": str(rng.choice(MODES)),
+        "cval": float(rng.choice([0, 7, 2.5])),
+        "origin": int(rng.integers(-1, 1)),
+        "iterations": int(rng.integers(1, 4)),
+        "border_value": int(rng.integers(2)),
+        "mask": rng.random((7, 8, 9)) < 0.8,
+    }
+    if name.startswith("binary"):
+        values["structure"] = footprint
+    elif "footprint" in parameters and rng.random() < 0.6:
+        values["footprint"] = footprint
+        if rng.random() < 0.5:
+            values["structure"] = rng.integers(0, 4, shape)
+    else:
+        values["size"] = shape[0] if "1d" in name else shape
+    return {key: value for key, value in values.items() if key in parameters}
+
+
+def assert_like_scipy(result, expected, image):
+    if expected.dtype.kind in "fc":
+        assert result.dtype == expected.dtype
+        np.testing.assert_allclose(result, expected, rtol=0, atol=1e-4 * np.abs(image).max())
+    else:
+        assert_same(result, expected)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4"])
+def test_random_arguments(rng, name, dtype):
+    for _ in range(12):
+        image, arguments = noise(rng, (7, 8, 9), dtype), random_arguments(name, rng)
+        if "structure" in arguments and not name.startswith("binary"):
+            # Past a type's range SciPy's result depends on which element comes first.
+            image, arguments["cval"] = image // 2 + 8, 50
+        if name == "gaussian_gradient_magnitude" and dtype == "i2":
+            image //= 256  # The squares must fit.
+        image = image > image.mean() / 2 if name.startswith("binary") else image
+        expected = getattr(ndimage, name)(image, **arguments)
+        assert_like_scipy(getattr(gpufilt.ndimage, name)(image, **arguments), expected, image)
+
+
+def test_a_flat_region_stays_flat():
+    for value in range(0, 256, 5):
+        assert (gpufilt.ndimage.gaussian_filter(np.full((9, 9), value, "u1"), 1.3) == value).all()
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_cupy_arrays_stay_on_the_device(cuda, rng, name):
+    image, arguments = noise(rng, (7, 8, 9), "f4"), random_arguments(name, np.random.default_rng(1))
+    image = image > -50 if name.startswith("binary") else image
+    on_device = cuda.move(image)
+    result = cuda.back(getattr(gpufilt.ndimage, name)(on_device, **arguments), on_device)
+    assert_like_scipy(result, getattr(ndimage, name)(image, **arguments), image)
+
+
+def test_complex_and_integer_cupy_arrays(cuda, rng):
+    for image in [noise(rng, (8, 9), "f4") + 1j * noise(rng, (8, 9), "f4"), noise(rng, (8, 9), "u1")]:
+        on_device = cuda.move(image)
+        for name, argument in [("gaussian_filter", 1.2), ("correlate", rng.standard_normal((3, 3)))]:
+            output = cuda.move(np.zeros_like(image))
+            assert getattr(gpufilt.ndimage, name)(on_device, argument, output=output) is output
+            assert_like_scipy(gpufilt.to_numpy(output), getattr(ndimage, name)(image, argument), image)

@@ -1,0 +1,168 @@
+"""The simulator catches each kind of broken kernel and misuse, and imitates the real CuPy's interface."""
+
+import ast
+import functools
+import inspect
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpufilt
+from tests.cudasim import SimulatorError, array, kernel, machine, modules
+
+REVERSE = """
+extern __shared__ int tile[];
+extern "C" __global__ void reverse(const int* in, int* out, int n) {
+    const int i = threadIdx.x;
+    tile[i] = in[i];
+    __syncthreads();
+    out[i] = tile[n - 1 - i];
+}
+"""
+
+
+def reverse(cp, code=REVERSE, grid=(1,), block=(64,), shared=256, n=None, values=None):
+    values, out = cp.arange(64, dtype="i4") if values is None else values, cp.empty(64, "i4")
+    cp.RawKernel(code, "reverse")(grid, block, (values, out, np.int32(64) if n is None else n), shared_mem=shared)
+    return out.get().tolist()
+
+
+@pytest.mark.parametrize("order", kernel.ORDERS)
+def test_a_sound_kernel_runs_in_any_order_and_is_logged(simulator, order):
+    cp = simulator(order=order, count_sectors=True)
+    static = REVERSE.replace("extern __shared__ int tile[];", "").replace("const int i", "__shared__ int tile[64]; const int i")
+    assert reverse(cp) == reverse(cp, static, shared=0) == list(range(63, -1, -1))
+    launch = cp.launch_log[0]
+    assert (launch.name, launch.bytes_read, launch.bytes_written, launch.shared_accesses, launch.sectors) == ("reverse", 256, 256, 128, 16)
+
+
+@pytest.mark.parametrize("order", kernel.ORDERS)
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("in[i]", "in[i + 1]", "out-of-bounds access: a read"),
+        ("out[i]", "out[i - 1]", "out-of-bounds access: a write"),
+        ("n - 1 - i", "n - i", "out-of-bounds access: a read"),
+        ("in[i]", "*(const int*)((const char*)in + i)", "misaligned access"),
+        ("__syncthreads();", "", "missing barrier"),
+        ("__syncthreads();", "__syncwarp();", "missing barrier"),
+        ("n - 1 - i];", "n - 1 - i]; tile[i] = 0;", "missing barrier"),
+        ("__syncthreads();", "if (i < 40) __syncthreads(); else return;", "divergent barrier"),
+        ("__syncthreads();", "if (i % 2) __syncthreads(); else __syncthreads();", "divergent barrier"),
+        ("__syncthreads();", "if (i != 7) __syncwarp(); __syncthreads();", "divergent barrier"),
+    ],
+)
+def test_broken_kernels_are_caught(simulator, order, old, new, message):
+    cp = simulator(order=order)
+    with pytest.raises(SimulatorError, match=message):
+        reverse(cp, REVERSE.replace(old, new))
+    assert reverse(cp)[0] == 63
+
+
+def test_the_order_of_threads_exposes_a_race_in_global_memory(simulator):
+    racy = REVERSE.replace("out[i] = tile[n - 1 - i];", "out[0] = i;")
+    assert len({reverse(simulator(order=order), racy)[0] for order in kernel.ORDERS}) == 3
+
+
+def test_strided_access_is_counted_as_uncoalesced(simulator):
+    cp = simulator(count_sectors=True)
+    reverse(cp, REVERSE.replace("in[i]", "in[8 * i]"), values=cp.arange(512, dtype="i4"))
+    assert cp.launch_log[0].sectors == 64 + 8
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        ({"n": 64}, "4-byte integer, not a 8-byte integer"),
+        ({"n": np.float32(64)}, "not a 4-byte float"),
+        ({"code": REVERSE.replace("int n)", "int n, int more)")}, "takes 4 arguments"),
+        ({"grid": (0,)}, "grid"),
+        ({"grid": (1, 65536)}, "grid"),
+        ({"block": (64, 32)}, "too many threads"),
+        ({"shared": 49153}, "max_dynamic_shared_size_bytes"),
+    ],
+)
+def test_bad_launches_are_refused(simulator, misuse, message):
+    with pytest.raises(SimulatorError, match=message):
+        reverse(simulator(), **misuse)
+
+
+def test_arrays_are_strict(simulator):
+    cp = simulator(devices=2)
+    values = cp.arange(128, dtype="i4")
+    with pytest.raises(SimulatorError, match="contiguous"):
+        reverse(cp, values=values[::2])
+    with cp.cuda.Device(1), pytest.raises(SimulatorError, match="device 1 is current"):
+        reverse(cp, values=values)
+    with pytest.raises(TypeError, match="Implicit conversion"):
+        np.asarray(values)
+    with pytest.raises(TypeError, match="host arrays"):
+        values + np.arange(128)
+    with pytest.raises(TypeError, match="unexpected keyword"):
+        cp.sort(values, stable=True)
+    assert (cp.empty(4, "u1").get() == array.POISON).all()
+    assert reverse(cp, REVERSE.replace("tile[i] = in[i];", ""))[0] == np.full(4, array.POISON, "u1").view("i4")
+
+
+def test_streams_must_be_waited_for(simulator):
+    cp, host = simulator(), array.empty_pinned(3, "i8")
+    with cp.cuda.Stream(non_blocking=True) as stream:
+        values = cp.arange(3)
+        values.get(out=host, blocking=False)
+    assert host.tolist() != [0, 1, 2]
+    with pytest.raises(SimulatorError, match="without waiting"):
+        values + 1
+    stream.synchronize()
+    assert host.tolist() == (values + 0).get().tolist() == [0, 1, 2]
+    values.set(host, stream)
+    host[0] = 9
+    with pytest.raises(SimulatorError, match="changed before its upload"):
+        stream.synchronize()
+
+
+def real_counterpart(path):
+    cupy, cupyx = modules.real_cupy()
+    return functools.reduce(getattr, path.split(".")[1:], cupyx if path.startswith("cupyx") else cupy)
+
+
+def imitations():
+    """(path, object) for all that the stand-in defines itself. Forwarded functions check each call."""
+    for module_name, module in modules.stand_ins().items():
+        for name in module.__all__:
+            value = getattr(module, name)
+            is_class = inspect.isclass(value) and value.__module__.startswith(("tests", "cupy"))
+            if is_class or (inspect.isfunction(value) and "<locals>.function" not in value.__qualname__ and value is not modules._unused):
+                yield f"{module_name}.{name}", value
+            if is_class:
+                yield from ((f"{module_name}.{name}.{k}", v) for k, v in vars(value).items() if k[0] != "_" or k == "__call__")
+
+
+def test_the_stand_in_offers_nothing_that_cupy_does_not(simulator):
+    compared = 0
+    for path, ours in imitations():
+        theirs = modules.real_signature(real_counterpart(path))
+        if theirs is None or not (inspect.isfunction(ours) or inspect.isclass(ours)) or inspect.isclass(ours) and issubclass(ours, Exception):
+            continue
+        parameters = [p for p in inspect.signature(ours).parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        if inspect.isclass(ours) and not parameters or any(p.kind is p.VAR_POSITIONAL for p in inspect.signature(ours).parameters.values()):
+            continue
+        positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+        assert list(theirs.parameters)[: len(positional)] == positional, path
+        theirs.bind(*positional, **{p.name: None for p in parameters if p.kind is p.KEYWORD_ONLY})
+        compared += 1
+    assert compared >= 20
+
+
+def test_every_cupy_name_in_the_package_exists_in_cupy(simulator):
+    paths = set()
+    for source in Path(gpufilt.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                text = ast.unparse(node).replace("_devices.", "").replace("cupy()", "cupy")
+                text = {"cuda": "cupy.", "runtime": "cupy.cuda."}.get(text.partition(".")[0], "") + text
+                paths |= {text} if text.startswith("cupy.") and "(" not in text else set()
+    assert len(paths) > 15
+    for path in paths:
+        assert real_counterpart(path) is not None, path
+    assert {"id"} <= set(vars(machine.Device())) & set(dir(real_counterpart("cupy.cuda.Device")))
