@@ -34,7 +34,7 @@ def test_a_sound_kernel_runs_in_any_order_and_is_logged(simulator, order):
     static = REVERSE.replace("extern __shared__ int tile[];", "").replace("const int i", "__shared__ int tile[64]; const int i")
     assert reverse(cp) == reverse(cp, static, shared=0) == list(range(63, -1, -1))
     launch = cp.launch_log[0]
-    assert (launch.name, launch.bytes_read, launch.bytes_written, launch.shared_accesses, launch.sectors) == ("reverse", 256, 256, 128, 16)
+    assert (launch.name, launch.bytes_read, launch.bytes_written, launch.shared_accesses, launch.sectors) == ("reverse", 256, 256, 128, 8)
 
 
 @pytest.mark.parametrize("order", kernel.ORDERS)
@@ -68,7 +68,7 @@ def test_the_order_of_threads_exposes_a_race_in_global_memory(simulator):
 def test_strided_access_is_counted_as_uncoalesced(simulator):
     cp = simulator(count_sectors=True)
     reverse(cp, REVERSE.replace("in[i]", "in[8 * i]"), values=cp.arange(512, dtype="i4"))
-    assert cp.launch_log[0].sectors == 64 + 8
+    assert cp.launch_log[0].sectors == 32 + 4
 
 
 @pytest.mark.parametrize(

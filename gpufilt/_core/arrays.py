@@ -29,9 +29,9 @@ def is_dask(array: Any) -> bool:
 
 def is_standard(array: Any) -> bool:
     """Whether this is an array of a library that speaks the array API."""
-    from array_api_compat import is_array_api_obj
-
-    return bool(is_array_api_obj(array))
+    # These three speak it only through array-api-compat.
+    wrapped = is_cupy(array) or is_dask(array) or is_instance(array, "torch", "Tensor")
+    return wrapped or hasattr(array, "__array_namespace__")
 
 
 def is_traced(array: Any) -> bool:

@@ -89,8 +89,8 @@ struct Headroom {
     DEVICE Value raised(Value value) const {
         if (!needed) return value;
         constexpr float largest = 3.4028234664e38f;
-        const float limit = largest * down, size = value < 0 ? -float(value) : float(value);
-        if (size > limit && size < limit * 1.00001f) return Value(value < 0 ? -largest : largest);
+        const float limit = largest * down, size = greater(float(value), -float(value));
+        if (size > limit && size < limit * 1.00001f) return Value(float(value) < 0 ? -largest : largest);
         return Value(value * up);
     }
 };

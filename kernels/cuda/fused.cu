@@ -5,7 +5,8 @@
 // is odd, so lanes fall in different banks. Results pass through the tile for a coalesced store.
 //
 // Needs SIZE_Y, SIZE_X, CHANNELS, TERMS, MAGNITUDE, KEEP, RUN, PIXELS (a multiple of RUN), ROWS,
-// STAGES (a block makes ROWS x STAGES rows), and the bit sets USED_DOWN(term), USED_ACROSS(term).
+// STAGES (a block makes ROWS x STAGES rows), PARKED (between stages the open sums wait in shared
+// memory, since the registers would spill), and the bit sets USED_DOWN(term), USED_ACROSS(term).
 
 constexpr int COLUMNS = (PIXELS + SIZE_X - 1) * CHANNELS;
 constexpr int INPUT_ROWS = ROWS * STAGES + SIZE_Y - 1;
@@ -45,15 +46,24 @@ template <int N> DEVICE Value shrink_gain(const Value (&mask)[N], const Axis& ax
 DEVICE float length_of(float a, float b) { return IN_IS_FLOAT ? hypotf(a, b) : sqrtf(a * a + b * b); }
 template <class T> DEVICE T length_of(T a, T b) { return T(sqrt(double(a * a + b * b))); }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
+// Other architectures than sm_80 hold weights in registers, and a wide mask would spill at four blocks.
+#if __CUDA_ARCH__ == 800
+constexpr int RESIDENT_BLOCKS = 4;
+#else
+constexpr int RESIDENT_BLOCKS = SIZE_Y * TERMS * sizeof(Value) > 100 ? 2 : 4;
+#endif
+
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
 fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks, Fill fill, Headroom headroom) {
     Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
-    Value* const tile = reinterpret_cast<Value*>(shared_memory + INPUT_ROWS);
+    Index* const out_starts = row_starts + INPUT_ROWS;
+    Value* const tile = reinterpret_cast<Value*>(shared_memory + INPUT_ROWS + ROWS * STAGES);
     const int thread = threadIdx.x, lane = thread % WARP;
     const Index block = blockIdx.x, left = block % g.tiles_x * PIXELS, top = block / g.tiles_x % g.tiles_y * (ROWS * STAGES);
     const Index plane = block / g.tiles_x / g.tiles_y;
     const int height = lesser<Index>(ROWS * STAGES, g.y.out_length - top), width = lesser<Index>(PIXELS, g.x.out_length - left);
 
+    if (thread < height) out_starts[thread] = ((plane * g.y.out_length + top + thread) * g.x.out_length + left) * CHANNELS;
     if (thread < INPUT_ROWS) {
         const Index y = thread < height + SIZE_Y - 1 ? source_index(top + thread - g.y.before, g.y.length, g.border) : -1;
         row_starts[thread] = y < 0 ? -1 : (plane * g.y.length + y) * g.x.length * CHANNELS;
@@ -73,9 +83,19 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
             for (int k = 0; k < SIZE_Y; ++k)
                 if (i - k >= 0 && i - k < OPEN_SUMS) feed(sums[term][i - k], k, value, masks.down[term], USED_DOWN(term));
     };
+    // Makes the open sums from `first` on the first ones of the next stage.
+    Value* const parked = tile + TERMS * ROWS * COLUMNS + thread;
+    const auto carry = [&](int first) {
+#pragma unroll
+        for (int term = 0; term < TERMS; ++term)
+#pragma unroll
+            for (int r = 0; r < OPEN_SUMS - ROWS; ++r)
+                (PARKED ? parked[(term * (SIZE_Y - 1) + r) * COLUMNS] : sums[term][r]) = sums[term][first + r];
+    };
     if (has_column) {
 #pragma unroll
         for (int i = 0; i < SIZE_Y - 1; ++i) take_row(0, i);
+        carry(0);
     }
 
 #pragma unroll 1
@@ -83,15 +103,16 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
         const int first_row = stage * ROWS;
         if (has_column) {
 #pragma unroll
+            for (int term = 0; term < TERMS; ++term)
+#pragma unroll
+                for (int r = 0; PARKED && r < SIZE_Y - 1; ++r) sums[term][r] = parked[(term * (SIZE_Y - 1) + r) * COLUMNS];
+#pragma unroll
             for (int r = 0; r < ROWS; ++r) {
                 take_row(first_row, r + SIZE_Y - 1);
 #pragma unroll
                 for (int term = 0; term < TERMS; ++term) tile[(term * ROWS + r) * COLUMNS + thread] = sums[term][r];
             }
-#pragma unroll
-            for (int term = 0; term < TERMS; ++term)
-#pragma unroll
-                for (int r = ROWS; r < OPEN_SUMS; ++r) sums[term][r - ROWS] = sums[term][r];
+            carry(ROWS);
         }
         __syncthreads();
 
@@ -132,10 +153,10 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
                     else if (TERMS > 1) value += second;
                     if (OPERATION == MEAN) value /= Value(SHRUNK ? g.y.inside(y) * g.x.inside(left + i / CHANNELS) : SIZE_Y * SIZE_X);
                     else if (SHRUNK) value *= shrink_gain(masks.down[0], g.y, y) * shrink_gain(masks.across[0], g.x, left + i / CHANNELS);
-                    if (KEEP) value += masks.keep * headroom.lowered(to_value(in[((plane * g.y.length + y) * g.x.length + left) * CHANNELS + i]));
+                    if (KEEP) value += masks.keep * headroom.lowered(to_value(in[out_starts[first_row + r] + i]));
                     value = headroom.raised(value) + masks.offset;
                 }
-                out[((plane * g.y.out_length + y) * g.x.out_length + left) * CHANNELS + i] = from_value(value);
+                out[out_starts[first_row + r] + i] = from_value(value);
             }
         }
         if (STAGES > 1) __syncthreads();

@@ -1,5 +1,6 @@
 """The device array: NumPy's arithmetic behind CuPy's restrictions."""
 
+import gc
 import weakref
 
 import numpy as np
@@ -24,6 +25,8 @@ class Memory:
 
     def __init__(self, size):
         self.device, self.size, self.writer, self._owner = current_device(), 0, None, machine()
+        if self._owner.allocated + size > self._owner.memory:
+            gc.collect()  # As CuPy does before it gives up.
         with lock:
             if self._owner.allocated + size > self._owner.memory:
                 raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")

@@ -15,7 +15,7 @@ DEFAULT_SHARED, MOST_SHARED = 48 << 10, 64 << 10  # As on sm_75, the smallest th
 _MOST_BLOCKS = (2**31 - 1, 65535, 65535)
 _MOST_THREADS = (1024, 1024, 64)
 _MOST_ARGUMENT_BYTES = 4096
-_COUNTERS = ["bytes_read", "bytes_written", "global_accesses", "shared_accesses", "sectors"]
+_COUNTERS = ["bytes_read", "bytes_written", "global_accesses", "shared_accesses", "sampled_bytes", "sectors"]
 _KINDS = {"p": "pointer", "f": "float", "i": "integer", "s": "struct"}
 
 _Range = ctypes.c_size_t * 2
@@ -52,7 +52,8 @@ class Launch:
     bytes_written: int = 0
     global_accesses: int = 0
     shared_accesses: int = 0
-    sectors: int = 0  # 32-byte sectors that warps request, if they were counted.
+    sampled_bytes: int = 0  # With count_sectors: what a sample of the warps asked for,
+    sectors: int = 0  # and the 32-byte sectors that this touched.
 
 
 def _marshalled(argument):

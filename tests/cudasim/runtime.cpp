@@ -5,14 +5,14 @@
 #include <ucontext.h>
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 #include <cstdio>
 #include <cstring>
-#include <map>
 #include <numeric>
 #include <random>
-#include <set>
 #include <tuple>
+#include <unordered_map>
 #include <vector>
 
 #if defined(__SSE2__)
@@ -39,7 +39,7 @@ struct Launch {
     std::int64_t array_count;
     Range shared, module, argument_bytes;
     std::int64_t order, count_sectors;
-    std::int64_t bytes_read, bytes_written, global_accesses, shared_accesses, sectors;
+    std::int64_t bytes_read, bytes_written, global_accesses, shared_accesses, sampled_bytes, sectors;
     char error[256];
 };
 
@@ -79,9 +79,18 @@ int current, votes, verdict;
 uint3 block_index;
 std::uint64_t block_epoch = 1, warp_epochs[kMostThreads / kWarp];
 Touch last_write[kMostShared], last_read[kMostShared];
-// Lanes that reach one instruction for the nth time make one request between them.
-std::map<std::tuple<void*, int>, int> visits;
-std::map<std::tuple<void*, int, int>, std::set<uintptr_t>> requests;
+// Coalescing is sampled in the first warp of every eighth block. Lanes that reach one instruction
+// for the nth time between two barriers make one request.
+bool is_sampled_block;
+std::unordered_map<void*, std::array<unsigned, kWarp>> visits;
+std::vector<std::tuple<void*, unsigned, uintptr_t>> requested_sectors;
+
+void count_sectors() {
+    std::sort(requested_sectors.begin(), requested_sectors.end());
+    launch->sectors += std::unique(requested_sectors.begin(), requested_sectors.end()) - requested_sectors.begin();
+    requested_sectors.clear();
+    for (auto& visit : visits) visit.second.fill(0);
+}
 
 [[noreturn]] __attribute__((noinline)) void jump(void** to) { __builtin_longjmp(to, 1); }
 
@@ -150,9 +159,11 @@ void watch(const void* pointer, std::size_t bytes, std::size_t alignment, bool i
         if (!array->holds(address, bytes)) continue;
         ++launch->global_accesses;
         (is_write ? launch->bytes_written : launch->bytes_read) += bytes;
-        // Counted from the array's start, which a GPU would align.
-        if (launch->count_sectors)
-            requests[{instruction, current / kWarp, visits[{instruction, current}]++}].insert((address - array->begin) / 32);
+        if (is_sampled_block && current < kWarp) {
+            // Counted from the array's start, which a GPU would align.
+            requested_sectors.push_back({instruction, visits[instruction][current]++, (address - array->begin) / 32});
+            launch->sampled_bytes += bytes;
+        }
         return;
     }
     if (is_write || !(launch->module.holds(address, bytes) || launch->argument_bytes.holds(address, bytes)))
@@ -187,12 +198,10 @@ void run_block(std::vector<int>& order, std::mt19937& random) {
             if (release(first, std::min(first + kWarp, threads), AT_WARP_BARRIER)) progress = true, ++warp_epochs[first / kWarp];
         if (!progress && !launch->error[0] && (progress = release(0, threads, AT_BLOCK_BARRIER))) {
             ++block_epoch, verdict = votes, votes = 0;
-            visits.clear();
+            if (is_sampled_block) count_sectors();
         }
-        if (!launch->count_sectors || (progress && !visits.empty())) continue;
-        for (const auto& request : requests) launch->sectors += request.second.size();
-        requests.clear(), visits.clear();
     }
+    if (is_sampled_block) count_sectors();
 }
 
 // CuPy compiles with -ftz=true. The host's switch covers float64 too, so it is a little stricter.
@@ -220,12 +229,12 @@ void cudasim_run(Launch* requested) {
     for (std::uint64_t i = 0; i < blocks && !launch->error[0]; ++i) {
         const std::uint64_t block = launch->order == BACKWARD ? blocks - 1 - i : i;
         block_index = {unsigned(block % grid.x), unsigned(block / grid.x % grid.y), unsigned(block / grid.x / grid.y)};
+        is_sampled_block = launch->count_sectors && block % 8 == 0;
         run_block(order, random);
     }
     // Fibres that stopped in mid-kernel cannot be resumed.
     if (launch->error[0])
         for (Fibre& fibre : fibres) fibre.started = false;
-    requests.clear(), visits.clear();
 }
 
 uint3 cudasim_thread_index() {

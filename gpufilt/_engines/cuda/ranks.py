@@ -82,14 +82,14 @@ def network(job: Job, layout: Layout, op: p.Rank) -> None:
 
 
 def _sorted_tile(layout: Layout) -> tuple[int, int]:
-    """Columns and rows per thread. A tile as large as the window keeps the halo's share fixed."""
+    """Columns and rows per thread. A tile that grows with the window keeps the halo's share fixed."""
     (size_y, size_x), height = layout.size[-2:], layout.out_shape[-2]
-    columns = min(max(1 << (size_x - 1).bit_length(), 32), THREADS)
+    columns = min(max(1 << (5 * size_x // 4).bit_length(), 32), THREADS)
     while columns < THREADS and THREADS // columns > height:
         columns *= 2
     groups = THREADS // columns
     affordable = _LARGEST_SORTED_TILE // (layout.planes * (columns + size_x - 1) * groups)
-    return columns, max(min(max(tiles(size_y, groups), 4), tiles(height, groups), affordable), 1)
+    return columns, max(min(max(tiles(3 * size_y // 2, groups), 4), tiles(height, groups), affordable), 1)
 
 
 def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:

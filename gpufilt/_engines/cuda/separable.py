@@ -17,8 +17,8 @@ from gpufilt._planning.layout import Layout
 LARGEST_FUSED_MASK = 33
 LARGEST_FUSED_BOX = 15
 _WARP = 32
-_FUSED_RUN = 7
-_CARRIED_REGISTERS = 32
+_SUM_BYTES_IN_REGISTERS = 128
+_FUSED_ROWS = 64
 
 
 def axis_fields(layout: Layout, index: int) -> tuple[int, int, int, int]:
@@ -31,6 +31,20 @@ def _used_taps(masks: list[Weights], skip_zeros: bool) -> str:
     return f"((term) ? {sets[-1]}ull : {sets[0]}ull)"
 
 
+def _stages(size_y: int, sum_bytes: int, row_bytes: int) -> tuple[int, int, int]:
+    """Rows in a stage, stages in a block, and rows of open sums that wait in shared memory.
+
+    Open sums that pass from stage to stage save reading any row twice.
+    """
+    rows, room = THREADS // _WARP, (SHARED_BUDGET - 1536) // row_bytes
+    if (size_y - 1) * sum_bytes < _SUM_BYTES_IN_REGISTERS:
+        return rows, _FUSED_ROWS // rows, 0
+    for tried in (rows, rows // 2):
+        if (size_y - 1) * sum_bytes == _SUM_BYTES_IN_REGISTERS and tried + size_y - 1 <= room:
+            return tried, _FUSED_ROWS // tried, size_y - 1
+    return min(_SUM_BYTES_IN_REGISTERS // sum_bytes, room), 1, 0
+
+
 def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> None:
     """Filter y and x in one launch."""
     (size_y, size_x), channels, width = layout.size[-2:], layout.channels, job.value.itemsize
@@ -40,14 +54,10 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
         downs, acrosses = map(list, zip(*(planar_masks(t, layout) for t in weighted.terms), strict=True))
     terms = len(downs)
 
-    runs = min(_WARP // channels, (THREADS // channels - size_x + 1) // _FUSED_RUN)
-    pixels = runs * _FUSED_RUN
+    run = 7 if width == 4 else 5
+    pixels = run * min(_WARP // channels, (THREADS // channels - size_x + 1) // run)
     row_bytes = terms * (pixels + size_x - 1) * channels * width
-    # Short masks keep their open sums in registers from stage to stage, and so read no row twice.
-    if (size_y - 1) * terms * width <= 4 * _CARRIED_REGISTERS:
-        rows, stages = THREADS // _WARP, 8
-    else:
-        rows, stages = min(128 // (terms * width), (SHARED_BUDGET - 1024) // row_bytes), 1
+    rows, stages, parked = _stages(size_y, terms * width, row_bytes)
     tiles_y, tiles_x = tiles(layout.out_shape[-2], rows * stages), tiles(layout.out_shape[-1], pixels)
 
     constants: dict[str, object] = {
@@ -58,10 +68,11 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
         "MAGNITUDE": weighted.magnitude,
         "KEEP": weighted.keep != 0,
         "SHRUNK": job.window.mode == "shrink",
-        "RUN": _FUSED_RUN,
+        "RUN": run,
         "PIXELS": pixels,
         "ROWS": rows,
         "STAGES": stages,
+        "PARKED": parked > 0,
         "USED_DOWN(term)": _used_taps(downs, weighted.skip_zeros),
         "USED_ACROSS(term)": _used_taps(acrosses, weighted.skip_zeros),
     }
@@ -75,7 +86,7 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
         job.headroom(growth),
     ]
     blocks = math.prod(layout.shape[:-2]) * tiles_y * tiles_x
-    job.launch("fused", constants, blocks, 8 * (rows * stages + size_y - 1) + rows * row_bytes, arguments)
+    job.launch("fused", constants, blocks, 8 * (2 * rows * stages + size_y - 1) + (rows + parked) * row_bytes, arguments)
 
 
 class _Lines(NamedTuple):

@@ -1,0 +1,63 @@
+"""The kernels under the real compiler: they build for each architecture, and the tuned ones stay tuned."""
+
+import os
+
+import numpy as np
+import pytest
+
+import gpufilt
+from gpufilt._engines.cuda import launch, source
+from tests import nvrtc
+from tests.engines import ENGINES
+from tests.reference import TYPES
+from tests.tuned import RANK_FAMILIES, TUNED, Tuned, launches
+
+pytestmark = pytest.mark.skipif("cuda-simulated" not in ENGINES, reason="the cuda engine is not under test")
+TARGETS = [(75, 13), (90, 13), (120, 13), (80, 12)]
+
+
+def check(entry, architecture, major):
+    compiled = nvrtc.compile_kernel(entry.code, architecture, major)
+    assert compiled.cubin.startswith(b"\x7fELF")
+    assert compiled.local_bytes == 0, f"{entry.name} uses local memory on sm_{architecture}"
+    return compiled
+
+
+@pytest.mark.parametrize("tuned", TUNED, ids=str)
+def test_tuned_kernels_neither_spill_nor_lose_occupancy(tuned):
+    for entry in launches(tuned):
+        occupancy = nvrtc.occupancy_on_sm80(check(entry, 80, 13).registers, entry.shared_bytes, entry.block[0])
+        assert occupancy >= (0.25 if entry.name in RANK_FAMILIES else 0.5)
+
+
+def first_of_each_family():
+    """The heaviest on registers; with GPUFILT_TEST_ALL_KERNELS, every tuned call."""
+    chosen = ["gaussian 2, float64", "gaussian 8, uint8", "correlate 5x5, float64", "mean 21, uint8", "erosion, disk 10, float64"]
+    chosen += ["median 7, float32", "median 31, float64", "canny, uint8", "thinning, uint8"]
+    return [tuned for tuned in TUNED if str(tuned) in chosen or os.environ.get("GPUFILT_TEST_ALL_KERNELS")]
+
+
+def test_every_family_is_compiled_for_every_target():
+    assert {entry.name for tuned in first_of_each_family() for entry in launches(tuned)} == set(source.FAMILIES)
+
+
+@pytest.mark.parametrize(("architecture", "major"), TARGETS)
+@pytest.mark.parametrize("tuned", first_of_each_family(), ids=str)
+def test_each_architecture_and_cuda_12(tuned, architecture, major):
+    for entry in launches(tuned):
+        check(entry, architecture, major)
+
+
+@pytest.mark.parametrize("dtype", TYPES, ids=str)
+def test_every_type_compiles_with_64_bit_offsets(monkeypatch, dtype):
+    monkeypatch.setattr(launch, "_LARGEST_32_BIT_SPAN", 0)
+
+    def call(x):
+        return gpufilt.correlate(x, np.eye(2), dtype=dtype), gpufilt.median(x, 3, nan_policy="omit")
+
+    assert all(nvrtc.compile_kernel(entry.code, 80).registers for entry in launches(Tuned("", call, dtype, (9, 9))))
+
+
+def test_a_spill_is_noticed():
+    code = 'extern "C" __global__ void spill(int* x) { int a[99]; for (int i = 0; i < 99; ++i) a[i] = x[i]; x[0] = a[x[1]]; }'
+    assert nvrtc.compile_kernel(code, 80).local_bytes > 0
