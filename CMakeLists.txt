@@ -56,6 +56,12 @@ if(NOT GPUFILT_LEVELS)
   endif()
 endif()
 
+# The loops are unrolled by hand, so -O3 would add build time and no speed.
+string(REPLACE "-O3" "-O2" CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  string(APPEND CMAKE_CXX_FLAGS_RELEASE " -ftree-vectorize -fvect-cost-model=dynamic")
+endif()
+
 # Each level is a module of its own, so the linker can never hand one level's copy of an inline
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
@@ -63,6 +69,7 @@ separate_arguments(GPUFILT_FLAGS)
 foreach(level IN LISTS GPUFILT_LEVELS)
   set(module _${level})
   nanobind_add_module(${module} NOMINSIZE NB_DOMAIN gpufilt_${level} ${sources})
+  target_precompile_headers(${module} PRIVATE kernels/cpu/frame.hpp)
   add_dependencies(${module} medians)
   target_include_directories(${module} PRIVATE "${CMAKE_BINARY_DIR}")
   target_compile_definitions(${module} PRIVATE GPUFILT_MODULE=${module})

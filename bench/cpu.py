@@ -34,7 +34,10 @@ def check(case: cases.Case, image: Image) -> None:
         theirs = np.asarray(peer(image))
         theirs = theirs > 0 if ours.dtype == bool else theirs
         error = np.abs(ours.astype("f8") - theirs).max()
-        if (ours.dtype, ours.shape) != (theirs.dtype, theirs.shape) or not error <= case.tolerance * np.abs(ours).max():
+        if (ours.dtype, ours.shape) != (
+            theirs.dtype,
+            theirs.shape,
+        ) or not error <= case.tolerance * np.abs(ours).max():
             raise SystemExit(f"{case.name}: {name} gives {theirs.dtype} and differs by {error}")
 
 
@@ -42,7 +45,9 @@ def measure(case: cases.Case, image: Image, seconds: float) -> Row:
     """One row of the table."""
     check(case, image)
     (peer, run), *slower = ((name, functools.partial(f, image)) for name, f in case.peers.items())
-    times = interleaved_medians({"ours": lambda: case.ours(image), peer: run, "copy": image.copy}, seconds)
+    times = interleaved_medians(
+        {"ours": lambda: case.ours(image), peer: run, "copy": image.copy}, seconds
+    )
     times |= interleaved_medians(dict(slower), seconds / 4)
     return {
         "case": case.name,
@@ -83,7 +88,13 @@ def draw(rows: list[Row], title: str, path: Path) -> None:
         own = [row for row in rows if row["dtype"] == dtype]
         places = [labels.index(f"{row['case']} ({row['peer']})") for row in own]
         plot.plot([row["ratio"] for row in own], places, marker, label=dtype, alpha=0.8, ms=5)
-        plot.plot([row["target"] for row in own], places, "k|", ms=10, label="target" if marker == "D" else None)
+        plot.plot(
+            [row["target"] for row in own],
+            places,
+            "k|",
+            ms=10,
+            label="target" if marker == "D" else None,
+        )
     plot.axvline(1, color="grey", linewidth=1)
     plot.set(xscale="log", xlabel="times as fast as the peer", ylim=(len(labels) - 0.5, -0.5))
     ticks = [1, 2, 5, 10, 20, 50, 100, 200]
@@ -100,13 +111,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a regular expression for the rows' names")
     parser.add_argument("--size", default="2048x2048", help="height x width")
-    parser.add_argument("--seconds", type=float, default=0.5, help="for each contestant in each row")
-    parser.add_argument("--without-scipy", action="store_true", help="skip SciPy where it is not the peer")
+    parser.add_argument(
+        "--seconds", type=float, default=0.5, help="for each contestant in each row"
+    )
+    parser.add_argument(
+        "--without-scipy", action="store_true", help="skip SciPy where it is not the peer"
+    )
     parser.add_argument("--output", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
     height, width = map(int, options.size.split("x"))
     title = f"{options.size}, {platform.machine()} {extension.level()}, {gf.get_threads()} threads, OpenCV {cv2.__version__}"
-    print(f"{title}\n\n| case | type | ms | copies | peer | ratio | target | SciPy |\n{'|---' * 8}|")
+    print(
+        f"{title}\n\n| case | type | ms | copies | peer | ratio | target | SciPy |\n{'|---' * 8}|"
+    )
     rows = []
     for case in (*cases.targets(), *cases.drop_in(), *cases.others()):
         if options.without_scipy:
@@ -117,7 +134,9 @@ def main() -> None:
     summary: Row = {"title": title, "rows": rows}
     if ratios := [row["ratio"] for row in rows if row["peer"] == "OpenCV" and row["target"]]:
         summary["geometric_mean"] = mean = statistics.geometric_mean(ratios)
-        print(f"\nGeometric mean over {len(ratios)} OpenCV rows with a target: {mean:.2f}x (target {MEAN_TARGET}x)")
+        print(
+            f"\nGeometric mean over {len(ratios)} OpenCV rows with a target: {mean:.2f}x (target {MEAN_TARGET}x)"
+        )
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "cpu.json").write_text(json.dumps(summary, indent=1))
     if any(row["target"] for row in rows):

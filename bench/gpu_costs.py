@@ -37,7 +37,9 @@ def instructions(cubin: bytes) -> list[str]:
         file.flush()
         command = [nvrtc.shipped("*/bin/nvdisasm"), "-c", file.name]
         listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return [name for name in re.findall(r"\*/\s+(?:@!?\w+ )?([A-Z][\w.]*)", listing) if name != "NOP"]
+    return [
+        name for name in re.findall(r"\*/\s+(?:@!?\w+ )?([A-Z][\w.]*)", listing) if name != "NOP"
+    ]
 
 
 def row(tuned: Tuned) -> list[Any]:

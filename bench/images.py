@@ -14,7 +14,9 @@ Image = np.ndarray[Any, Any]
 def _noisy(height: int, width: int, color: bool) -> Image:
     # NASA's public-domain portrait, as scikit-image ships it.
     source = data.astronaut() if color else cv2.cvtColor(data.astronaut(), cv2.COLOR_RGB2GRAY)
-    scene = cv2.resize(source.astype("f4"), (width, height), interpolation=cv2.INTER_CUBIC).clip(0, 255)
+    scene = cv2.resize(source.astype("f4"), (width, height), interpolation=cv2.INTER_CUBIC).clip(
+        0, 255
+    )
     shot_and_read_noise = np.sqrt(0.08 * scene + 2)
     noise = np.random.default_rng(0).standard_normal(scene.shape, np.float32)
     return np.asarray((scene + shot_and_read_noise * noise).clip(0, 255))

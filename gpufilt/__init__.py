@@ -7,20 +7,101 @@ from gpufilt import effects, masks
 from gpufilt._devices import cuda_available, to_device, to_numpy
 from gpufilt._engines.selection import engine_for, use_engine
 from gpufilt._filters.contrast import local_equalize, local_stretch, local_threshold
-from gpufilt._filters.derivatives import derivative, difference_of_gaussians, laplacian, laplacian_of_gaussian, prewitt, scharr, sobel
+from gpufilt._filters.derivatives import (
+    derivative,
+    difference_of_gaussians,
+    laplacian,
+    laplacian_of_gaussian,
+    prewitt,
+    scharr,
+    sobel,
+)
 from gpufilt._filters.display import mosaic, normalize, pad
 from gpufilt._filters.edges import canny, compass, gradient, gradient_direction, gradient_magnitude
 from gpufilt._filters.linear import convolve, convolve_separable, correlate, correlate_separable
-from gpufilt._filters.morphology import black_tophat, closing, dilate, erode, morphological_gradient, opening, thin, white_tophat
+from gpufilt._filters.morphology import (
+    black_tophat,
+    closing,
+    dilate,
+    erode,
+    morphological_gradient,
+    opening,
+    thin,
+    white_tophat,
+)
 from gpufilt._filters.order import maximum, median, minimum, percentile, rank
-from gpufilt._filters.scale_space import collapse_pyramid, gaussian_pyramid, hybrid_image, laplacian_pyramid
+from gpufilt._filters.scale_space import (
+    collapse_pyramid,
+    gaussian_pyramid,
+    hybrid_image,
+    laplacian_pyramid,
+)
 from gpufilt._filters.sharpening import sharpen, unsharp_mask
 from gpufilt._filters.smoothing import binomial, gaussian, geometric_mean, mean, motion_blur
 from gpufilt._pipeline.pipeline import Pipeline
 from gpufilt._threads import get_threads, set_threads
 
 __version__ = "0.1.0"
-__all__ = ['Pipeline', 'binomial', 'black_tophat', 'canny', 'closing', 'collapse_pyramid', 'compass', 'convolve', 'convolve_separable', 'correlate', 'correlate_separable', 'cuda_available', 'derivative', 'difference_of_gaussians', 'dilate', 'effects', 'engine_for', 'erode', 'gaussian', 'gaussian_pyramid', 'geometric_mean', 'get_threads', 'gradient', 'gradient_direction', 'gradient_magnitude', 'hybrid_image', 'io', 'laplacian', 'laplacian_of_gaussian', 'laplacian_pyramid', 'local_equalize', 'local_stretch', 'local_threshold', 'masks', 'maximum', 'mean', 'median', 'minimum', 'morphological_gradient', 'mosaic', 'motion_blur', 'ndimage', 'normalize', 'opening', 'pad', 'percentile', 'prewitt', 'rank', 'scharr', 'set_threads', 'sharpen', 'sobel', 'thin', 'to_device', 'to_numpy', 'unsharp_mask', 'use_engine', 'white_tophat']
+__all__ = [
+    "Pipeline",
+    "binomial",
+    "black_tophat",
+    "canny",
+    "closing",
+    "collapse_pyramid",
+    "compass",
+    "convolve",
+    "convolve_separable",
+    "correlate",
+    "correlate_separable",
+    "cuda_available",
+    "derivative",
+    "difference_of_gaussians",
+    "dilate",
+    "effects",
+    "engine_for",
+    "erode",
+    "gaussian",
+    "gaussian_pyramid",
+    "geometric_mean",
+    "get_threads",
+    "gradient",
+    "gradient_direction",
+    "gradient_magnitude",
+    "hybrid_image",
+    "io",
+    "laplacian",
+    "laplacian_of_gaussian",
+    "laplacian_pyramid",
+    "local_equalize",
+    "local_stretch",
+    "local_threshold",
+    "masks",
+    "maximum",
+    "mean",
+    "median",
+    "minimum",
+    "morphological_gradient",
+    "mosaic",
+    "motion_blur",
+    "ndimage",
+    "normalize",
+    "opening",
+    "pad",
+    "percentile",
+    "prewitt",
+    "rank",
+    "scharr",
+    "set_threads",
+    "sharpen",
+    "sobel",
+    "thin",
+    "to_device",
+    "to_numpy",
+    "unsharp_mask",
+    "use_engine",
+    "white_tophat",
+]
 
 
 def __getattr__(name: str) -> _types.ModuleType:

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import re
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -18,7 +19,7 @@ _DLPACK_KINDS = {1: "cpu", 2: "cuda", 3: "cpu", 13: "cuda"}  # 3 is pinned and 1
 
 def cupy() -> Any:
     """CuPy, imported on first use."""
-    return importlib.import_module("cupy")
+    return sys.modules.get("cupy") or importlib.import_module("cupy")
 
 
 @functools.cache
@@ -47,7 +48,11 @@ def cuda_available() -> bool:
 
 def gpus_for(device: Any) -> list[int]:
     """The GPUs that a device name covers; none for the CPU."""
-    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device) if isinstance(device, str) else None
+    match = (
+        re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
+        if isinstance(device, str)
+        else None
+    )
     if match is None:
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {shown(device)}")
     if device == "cpu" or (device == "auto" and not cuda_available()):
@@ -63,7 +68,7 @@ def gpus_for(device: Any) -> list[int]:
 
 
 def dlpack_kind(array: Array) -> str | None:
-    """"cpu" or "cuda" if the array can lend its memory there without losing a gradient."""
+    """ "cpu" or "cuda" if the array can lend its memory there without losing a gradient."""
     if arrays.is_traced(array) or not hasattr(array, "__dlpack_device__"):
         return None
     try:
@@ -125,7 +130,9 @@ def to_device(array: Any, device: str = "auto") -> Array:
     """
     gpus = gpus_for(device)
     if arrays.is_instance(array, "numpy.ma", "MaskedArray"):
-        raise TypeError('a masked array would lose its mask; fill it with NaN for nan_policy="omit"')
+        raise TypeError(
+            'a masked array would lose its mask; fill it with NaN for nan_policy="omit"'
+        )
     if arrays.is_dask(array):
         return array.map_blocks(to_device, device, meta=to_device(array._meta, device))
     if not gpus:

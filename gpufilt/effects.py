@@ -10,4 +10,12 @@ from gpufilt._filters.effects import (
     tilt_shift,
 )
 
-__all__ = ["blur_region", "blur_transition", "deinterlace", "drop_shadow", "emboss", "fog", "tilt_shift"]
+__all__ = [
+    "blur_region",
+    "blur_transition",
+    "deinterlace",
+    "drop_shadow",
+    "emboss",
+    "fog",
+    "tilt_shift",
+]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpufilt
+from gpufilt._core import replay
 from tests.engines import ENGINES, running_on
 
 hypothesis.settings.register_profile(
@@ -73,6 +74,7 @@ def public_images():
 
 
 @pytest.fixture(autouse=True)
-def _default_threads():
+def _clean_slate():
     yield
     gpufilt.set_threads(None)
+    replay.forget()

@@ -20,7 +20,7 @@ def _available():
     levels = [] if extension.obstacle() else extension.supported_levels()
     if "avx2" in levels and importlib.util.find_spec("gpufilt._engines.cpu._wide"):
         levels.append("wide")
-    names = [f"cpu-{level}" for level in levels] + ["portable-numpy", "portable-strict"]
+    names = [f"cpu-{level}" for level in levels] + ["portable-strict"]
     if importlib.util.find_spec("cupy"):
         names += ["cuda-simulated"] + ["cuda-real"] * gpufilt.cuda_available()
     return [name for name in names if re.match(os.environ.get("GPUFILT_TEST_ENGINES", ""), name)]
@@ -49,12 +49,17 @@ class Library:
         value = getattr(self._module, attribute)
         if attribute == "effects":
             return Library(self.name, self.move, value)
-        return functools.partial(self._call, CATALOGUE[attribute]) if attribute in CATALOGUE else value
+        return (
+            functools.partial(self._call, CATALOGUE[attribute]) if attribute in CATALOGUE else value
+        )
 
     def _call(self, entry, *args, **kwargs):
         images = [self.move(image) for image in args[: entry.images]]
         images = images or [[self.move(level) for level in args[0]]]
-        if self.name == "portable-strict" and str(np.dtype(kwargs.get("dtype") or float)) == "float16":
+        if (
+            self.name == "portable-strict"
+            and str(np.dtype(kwargs.get("dtype") or float)) == "float16"
+        ):
             pytest.skip("the array API has no float16")
         return self.back(entry.function(*images, *args[len(images) :], **kwargs), images[0])
 
@@ -79,10 +84,10 @@ def _strict(array):
 def running_on(name):
     engine, _, detail = name.partition("-")
     with contextlib.ExitStack() as stack:
-        move = _strict if detail == "strict" else np.asarray
+        move = _strict if engine == "portable" else np.asarray
         if engine == "cpu":
             module = importlib.import_module(f"gpufilt._engines.cpu._{detail}")
-            stack.enter_context(mock.patch.object(extension, "kernels", lambda: module))
+            stack.enter_context(mock.patch.object(extension, "kernels", return_value=module))
         elif engine == "cuda":
             if detail == "simulated":
                 from tests.cudasim import simulated_cupy

@@ -23,7 +23,11 @@ class Compiled(NamedTuple):
 def shipped(pattern):
     """A file of NVIDIA's Python packages, or None."""
     spec = importlib.util.find_spec("nvidia")
-    found = [path for root in (spec.submodule_search_locations if spec else []) for path in Path(root).glob(pattern)]
+    found = [
+        path
+        for root in (spec.submodule_search_locations if spec else [])
+        for path in Path(root).glob(pattern)
+    ]
     return found[0] if found else None
 
 
@@ -44,11 +48,24 @@ def _fetched(library, program, what):
 
 def compile_kernel(code, architecture, major=13):
     library, program = _library(major), ctypes.c_void_p()
-    assert library.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"kernel.cu", 0, None, None) == 0
+    assert (
+        library.nvrtcCreateProgram(
+            ctypes.byref(program), code.encode(), b"kernel.cu", 0, None, None
+        )
+        == 0
+    )
     # Without --no-cache a second compilation of the same text would report nothing.
-    options = [*OPTIONS, *CUPY_OPTIONS[major], f"-arch=sm_{architecture}", "--ptxas-options=-v", "--no-cache"]
+    options = [
+        *OPTIONS,
+        *CUPY_OPTIONS[major],
+        f"-arch=sm_{architecture}",
+        "--ptxas-options=-v",
+        "--no-cache",
+    ]
     try:
-        status = library.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*map(str.encode, options)))
+        status = library.nvrtcCompileProgram(
+            program, len(options), (ctypes.c_char_p * len(options))(*map(str.encode, options))
+        )
         log = _fetched(library, program, "ProgramLog").decode()
         if status:
             raise RuntimeError(log)

@@ -9,6 +9,13 @@ import textwrap
 def python(script, *arguments, fails=False, timeout=120, **environment):
     """A script's output, or its error output if it is meant to fail."""
     command = [sys.executable, "-P", "-c", textwrap.dedent(script), *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=timeout, check=False)
+    done = subprocess.run(
+        command,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+    )
     assert done.returncode == int(fails), done.stdout + done.stderr
     return (done.stderr if fails else done.stdout).strip()

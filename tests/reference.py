@@ -4,7 +4,10 @@ import numpy as np
 
 PADDING = ["reflect", "mirror", "nearest", "wrap", "constant"]
 MODES = [*PADDING, "shrink", "valid", "frame"]
-TYPES = [np.dtype(code) for code in "? u1 i1 u2 i2 u4 i4 u8 i8 f2 f4 f8".split()]
+TYPES = [
+    np.dtype(code)
+    for code in ["?", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
+]
 _NUMPY_MODES = {"reflect": "symmetric", "mirror": "reflect", "nearest": "edge", "wrap": "wrap"}
 
 
@@ -16,11 +19,15 @@ def noise(rng, shape, dtype):
     if dtype.kind == "b":
         return np.asarray(rng.random(shape) < 0.5)
     info = np.iinfo(dtype)
-    return np.asarray(rng.integers(max(info.min, -(2**31)), min(info.max, 2**31), shape, dtype, endpoint=True))
+    return np.asarray(
+        rng.integers(max(info.min, -(2**31)), min(info.max, 2**31), shape, dtype, endpoint=True)
+    )
 
 
 def signed_type(dtype):
-    return np.dtype("f8" if np.dtype(dtype).name in ("int32", "uint32", "int64", "uint64", "float64") else "f4")
+    return np.dtype(
+        "f8" if np.dtype(dtype).name in ("int32", "uint32", "int64", "uint64", "float64") else "f4"
+    )
 
 
 def windows(image, shape, mode, cval=0, origin=0):
@@ -43,10 +50,14 @@ def by_window(reduce, image, footprint, mode="reflect", cval=0, origin=0, dtype=
         used = footprint & inside[index] if mode == "shrink" else footprint
         if omit:
             used = used & ~np.isnan(values[index])
-        result[index] = np.nan if omit and not used.any() else reduce(values[index][used], used, image[index])
+        result[index] = (
+            np.nan if omit and not used.any() else reduce(values[index][used], used, image[index])
+        )
         fits[index] = inside[index].all()
     if mode == "valid":
-        return result[fits].reshape([max(n - k + 1, 0) for n, k in zip(image.shape, footprint.shape, strict=True)])
+        return result[fits].reshape(
+            [max(n - k + 1, 0) for n, k in zip(image.shape, footprint.shape, strict=True)]
+        )
     return np.where(fits, result, np.array(cval, result.dtype)) if mode == "frame" else result
 
 

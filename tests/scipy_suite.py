@@ -54,12 +54,20 @@ def main():
     options = ["-q", "--tb=line", "-p", "no:cacheprovider", "-c", "/dev/null", "-m", "not slow"]
     pytest.main([*options, *sys.argv[1:], "--pyargs", *modules], plugins=[sys.modules[__name__]])
     failed = [test for test, passed in _outcomes.items() if not passed]
-    unexplained = [test for test in failed if not any(re.search(known, test) for known in KNOWN_FAILURES)]
-    stale = [known for known in KNOWN_FAILURES if not any(re.search(known, test) for test in failed)]
+    unexplained = [
+        test for test in failed if not any(re.search(known, test) for known in KNOWN_FAILURES)
+    ]
+    stale = [
+        known for known in KNOWN_FAILURES if not any(re.search(known, test) for test in failed)
+    ]
     print(f"{len(_outcomes) - len(failed)} of the {len(_outcomes)} tests that call gpufilt pass")
     print(*(f"fails, and is not listed: {test}" for test in unexplained), sep="\n")
     print(*(f"listed, but does not fail: {known}" for known in stale), sep="\n")
-    return len(_outcomes) < 1000 or bool(unexplained or stale) or len(failed) > (1 - REQUIRED_SHARE) * len(_outcomes)
+    return (
+        len(_outcomes) < 1000
+        or bool(unexplained or stale)
+        or len(failed) > (1 - REQUIRED_SHARE) * len(_outcomes)
+    )
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from scipy import ndimage
 import gpufilt
 from gpufilt import io
 from gpufilt._cli.main import main
+from gpufilt._core import replay
 from gpufilt._core.catalogue import CATALOGUE
 from gpufilt._core.samples import sample_arguments
 from gpufilt._engines.cpu.engine import CpuEngine
@@ -37,7 +38,11 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def photos(tmp_path, rng):
-    images = {"a.png": noise(rng, (20, 30, 3), "u1"), "b c.TIF": noise(rng, (20, 30), "u2"), "é/深.PNG": noise(rng, (9, 9), "u1")}
+    images = {
+        "a.png": noise(rng, (20, 30, 3), "u1"),
+        "b c.TIF": noise(rng, (20, 30), "u2"),
+        "é/深.PNG": noise(rng, (9, 9), "u1"),
+    }
     for name, image in images.items():
         (tmp_path / "in" / name).parent.mkdir(parents=True, exist_ok=True)
         io.write(tmp_path / "in" / name, image)
@@ -60,7 +65,9 @@ def test_the_main_job(cli, photos, tmp_path, request, device):
     assert "3 files done, 1 failed, 1 non-image file skipped" in said
     assert listing(tmp_path / "out") == sorted(photos)
     for name, image in photos.items():
-        expected = ndimage.gaussian_filter(ndimage.median_filter(image, 3, axes=(0, 1)).astype(float), 2, axes=(0, 1))
+        expected = ndimage.gaussian_filter(
+            ndimage.median_filter(image, 3, axes=(0, 1)).astype(float), 2, axes=(0, 1)
+        )
         assert_accurate(io.read(tmp_path / "out" / name).array, expected, image.max())
 
 
@@ -69,14 +76,22 @@ def test_every_public_image(cli, public_images, tmp_path):
     assert (status, len(listing(tmp_path / "out"))) == (0, 188), said
     for name in listing(tmp_path / "out"):
         before, after = io.read(public_images / name), io.read(tmp_path / "out" / name)
-        assert (after.array.shape[:2], after.alpha, after.durations) == (before.array.shape[:2], before.alpha, before.durations), name
+        assert (after.array.shape[:2], after.alpha, after.durations) == (
+            before.array.shape[:2],
+            before.alpha,
+            before.durations,
+        ), name
         assert before.array.dtype in (after.array.dtype, bool)
 
 
 @pytest.mark.parametrize("extension", ["jpg", "png", "gif", "webp", "bmp", "pnm"])
 def test_public_images_become_any_format(cli, public_images, extension):
     folders = [public_images / name for name in ("image-rs-misc", "tiff-libtiff-depth")]
-    status, said = cli(f"run -o out -f sobel:1 --format {extension}", *folders, *(public_images / "pngsuite").glob("basn*"))
+    status, said = cli(
+        f"run -o out -f sobel:1 --format {extension}",
+        *folders,
+        *(public_images / "pngsuite").glob("basn*"),
+    )
     assert status == 0, said
     assert "clipped" not in said
 
@@ -84,9 +99,20 @@ def test_public_images_become_any_format(cli, public_images, extension):
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_every_filter_is_listed_and_reachable(cli, photos, tmp_path, name):
     entry = CATALOGUE[name]
-    values = {key: json.dumps(np.asarray(value).tolist()) for key, value in sample_arguments(name, (0, 1)).items()}
-    step = ":".join([name, *["@in/a.png"] * (entry.images == 2), *(f"{k}={v}".replace(" ", "") for k, v in values.items())])
-    status, said = cli(f"run in/a.png -o out.png {'-f laplacian_pyramid:3' * (not entry.images)} -f {step}")
+    values = {
+        key: json.dumps(np.asarray(value).tolist())
+        for key, value in sample_arguments(name, (0, 1)).items()
+    }
+    step = ":".join(
+        [
+            name,
+            *["@in/a.png"] * (entry.images == 2),
+            *(f"{k}={v}".replace(" ", "") for k, v in values.items()),
+        ]
+    )
+    status, said = cli(
+        f"run in/a.png -o out.png {'-f laplacian_pyramid:3' * (not entry.images)} -f {step}"
+    )
     assert status == 0, said
     assert io.read(next(tmp_path.glob("out*.png"))).array.size
     assert f"\n{name}" in "\n" + cli("filters")[1]
@@ -95,7 +121,10 @@ def test_every_filter_is_listed_and_reachable(cli, photos, tmp_path, name):
 
 def test_several_results_become_numbered_files_or_frames(cli, photos, tmp_path):
     assert cli("run in/a.png -o out/ -f gaussian_pyramid:3")[0] == 0
-    assert [io.read(tmp_path / "out" / name).array.shape[0] for name in ("a_0.png", "a_1.png", "a_2.png")] == [20, 10, 5]
+    assert [
+        io.read(tmp_path / "out" / name).array.shape[0]
+        for name in ("a_0.png", "a_1.png", "a_2.png")
+    ] == [20, 10, 5]
     assert cli("run in/a.png -o out/ -f gaussian_pyramid:3")[0] == 2
     assert cli("run in/a.png -o fade.png -f blur_transition:@in/a.png:4")[0] == 0
     assert io.read("fade.png").array.shape == (4, 20, 30, 3)
@@ -119,7 +148,9 @@ def test_sixteen_bits_are_scaled_into_jpeg(cli):
     assert (io.read("a.jpg").array == 100).all()
 
 
-@pytest.mark.parametrize(("option", "size"), [("", (1, 3, 3)), ("--pages volume", 3), ("--pages time", (3, 1, 1))])
+@pytest.mark.parametrize(
+    ("option", "size"), [("", (1, 3, 3)), ("--pages volume", 3), ("--pages time", (3, 1, 1))]
+)
 def test_pages(cli, rng, option, size):
     pages = noise(rng, (3, 8, 9), "u2")
     io.write("stack.tif", pages)
@@ -166,7 +197,10 @@ def test_overwriting_and_resuming(cli, photos, tmp_path):
     (tmp_path / "in/out").mkdir()
     (tmp_path / "in/out/a.png").write_bytes(b"precious")
     assert cli("run in -o in/out -f median:3")[0] == 2
-    assert "2 files done, 0 failed, 1 skipped as existing" in cli("run in -o in/out -f median:3 --skip-existing")[1]
+    assert (
+        "2 files done, 0 failed, 1 skipped as existing"
+        in cli("run in -o in/out -f median:3 --skip-existing")[1]
+    )
     assert (tmp_path / "in/out/a.png").read_bytes() == b"precious"
     assert cli("run in/a.png -o in/a.png -f median:3 --overwrite")[0] == 0
     assert_same(io.read("in/a.png").array, ndimage.median_filter(photos["a.png"], (3, 3, 1)))
@@ -174,7 +208,12 @@ def test_overwriting_and_resuming(cli, photos, tmp_path):
 
 def test_missing_and_oversized_inputs_fail_alone(cli, photos):
     status, said = cli("run in absent.png -o out -f median:3 --max-pixels 100")
-    assert (status, said.count("limit of 100"), "absent.png" in said, "1 file done, 3 failed" in said) == (1, 2, True, True)
+    assert (
+        status,
+        said.count("limit of 100"),
+        "absent.png" in said,
+        "1 file done, 3 failed" in said,
+    ) == (1, 2, True, True)
 
 
 def command(*arguments):
@@ -187,7 +226,9 @@ def test_a_stopped_batch_leaves_only_whole_files(tmp_path, rng, how):
     io.write(tmp_path / "in/0.png", noise(rng, (600, 600, 3), "u1"))
     for index in range(1, 300):
         os.link(tmp_path / "in/0.png", tmp_path / f"in/{index}.png")
-    with subprocess.Popen(command("run", "in", "-o", "out", "-f", "gaussian:1"), cwd=tmp_path, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command("run", "in", "-o", "out", "-f", "gaussian:1"), cwd=tmp_path, stderr=subprocess.PIPE
+    ) as process:
         while process.poll() is None and not list(tmp_path.glob("out/*.png")):
             time.sleep(0.01)
         process.send_signal(how)
@@ -204,10 +245,17 @@ def test_a_disk_that_fills_up(photos, tmp_path):
 
     np.save(tmp_path / "in/c.npy", np.zeros((20, 20), "f4"))
     done = subprocess.run(
-        command("run", "in", "-o", "out", "-f", "median:1"), cwd=tmp_path, capture_output=True, check=False,
+        command("run", "in", "-o", "out", "-f", "median:1"),
+        cwd=tmp_path,
+        capture_output=True,
+        check=False,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)),
     )
-    assert (done.returncode, done.stderr.count(b"failed:"), listing(tmp_path / "out")) == (1, 3, ["é/深.PNG"])
+    assert (done.returncode, done.stderr.count(b"failed:"), listing(tmp_path / "out")) == (
+        1,
+        3,
+        ["é/深.PNG"],
+    )
 
 
 def test_a_terminal_gets_a_progress_bar(photos, tmp_path):
@@ -215,7 +263,9 @@ def test_a_terminal_gets_a_progress_bar(photos, tmp_path):
 
     reader, writer = os.openpty()
     termios.tcsetwinsize(writer, (24, 80))
-    subprocess.run(command("run", "in", "-o", "out", "-f", "median:3"), cwd=tmp_path, stderr=writer, check=True)
+    subprocess.run(
+        command("run", "in", "-o", "out", "-f", "median:3"), cwd=tmp_path, stderr=writer, check=True
+    )
     assert b"0/3" in os.read(reader, 4096)
     os.close(reader), os.close(writer)
 
@@ -223,7 +273,9 @@ def test_a_terminal_gets_a_progress_bar(photos, tmp_path):
 @pytest.fixture
 def volume(tmp_path, rng):
     values = noise(rng, (10, 12, 14), "u2")
-    zarr.create_array(tmp_path / "in.zarr", data=values, chunks=(4, 5, 14), attributes={"stain": "DAPI"})
+    zarr.create_array(
+        tmp_path / "in.zarr", data=values, chunks=(4, 5, 14), attributes={"stain": "DAPI"}
+    )
     return values
 
 
@@ -241,8 +293,12 @@ def test_zarr(cli, volume):
 def test_a_cluster_of_two_processes(cli, photos, volume):
     from distributed import Client, LocalCluster
 
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        status, said = cli("run in in.zarr -o out -f median:3 --scheduler", cluster.scheduler_address)
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        status, said = cli(
+            "run in in.zarr -o out -f median:3 --scheduler", cluster.scheduler_address
+        )
         with Client(cluster) as client:
             assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     assert status == 0, said
@@ -265,7 +321,10 @@ def test_demo(cli, photos):
 def test_selftest_passes_and_can_fail(cli, monkeypatch):
     status, said = cli("selftest")
     assert (status, " 0 failed" in said) == (0, True)
-    monkeypatch.setattr(CpuEngine, "box_extreme_pass", lambda self, op, image, dtype, out: image.copy())
+    monkeypatch.setattr(
+        CpuEngine, "box_extreme_pass", lambda self, op, image, dtype, out: image.copy()
+    )
+    replay.forget()
     status, said = cli("selftest minimum")
     assert (status, "FAILED on cpu: minimum on uint8" in said) == (1, True)
 
@@ -280,10 +339,17 @@ def test_bench_checks_and_times_every_contestant(cli, simulator, monkeypatch, tm
     cp = simulator()
 
     def on_host(name):
-        return lambda x, *args, **options: cp.asarray(getattr(ndimage, name)(*(gpufilt.to_numpy(a) if isinstance(a, cp.ndarray) else a for a in (x, *args)), **options))
+        return lambda x, *args, **options: cp.asarray(
+            getattr(ndimage, name)(
+                *(gpufilt.to_numpy(a) if isinstance(a, cp.ndarray) else a for a in (x, *args)),
+                **options,
+            )
+        )
 
     right = types.SimpleNamespace(**{name: on_host(name) for name in gpufilt.ndimage.__all__})
-    wrong = types.SimpleNamespace(gaussian=lambda x, *args, **options: x, median=lambda x, *args, **options: x)
+    wrong = types.SimpleNamespace(
+        gaussian=lambda x, *args, **options: x, median=lambda x, *args, **options: x
+    )
     monkeypatch.setitem(sys.modules, "cupyx.scipy.ndimage", right)
     monkeypatch.setitem(sys.modules, "cucim.skimage.filters", wrong)
     status, said = cli("bench --size 32 --seconds 0.001 -o timings")

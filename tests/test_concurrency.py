@@ -54,7 +54,14 @@ def test_process_pools_work_after_the_parent_has_filtered(method):
     assert python(script, method, GPUFILT_THREADS="4") == "True"
 
 
-@pytest.mark.parametrize("call", ["gaussian(image, 3000)", "median(image, 1001)", "mean(image, footprint=gpufilt.masks.disk(200))"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        "gaussian(image, 3000)",
+        "median(image, 1001)",
+        "mean(image, footprint=gpufilt.masks.disk(200))",
+    ],
+)
 def test_ctrl_c_interrupts_a_long_call(call):
     # Uninterrupted, each of these outlasts the time that the script is given.
     script = f"""
@@ -80,14 +87,28 @@ def test_the_default_thread_count():
 @pytest.mark.parametrize(
     ("membership", "files", "expected"),
     [
-        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000", "cpu.max": "400000 100000"}, 1.5),
+        (
+            "0::/a/b",
+            {"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000", "cpu.max": "400000 100000"},
+            1.5,
+        ),
         ("0::/", {"cpu.max": "max 100000"}, math.inf),
-        ("3:cpu,cpuacct:/docker/x", {"cpu,cpuacct/cpu.cfs_quota_us": "50000\n", "cpu,cpuacct/cpu.cfs_period_us": "100000\n"}, 0.5),
+        (
+            "3:cpu,cpuacct:/docker/x",
+            {
+                "cpu,cpuacct/cpu.cfs_quota_us": "50000\n",
+                "cpu,cpuacct/cpu.cfs_period_us": "100000\n",
+            },
+            0.5,
+        ),
         ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, math.inf),
     ],
 )
 def test_container_quotas(tmp_path, monkeypatch, membership, files, expected):
-    for name, text in [("proc/self/cgroup", membership), *((f"sys/fs/cgroup/{k}", v) for k, v in files.items())]:
+    for name, text in [
+        ("proc/self/cgroup", membership),
+        *((f"sys/fs/cgroup/{k}", v) for k, v in files.items()),
+    ]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert _threads.container_quota(tmp_path) == expected

@@ -10,6 +10,7 @@ import pytest
 import gpufilt
 from gpufilt._cli.agreement import disagreement
 from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.request import Request
 from gpufilt._core.samples import sample_arguments, sample_call
 from tests.reference import TYPES, assert_same, noise
 
@@ -19,7 +20,9 @@ def parameters(name):
 
 
 every_filter = pytest.mark.parametrize("name", CATALOGUE)
-with_out = pytest.mark.parametrize("name", [name for name in CATALOGUE if "out" in parameters(name)])
+with_out = pytest.mark.parametrize(
+    "name", [name for name in CATALOGUE if "out" in parameters(name)]
+)
 
 
 def run(gf, name, image, axes=(0, 1), **options):
@@ -40,7 +43,9 @@ def as_list(result):
 def test_engines_agree_in_every_mode(gf, rng, name):
     image = rng.integers(0, 256, (13, 15)).astype("f4")
     modes = ["reflect", "mirror", "nearest", "wrap", "constant", "shrink", "valid", "frame"]
-    for options in [{"mode": mode, "cval": 1} for mode in modes] if "mode" in parameters(name) else [{}]:
+    for options in (
+        [{"mode": mode, "cval": 1} for mode in modes] if "mode" in parameters(name) else [{}]
+    ):
         try:
             expected = portable(name, image, **options)
         except ValueError:
@@ -67,6 +72,43 @@ def test_a_batch_equals_its_images_one_by_one(gf, rng, name):
         assert disagreement([part[..., index, :] for part in together], alone, images) is None
 
 
+@every_filter
+def test_a_repeated_call_answers_for_its_own_image(gf, rng, name):
+    volume = (
+        {"axes": (0, 1, 2)}
+        if name in ("gaussian", "unsharp_mask", "gradient_magnitude", "mean")
+        else {}
+    )
+    variants = [
+        {},
+        *([{"mode": "shrink"}] if name in ("median", "mean") else []),
+        *([{"nan_policy": "omit"}] if "nan_policy" in parameters(name) else []),
+    ]
+    for options in variants:
+        for repeat in range(2):
+            image = rng.integers(0, 256, (7, 8, 2)).astype("f4")
+            image[3, 3] = np.nan if repeat and options else 0
+            assert (
+                disagreement(
+                    run(gf, name, image, **volume, **options),
+                    portable(name, image, **volume, **options),
+                    image,
+                )
+                is None
+            )
+
+
+def test_a_repeated_call_is_not_planned_again_but_is_told_from_a_like_one(cpu, monkeypatch):
+    image, weights = np.arange(12.0).reshape(3, 4), np.ones((2, 2))
+    first = cpu.median(image, 3), cpu.correlate(image, weights)
+    weights[:] = 2
+    assert_same(cpu.correlate(image, weights), 2 * first[1])
+    with pytest.raises(TypeError, match="size"):
+        cpu.median(image, 3.0)
+    monkeypatch.delattr(Request, "run")
+    assert_same(cpu.median(image + 1, 3), first[0] + 1)
+
+
 def awkward_copies(image, folder):
     """The same values, in every layout that memory can have."""
     unaligned = np.empty(image.nbytes + 1, "u1")[1:].view(image.dtype).reshape(image.shape)
@@ -75,7 +117,11 @@ def awkward_copies(image, folder):
     padded_rows["row"] = image
     np.save(folder / "image.npy", image)
     yield from (unaligned, padded_rows["row"], np.load(folder / "image.npy", mmap_mode="r"))
-    yield from (np.asfortranarray(image), image[::-1, ::-1].copy()[::-1, ::-1], image[::-1].copy()[::-1])
+    yield from (
+        np.asfortranarray(image),
+        image[::-1, ::-1].copy()[::-1, ::-1],
+        image[::-1].copy()[::-1],
+    )
     yield from (np.repeat(image, 2, axis=1)[:, ::2], np.pad(image, 3)[3:-3, 3:-3])
     yield image.astype(image.dtype.newbyteorder())
 
@@ -91,14 +137,20 @@ def test_any_layout_gives_the_result_of_a_clean_copy_and_is_left_alone(gf, rng, 
             assert not np.shares_memory(result, view)
         np.testing.assert_array_equal(view, image)
     stripes = np.broadcast_to(image[0], image.shape)
-    assert disagreement(run(gf, name, stripes), run(gf, name, stripes.copy()), image, exact=True) is None
+    assert (
+        disagreement(run(gf, name, stripes), run(gf, name, stripes.copy()), image, exact=True)
+        is None
+    )
 
 
 @every_filter
 def test_empty_and_single_pixel_images(gf, name):
     for shape in [(0, 4, 5), (2, 0, 0)] + [(2, 0, 5)] * (name != "pad"):
         options = {"width": 0} if name == "pad" else {}
-        assert all(part.size == 0 for part in as_list(run(gf, name, np.ones(shape, "u1"), (1, 2), **options)))
+        assert all(
+            part.size == 0
+            for part in as_list(run(gf, name, np.ones(shape, "u1"), (1, 2), **options))
+        )
     pixel = np.full((1, 1), 7, "u1")
     assert disagreement(run(gf, name, pixel), portable(name, pixel), pixel) is None
 
@@ -108,7 +160,10 @@ def test_out_may_be_anywhere(gf, rng, name):
     image = rng.integers(0, 256, (9, 11)).astype("f4")
     expected = run(gf, name, image, dtype=gf.move(image).dtype)
     shape = expected.shape
-    targets = [gf.move(np.zeros(shape, "f4")), gf.move(np.zeros((*shape[:-1], 2 * shape[-1]), "f4"))[..., ::2]]
+    targets = [
+        gf.move(np.zeros(shape, "f4")),
+        gf.move(np.zeros((*shape[:-1], 2 * shape[-1]), "f4"))[..., ::2],
+    ]
     pairs = [(gf.move(image), target) for target in targets]
     if shape == image.shape:
         own, both = gf.move(image.copy()), gf.move(np.pad(image, [(0, 1), (0, 0)]))
@@ -140,16 +195,26 @@ def test_each_bad_argument_is_named(name):
         for value in ["nonsense", object(), 1j, [[["nonsense"]]]]:
             with pytest.raises((ValueError, TypeError), match=key):
                 CATALOGUE[name].function(
-                    *([image] * CATALOGUE[name].images or [[image]]), **sample_arguments(name, (0, 1)) | base | {key: value}
+                    *([image] * CATALOGUE[name].images or [[image]]),
+                    **sample_arguments(name, (0, 1)) | base | {key: value},
                 )
     with pytest.raises(TypeError, match="Did you mean 'channel_axis'"):
         sample_call(name, image, (0, 1), chanel_axis=0)
 
 
-@pytest.mark.parametrize("name", [n for n, e in CATALOGUE.items() if e.images and "weights" not in parameters(n) and n != "normalize"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        n
+        for n, e in CATALOGUE.items()
+        if e.images and "weights" not in parameters(n) and n != "normalize"
+    ],
+)
 def test_colours_are_not_mixed_by_accident(name):
     with pytest.raises(ValueError, match=r"channel_axis=-1.*axes=\(0, 1, 2\)"):
-        CATALOGUE[name].function(*[np.ones((5, 5, 3))] * CATALOGUE[name].images, **sample_arguments(name, (0, 1)))
+        CATALOGUE[name].function(
+            *[np.ones((5, 5, 3))] * CATALOGUE[name].images, **sample_arguments(name, (0, 1))
+        )
 
 
 def test_per_axis_arguments_say_enough_about_colour():

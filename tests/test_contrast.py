@@ -23,7 +23,11 @@ def test_local_equalize(gf, rng, mode, dtype):
 def test_local_equalize_in_a_volume(gf, rng):
     image = noise(rng, (7, 8, 9), "f8")
     for size in [(2, 3, 3), (7, 7, 7)]:
-        assert_accurate(gf.local_equalize(image, size), reference.share_up_to_pixel(image, np.ones(size, bool)), 1)
+        assert_accurate(
+            gf.local_equalize(image, size),
+            reference.share_up_to_pixel(image, np.ones(size, bool)),
+            1,
+        )
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("i1", 127), ("f4", 1)])
@@ -32,7 +36,11 @@ def test_local_stretch(gf, rng, dtype, white):
     image[:6, :6] = 5
     values = image.astype(float)
     low, high = ndimage.minimum_filter(values, 3), ndimage.maximum_filter(values, 3)
-    assert_accurate(gf.local_stretch(image, 3), white * (values - low) / np.where(high > low, high - low, 1), white)
+    assert_accurate(
+        gf.local_stretch(image, 3),
+        white * (values - low) / np.where(high > low, high - low, 1),
+        white,
+    )
 
 
 def test_local_threshold(gf, rng):

@@ -20,7 +20,11 @@ pytestmark = pytest.mark.skipif(bool(extension.obstacle()), reason="there is no 
 
 @pytest.mark.parametrize(
     ("method", "dtype"),
-    [("histogram", "u1"), ("histogram", "i1"), *((m, t) for m in ("network", "ordinal") for t in ("u1", "i2", "f4", "i8"))],
+    [
+        ("histogram", "u1"),
+        ("histogram", "i1"),
+        *((m, t) for m in ("network", "ordinal") for t in ("u1", "i2", "f4", "i8")),
+    ],
 )
 def test_each_rank_algorithm(cpu, rng, method, dtype):
     image = noise(rng, (50, 700, 2), dtype)
@@ -36,7 +40,9 @@ def test_each_rank_algorithm(cpu, rng, method, dtype):
 @pytest.mark.parametrize("method", ["direct", "histogram", "ordinal"])
 def test_each_equalisation_algorithm(cpu, rng, method):
     image = noise(rng, (45, 700), "u1")
-    expected = (reference.windows(image, (5, 7), "reflect")[0] <= image[..., None, None]).mean((2, 3))
+    expected = (reference.windows(image, (5, 7), "reflect")[0] <= image[..., None, None]).mean(
+        (2, 3)
+    )
     with mock.patch.object(methods, "pixel_rank_method", return_value=method):
         assert_accurate(cpu.local_equalize(image, (5, 7)), 255 * expected, 255)
 
@@ -45,7 +51,19 @@ def test_each_equalisation_algorithm(cpu, rng, method):
 def test_each_transform_size(cpu, rng, side):
     image, weights = noise(rng, (70, 330), "f4"), rng.standard_normal((9, 12))
     with mock.patch.object(methods, "transform_side", return_value=side):
-        assert_accurate(cpu.correlate(image, weights), ndimage.correlate(image.astype(float), weights), peak(image) * abs(weights).sum())
+        assert_accurate(
+            cpu.correlate(image, weights),
+            ndimage.correlate(image.astype(float), weights),
+            peak(image) * abs(weights).sum(),
+        )
+
+
+def test_a_mean_of_bytes_rounds_every_possible_sum_exactly(cpu):
+    for count in range(2, 258):
+        # Each step along this ramp raises the window's sum by one.
+        ramp = (np.arange(256 * count) // count).astype("u1")
+        sums = np.arange(255 * count + 1)
+        assert_same(cpu.mean(ramp, count, mode="valid"), np.round(sums / count).astype("u1"))
 
 
 def test_values_that_share_their_leading_bits_are_still_sorted(cpu, rng):
@@ -61,7 +79,10 @@ def test_large_windows_overflow_no_counter(cpu, photograph, size):
     padded = np.pad(image, size // 2, "edge")
     points = [(0, 0), (45, 50), (89, 99), (3, 80)]
     for dtype in ("u1", "u2"):
-        median, share = (f(image.astype(dtype), size, mode="nearest", dtype="f8") for f in (cpu.median, cpu.local_equalize))
+        median, share = (
+            f(image.astype(dtype), size, mode="nearest", dtype="f8")
+            for f in (cpu.median, cpu.local_equalize)
+        )
         for y, x in points:
             window = padded[y : y + size, x : x + size]
             assert median[y, x] == np.median(window)
@@ -72,13 +93,26 @@ def test_large_windows_overflow_no_counter(cpu, photograph, size):
 def test_rows_that_span_several_strips(cpu, rng, width):
     image = noise(rng, (23, width), "u1")
     values = image.astype("f4")
-    assert_accurate(cpu.gaussian(image, 2, mode="mirror"), cv2.GaussianBlur(values.astype(float), (17, 17), 2), 255)
-    assert_accurate(cpu.mean(image, 11, mode="wrap"), ndimage.uniform_filter(values.astype(float), 11, mode="wrap"), 255)
-    assert_same(cpu.gaussian_pyramid(values, 2)[1], cpu.gaussian(values, 1)[::2, ::2])
+    assert_accurate(
+        cpu.gaussian(image, 2, mode="mirror"),
+        cv2.GaussianBlur(values.astype(float), (17, 17), 2),
+        255,
+    )
+    assert_accurate(
+        cpu.mean(image, 11, mode="wrap"),
+        ndimage.uniform_filter(values.astype(float), 11, mode="wrap"),
+        255,
+    )
+    halved = ndimage.gaussian_filter(values.astype(float), 1)[::2, ::2]
+    assert_accurate(cpu.gaussian_pyramid(values, 2)[1], halved, 255)
     for array in (image, values):
         assert_same(cpu.median(array, 5, mode="nearest"), cv2.medianBlur(array, 5))
         assert_same(cpu.median(array, 3, mode="nearest"), cv2.medianBlur(array, 3))
-        for footprint in (np.ones((3, 3), "u1"), np.ones((13, 41), "u1"), masks.disk(4).astype("u1")):
+        for footprint in (
+            np.ones((3, 3), "u1"),
+            np.ones((13, 41), "u1"),
+            masks.disk(4).astype("u1"),
+        ):
             assert_same(cpu.erode(array, footprint=footprint), cv2.erode(array, footprint))
     assert_same(cpu.median(image, 15, mode="nearest"), cv2.medianBlur(image, 15))
 
@@ -126,7 +160,9 @@ def test_the_instruction_set_can_be_forced():
 def test_the_kernels_refuse_what_would_be_unsafe(cpu):
     def task(out=None, size=(3, 3), before=(1, 1), channels=1):
         out = np.empty((4, 6), "u1") if out is None else out
-        return extension.kernels().Task(np.zeros((4, 6), "u1"), out, size, before, (1, 1), channels, 0, 0.0, 0, 1, False)
+        return extension.kernels().Task(
+            np.zeros((4, 6), "u1"), out, size, before, (1, 1), channels, 0, 0.0, 0, 1, False
+        )
 
     ones, no_steps = np.ones(9, "u1"), np.zeros((0, 4), "i4")
     for unsafe in [

@@ -37,13 +37,19 @@ def test_every_family_has_a_call():
 
 
 @pytest.mark.parametrize("family", CALLS)
-@pytest.mark.parametrize(("order", "long_offsets"), list(zip(ORDERS, [False, False, True], strict=True)))
-def test_each_kernel_in_each_order_and_with_64_bit_offsets(simulator, monkeypatch, rng, family, order, long_offsets):
+@pytest.mark.parametrize(
+    ("order", "long_offsets"), list(zip(ORDERS, [False, False, True], strict=True))
+)
+def test_each_kernel_in_each_order_and_with_64_bit_offsets(
+    simulator, monkeypatch, rng, family, order, long_offsets
+):
     cp, image = simulator(order=order), noise(rng, (35, 70), "u1")
     if long_offsets:
         monkeypatch.setattr(launch, "_LARGEST_32_BIT_SPAN", 0)
     assert disagreement(CALLS[family](cp.asarray(image)), CALLS[family](image), image) is None
-    (code,) = {entry.code for entry in cp.launch_log if entry.name == family and family != "axis"} or {cp.launch_log[0].code}
+    (code,) = {
+        entry.code for entry in cp.launch_log if entry.name == family and family != "axis"
+    } or {cp.launch_log[0].code}
     assert ("typedef long long Index" in code) == long_offsets
     assert family in [entry.name for entry in cp.launch_log]
 
@@ -54,7 +60,9 @@ def test_a_large_span_gets_64_bit_offsets(simulator):
     assert "typedef long long Index" in cp.launch_log[0].code
 
 
-@pytest.mark.parametrize("shape", [(63, 223), (65, 449), (33, 63, 3), (31, 129), (129, 33)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(63, 223), (65, 449), (33, 63, 3), (31, 129), (129, 33)], ids=str
+)
 def test_sizes_around_tile_edges(cuda, rng, shape):
     image = noise(rng, shape, "u1")
     for call in CALLS.values():
@@ -70,7 +78,9 @@ def test_forced_algorithms_agree(cuda, rng):
     with mock.patch.object(ranks, "SHARED_LIMIT", 0), mock.patch.object(ranks, "_MOST_BLOCKS", 2):
         assert_same(cuda.median(image, 9), ndimage.median_filter(image, 9))
     with mock.patch.object(separable, "LARGEST_FUSED_MASK", 1):
-        assert_accurate(cuda.gaussian(image, 2), ndimage.gaussian_filter(image.astype(float), 2), 255)
+        assert_accurate(
+            cuda.gaussian(image, 2), ndimage.gaussian_filter(image.astype(float), 2), 255
+        )
     with mock.patch.object(separable, "LARGEST_FUSED_BOX", 1):
         assert_same(cuda.minimum(image, 3), ndimage.minimum_filter(image, 3))
         assert_accurate(cuda.mean(image, 4), ndimage.uniform_filter(image.astype(float), 4), 255)
@@ -79,7 +89,9 @@ def test_forced_algorithms_agree(cuda, rng):
 def test_long_masks_and_boxes(cuda, rng):
     image, weights = noise(rng, (2, 3000), "f4"), rng.random(2500)
     expected = ndimage.correlate1d(image.astype(float), weights)
-    assert_accurate(cuda.correlate(image, weights, axes=1), expected, np.abs(image).max() * weights.sum())
+    assert_accurate(
+        cuda.correlate(image, weights, axes=1), expected, np.abs(image).max() * weights.sum()
+    )
     assert_same(cuda.minimum(image, 2001, axes=1), ndimage.minimum_filter1d(image, 2001))
 
 
@@ -93,8 +105,12 @@ def test_a_window_of_more_than_65535_values(cuda, rng):
 @pytest.mark.parametrize("name", ["gaussian", "median"])
 def test_more_than_65535_images_in_one_launch(cuda, rng, name):
     images = noise(rng, (65600, 2, 2), "u1")
-    result = getattr(cuda, name)(images, 3, axes=(1, 2), **{"radius": 1} if name == "gaussian" else {})
-    expected = getattr(ndimage, f"{name}_filter")(images.astype(float), 3, axes=(1, 2), **{"radius": 1} if name == "gaussian" else {})
+    result = getattr(cuda, name)(
+        images, 3, axes=(1, 2), **{"radius": 1} if name == "gaussian" else {}
+    )
+    expected = getattr(ndimage, f"{name}_filter")(
+        images.astype(float), 3, axes=(1, 2), **{"radius": 1} if name == "gaussian" else {}
+    )
     assert_accurate(result, expected, 255)
 
 
@@ -118,7 +134,9 @@ def test_launch_counts(simulator, shape, call, launches):
     assert len(cp.launch_log) == launches
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [((512, 512), "f4"), ((512, 512), "f8"), ((512, 512, 3), "u1")], ids=str)
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((512, 512), "f4"), ((512, 512), "f8"), ((512, 512, 3), "u1")], ids=str
+)
 def test_a_gaussian_moves_little_more_than_its_input_and_output(simulator, shape, dtype):
     cp = simulator()
     image = cp.zeros(shape, dtype)
@@ -151,15 +169,21 @@ def test_a_repeated_call_stays_on_its_device_and_stream_and_waits_for_nothing(si
 @pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if entry.images == 1])
 def test_an_array_on_another_device_than_the_current_one(simulator, rng, name):
     cp = simulator(devices=2)
-    result = sample_call(name, gpufilt.to_device(rng.integers(0, 256, (13, 15)).astype("f4"), "cuda:1"), (0, 1))
-    assert {part.device.id for part in (result if isinstance(result, list | tuple) else [result])} == {1}
+    result = sample_call(
+        name, gpufilt.to_device(rng.integers(0, 256, (13, 15)).astype("f4"), "cuda:1"), (0, 1)
+    )
+    assert {
+        part.device.id for part in (result if isinstance(result, list | tuple) else [result])
+    } == {1}
     assert {entry.device for entry in cp.launch_log} <= {1}
 
 
 def test_a_compile_failure_is_an_error(simulator, monkeypatch):
     cp = simulator()
     monkeypatch.setattr(launch, "source_of", lambda variant: "this is no CUDA")
-    with pytest.raises(RuntimeError, match=r"(?s)network kernel for uint8 did not compile.*selftest.*error"):
+    with pytest.raises(
+        RuntimeError, match=r"(?s)network kernel for uint8 did not compile.*selftest.*error"
+    ):
         gpufilt.median(cp.zeros((4, 4), "u1"), 3)
 
 
@@ -173,7 +197,12 @@ class ForeignArray:
     """Another library's CUDA array, which works on a stream of its own."""
 
     def __init__(self, values, stream):
-        self.values, self.stream, self.dtype, self.device = values, stream, values.dtype, values.device
+        self.values, self.stream, self.dtype, self.device = (
+            values,
+            stream,
+            values.dtype,
+            values.device,
+        )
 
     def __array_namespace__(self, api_version=None):
         return self

@@ -47,7 +47,11 @@ def test_chunks_thinner_than_the_halo(rng, mode):
     lazy = da.from_array(image, chunks=(2, 3, 4))
     result = gpufilt.gaussian(lazy, (1, 2, 3), mode=mode)
     assert result.chunks == lazy.chunks
-    assert_accurate(result.compute(), ndimage.gaussian_filter(image.astype(float), (1, 2, 3), mode=mode), np.abs(image).max())
+    assert_accurate(
+        result.compute(),
+        ndimage.gaussian_filter(image.astype(float), (1, 2, 3), mode=mode),
+        np.abs(image).max(),
+    )
     options = {"size": (4, 6, 2), "origin": (1, -3, 0), "mode": mode}
     assert_same(gpufilt.median(lazy, **options).compute(), ndimage.median_filter(image, **options))
 
@@ -59,7 +63,9 @@ def test_options_that_compose_primitives(rng):
     for call in [
         lambda x: gpufilt.mean(x, 3, nan_policy="omit", channel_axis=-1),
         lambda x: gpufilt.maximum(x, 3, keep_color=True, mode="wrap", channel_axis=-1),
-        lambda x: gpufilt.Pipeline(["median:3:mode=wrap", "gradient_magnitude:combine=mean", "opening:3"])(x, channel_axis=-1),
+        lambda x: gpufilt.Pipeline(
+            ["median:3:mode=wrap", "gradient_magnitude:combine=mean", "opening:3"]
+        )(x, channel_axis=-1),
     ]:
         assert disagreement(call(lazy), call(image), image) is None
 
@@ -67,7 +73,10 @@ def test_options_that_compose_primitives(rng):
 @pytest.mark.parametrize("name", ["canny", "thin"])
 def test_filters_that_are_not_local_are_exact_or_say_why_not(rng, name):
     images = noise(rng, (3, 14, 17), "u1") // 64 * 64
-    assert_same(sample_call(name, da.from_array(images, (1, -1, -1)), (1, 2)).compute(), sample_call(name, images, (1, 2)))
+    assert_same(
+        sample_call(name, da.from_array(images, (1, -1, -1)), (1, 2)).compute(),
+        sample_call(name, images, (1, 2)),
+    )
     with pytest.raises(ValueError, match=r"cannot be chunked.*Rechunk"):
         sample_call(name, da.from_array(images, 7), (1, 2))
 
@@ -78,7 +87,12 @@ def test_cupy_chunks(simulator, rng):
     assert gpufilt.engine_for(lazy) == "cuda"
     result = gpufilt.white_tophat(gpufilt.median(lazy, 3, mode="wrap"), 3, mode="frame").compute()
     assert isinstance(result, cp.ndarray)
-    assert_same(result.get(), np.pad(ndimage.white_tophat(ndimage.median_filter(image, 3, mode="wrap"), 3)[2:-2, 2:-2], 2))
+    assert_same(
+        result.get(),
+        np.pad(
+            ndimage.white_tophat(ndimage.median_filter(image, 3, mode="wrap"), 3)[2:-2, 2:-2], 2
+        ),
+    )
 
 
 def test_chunks_share_the_threads_and_keep_the_forced_engine(monkeypatch):

@@ -26,10 +26,14 @@ def test_the_worked_masks(gf):
     assert gf.sobel(np.array([[200, 200, 0, 0]] * 3, "u1"), 1)[1].tolist() == [0, -800, -800, 0]
 
 
-@pytest.mark.parametrize(("dy", "dx", "size"), [(0, 1, 1), (1, 0, 3), (1, 1, 3), (0, 2, 5), (3, 2, 7)])
+@pytest.mark.parametrize(
+    ("dy", "dx", "size"), [(0, 1, 1), (1, 0, 3), (1, 1, 3), (0, 2, 5), (3, 2, 7)]
+)
 def test_sobel_of_opencv(gf, image, dy, dx, size):
     expected = cv2.Sobel(image, cv2.CV_32F, dx, dy, ksize=size, scale=0.5, delta=3)
-    assert_same(gf.derivative(image, (dy, dx), size=size, scale=0.5, offset=3, mode="mirror"), expected)
+    assert_same(
+        gf.derivative(image, (dy, dx), size=size, scale=0.5, offset=3, mode="mirror"), expected
+    )
 
 
 def test_scharr_and_laplacian_of_opencv(gf, image):
@@ -48,11 +52,20 @@ def test_n_dimensions_match_scipy(gf, rng, shape, mode):
         (gf.sobel(image, 0, mode=mode), ndimage.sobel(values, 0, mode=mode), 32),
         (gf.prewitt(image, -1, mode=mode), ndimage.prewitt(values, -1, mode=mode), 18),
         (gf.laplacian(image, mode=mode), ndimage.laplace(values, mode=mode), 12),
-        (gf.laplacian_of_gaussian(image, 1.2, scale_normalized=True, mode=mode), 1.44 * ndimage.gaussian_laplace(values, 1.2, mode=mode), 2),
-        (gf.gradient_magnitude(image, mode=mode), ndimage.generic_gradient_magnitude(values, ndimage.sobel, mode=mode), 32),
+        (
+            gf.laplacian_of_gaussian(image, 1.2, scale_normalized=True, mode=mode),
+            1.44 * ndimage.gaussian_laplace(values, 1.2, mode=mode),
+            2,
+        ),
+        (
+            gf.gradient_magnitude(image, mode=mode),
+            ndimage.generic_gradient_magnitude(values, ndimage.sobel, mode=mode),
+            32,
+        ),
         (
             gf.difference_of_gaussians(image, 0.8, 1.6, mode=mode),
-            ndimage.gaussian_filter(values, 0.8, mode=mode) - ndimage.gaussian_filter(values, 1.6, mode=mode),
+            ndimage.gaussian_filter(values, 0.8, mode=mode)
+            - ndimage.gaussian_filter(values, 1.6, mode=mode),
             2,
         ),
     ]:
@@ -71,7 +84,9 @@ def test_gradients(gf, image, operator, masks):
     expected = [ndimage.correlate(image.astype("f4"), mask) for mask in masks]
     for result, wanted in zip(gf.gradient(image, operator=operator), expected, strict=True):
         assert_same(result, wanted)
-    assert_accurate(gf.gradient_magnitude(image, operator=operator), np.hypot(*expected, dtype=float), 255 * 32)
+    assert_accurate(
+        gf.gradient_magnitude(image, operator=operator), np.hypot(*expected, dtype=float), 255 * 32
+    )
 
 
 @pytest.mark.parametrize("operator", ["sobel", "scharr", "prewitt", "roberts", "difference"])
@@ -87,7 +102,9 @@ def test_combine_merges_channels(gf, rng, combine):
     image = noise(rng, (9, 10, 3), "u1")
     for function in (gf.gradient_magnitude, gf.laplacian):
         planes = np.stack([function(image[..., c]) for c in range(3)]).astype(float)
-        assert_accurate(function(image, combine=combine, channel_axis=-1), getattr(planes, combine)(0), 2040)
+        assert_accurate(
+            function(image, combine=combine, channel_axis=-1), getattr(planes, combine)(0), 2040
+        )
 
 
 def test_compass(gf, image):
@@ -103,7 +120,9 @@ def test_compass(gf, image):
     assert_same(direction, responses.argmax(0).astype("u1"))
 
 
-@pytest.mark.parametrize(("norm", "size", "low", "high"), [("l2", 3, 50, 150), ("l1", 3, 60, 200), ("l2", 5, 700, 2000)])
+@pytest.mark.parametrize(
+    ("norm", "size", "low", "high"), [("l2", 3, 50, 150), ("l1", 3, 60, 200), ("l2", 5, 700, 2000)]
+)
 def test_canny_of_opencv(gf, photograph, norm, size, low, high):
     image = photograph if gf.name.startswith("cpu") else photograph[60:200, 150:300]
     expected = cv2.Canny(image, low, high, apertureSize=size, L2gradient=norm == "l2") > 0
@@ -113,7 +132,9 @@ def test_canny_of_opencv(gf, photograph, norm, size, low, high):
 
 def test_canny_across_bands_and_strips(cpu, photograph):
     image = cv2.resize(photograph, (3100, 700))
-    assert_same(cpu.canny(image, 5, 60, mode="nearest"), cv2.Canny(image, 5, 60, L2gradient=True) > 0)
+    assert_same(
+        cpu.canny(image, 5, 60, mode="nearest"), cv2.Canny(image, 5, 60, L2gradient=True) > 0
+    )
 
 
 @pytest.mark.parametrize("sigma", [0, 1.2])

@@ -21,14 +21,21 @@ WITHOUT_A_GPU = """
 
 
 def test_without_cupy():
-    first, *errors = python("\n    import sys; sys.modules['cupy'] = None" + WITHOUT_A_GPU).splitlines()
+    first, *errors = python(
+        "\n    import sys; sys.modules['cupy'] = None" + WITHOUT_A_GPU
+    ).splitlines()
     assert first == "False [1 2 2] ndarray"
-    assert ["CuPy is not installed" in error and "cuda12" in error for error in errors] == [True, True]
+    assert ["CuPy is not installed" in error and "cuda12" in error for error in errors] == [
+        True,
+        True,
+    ]
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("cupy"), reason="CuPy is not installed")
 def test_with_the_real_cupy_but_no_gpu():
-    first, *errors = python("\n    import cupy" + WITHOUT_A_GPU, CUDA_VISIBLE_DEVICES="").splitlines()
+    first, *errors = python(
+        "\n    import cupy" + WITHOUT_A_GPU, CUDA_VISIBLE_DEVICES=""
+    ).splitlines()
     assert first == "False [1 2 2] ndarray"
     assert ["CuPy is installed" in error for error in errors] == [True, True]
 

@@ -15,7 +15,9 @@ def blur(image, sigma):
 
 
 def test_fog(gf, image):
-    assert_accurate(gf.effects.fog(image, 1.2, channel_axis=-1), 0.3 * image + 0.7 * blur(image, 1.2), 255)
+    assert_accurate(
+        gf.effects.fog(image, 1.2, channel_axis=-1), 0.3 * image + 0.7 * blur(image, 1.2), 255
+    )
 
 
 def test_emboss_lights_the_top_left_of_a_bright_square(gf):
@@ -29,11 +31,15 @@ def test_emboss_lights_the_top_left_of_a_bright_square(gf):
 def test_blur_region(gf, image, outside):
     y, x = np.indices(image.shape[:2])
     ellipse = ((y - 8) / 5.5) ** 2 + ((x - 10) / 7.5) ** 2 <= 1
-    share = ndimage.gaussian_filter((ellipse ^ outside).astype(float), 1.2, mode="nearest")[..., None]
+    share = ndimage.gaussian_filter((ellipse ^ outside).astype(float), 1.2, mode="nearest")[
+        ..., None
+    ]
     expected = share * blur(image, 2) + (1 - share) * image
     options = {"outside": outside, "feather": 1.2, "channel_axis": -1}
     assert_accurate(gf.effects.blur_region(image, 2, mask=ellipse, **options), expected, 255)
-    assert_accurate(gf.effects.blur_region(image, 2, center=(8, 10), radii=(5.5, 7.5), **options), expected, 255)
+    assert_accurate(
+        gf.effects.blur_region(image, 2, center=(8, 10), radii=(5.5, 7.5), **options), expected, 255
+    )
 
 
 def test_tilt_shift(gf, image):
@@ -46,7 +52,11 @@ def test_drop_shadow(gf):
     sprite = np.zeros((12, 12, 4), "u1")
     sprite[2:6, 2:6] = 255, 0, 0, 255
     result = gf.effects.drop_shadow(sprite, 0, offset=3, opacity=0.4, channel_axis=-1)
-    assert [result[i, i].tolist() for i in (0, 5, 7)] == [[0, 0, 0, 0], [255, 0, 0, 255], [0, 0, 0, 102]]
+    assert [result[i, i].tolist() for i in (0, 5, 7)] == [
+        [0, 0, 0, 0],
+        [255, 0, 0, 255],
+        [0, 0, 0, 102],
+    ]
 
 
 def test_deinterlace(gf, image):

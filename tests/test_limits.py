@@ -85,9 +85,40 @@ def test_a_failed_allocation_is_a_memory_error():
 
 
 WORDS = sorted({p.name for name in CATALOGUE for p in parsing.settable(name)})
-VALUES = ["0", "1", "3", "-2", "2.5", "1e9", "nan", "1,2", "1,2;3,4", "1;2,3", "[[1]]", "[{}]", "[", "disk(2)", "disk()", "line(x)", "wrap", "true", "none", "u1", "@", ""]
-fields = st.one_of(st.sampled_from(VALUES), st.builds("{}={}".format, st.sampled_from(WORDS), st.sampled_from(VALUES)), st.text(max_size=6))
-steps = st.builds(lambda name, rest: ":".join([name, *rest]), st.sampled_from(sorted(CATALOGUE)), st.lists(fields, max_size=3))
+VALUES = [
+    "0",
+    "1",
+    "3",
+    "-2",
+    "2.5",
+    "1e9",
+    "nan",
+    "1,2",
+    "1,2;3,4",
+    "1;2,3",
+    "[[1]]",
+    "[{}]",
+    "[",
+    "disk(2)",
+    "disk()",
+    "line(x)",
+    "wrap",
+    "true",
+    "none",
+    "u1",
+    "@",
+    "",
+]
+fields = st.one_of(
+    st.sampled_from(VALUES),
+    st.builds("{}={}".format, st.sampled_from(WORDS), st.sampled_from(VALUES)),
+    st.text(max_size=6),
+)
+steps = st.builds(
+    lambda name, rest: ":".join([name, *rest]),
+    st.sampled_from(sorted(CATALOGUE)),
+    st.lists(fields, max_size=3),
+)
 
 
 @settings(max_examples=settings().max_examples * 20)

@@ -16,7 +16,9 @@ def test_dense_matches_scipy(gf, rng, name, mode):
         weights = rng.standard_normal(shape)
         options = {"mode": mode, "cval": 7.5, "origin": origin}
         expected = getattr(ndimage, name)(image.astype(float), weights, **options)
-        assert_accurate(getattr(gf, name)(image, weights, **options), expected, peak(image) * abs(weights).sum())
+        assert_accurate(
+            getattr(gf, name)(image, weights, **options), expected, peak(image) * abs(weights).sum()
+        )
 
 
 @pytest.mark.parametrize("dtype", TYPES, ids=str)
@@ -28,17 +30,23 @@ def test_dense_result_types_scale_and_offset(gf, rng, dtype):
     assert_accurate(result, expected, 2 * peak(image) * abs(weights).sum() + 3)
 
 
-@pytest.mark.parametrize(("shape", "window"), [((6, 7, 9), (3, 2, 3)), ((4, 3, 5, 6), (2, 3, 2, 3)), ((90,), (8,))])
+@pytest.mark.parametrize(
+    ("shape", "window"), [((6, 7, 9), (3, 2, 3)), ((4, 3, 5, 6), (2, 3, 2, 3)), ((90,), (8,))]
+)
 def test_dense_in_n_dimensions(gf, rng, shape, window):
     image, weights = noise(rng, shape, "f4"), rng.standard_normal(window)
     expected = ndimage.convolve(image.astype(float), weights, mode="wrap")
-    assert_accurate(gf.convolve(image, weights, mode="wrap"), expected, peak(image) * abs(weights).sum())
+    assert_accurate(
+        gf.convolve(image, weights, mode="wrap"), expected, peak(image) * abs(weights).sum()
+    )
 
 
 def test_weights_follow_the_order_of_axes(gf, rng):
     image, weights = noise(rng, (8, 5, 9), "f4"), rng.standard_normal((2, 3))
     expected = ndimage.correlate(image.astype(float), weights.T[:, None, :])
-    assert_accurate(gf.correlate(image, weights, axes=(2, 0)), expected, peak(image) * abs(weights).sum())
+    assert_accurate(
+        gf.correlate(image, weights, axes=(2, 0)), expected, peak(image) * abs(weights).sum()
+    )
 
 
 @pytest.mark.parametrize(("dtype", "channels"), [("u1", 1), ("f4", 3), ("f8", 1)])
@@ -75,7 +83,11 @@ def test_filter2d(gf, photograph, rng):
 def test_full_and_valid_match_scipy_signal(gf, rng, mode):
     image, weights = noise(rng, (9, 12), "f4"), rng.standard_normal((4, 3))
     scale = peak(image) * abs(weights).sum()
-    assert_accurate(gf.convolve(image, weights, mode=mode), signal.convolve2d(image.astype(float), weights, mode), scale)
+    assert_accurate(
+        gf.convolve(image, weights, mode=mode),
+        signal.convolve2d(image.astype(float), weights, mode),
+        scale,
+    )
     expected = signal.correlate(image.astype(float), weights, mode, "direct")
     assert_accurate(gf.correlate(image, weights, mode=mode), expected, scale)
 
@@ -86,7 +98,9 @@ def test_separable_equals_dense(gf, rng, mode):
     dense = np.einsum("i,j,k", *factors)
     expected = reference.correlate(image, dense, mode, 30, (-1, 0, 1))
     options = {"mode": mode, "cval": 30, "origin": (-1, 0, 1)}
-    assert_accurate(gf.correlate_separable(image, factors, **options), expected, peak(image) * dense.sum())
+    assert_accurate(
+        gf.correlate_separable(image, factors, **options), expected, peak(image) * dense.sum()
+    )
     assert_accurate(gf.correlate(image, dense, **options), expected, peak(image) * dense.sum())
     dense[0, 0, 0] += 1
     expected = reference.correlate(image, dense, mode, 30, (-1, 0, 1))
@@ -95,12 +109,22 @@ def test_separable_equals_dense(gf, rng, mode):
 
 def test_convolve_separable_matches_scipy(gf, rng):
     image, (a, b) = noise(rng, (20, 30), "f4"), (rng.standard_normal(4), rng.standard_normal(3))
-    expected = ndimage.convolve1d(ndimage.convolve1d(image.astype(float), a, 0, origin=1), b, 1, origin=1)
-    assert_accurate(gf.convolve_separable(image, [a, b], origin=1), expected, peak(image) * abs(np.outer(a, b)).sum())
+    expected = ndimage.convolve1d(
+        ndimage.convolve1d(image.astype(float), a, 0, origin=1), b, 1, origin=1
+    )
+    assert_accurate(
+        gf.convolve_separable(image, [a, b], origin=1),
+        expected,
+        peak(image) * abs(np.outer(a, b)).sum(),
+    )
 
 
 def test_two_masks_equal_their_composition(gf, rng):
-    image, a, b = noise(rng, (15, 17), "f8"), rng.standard_normal((3, 3)), rng.standard_normal((2, 5))
+    image, a, b = (
+        noise(rng, (15, 17), "f8"),
+        rng.standard_normal((3, 3)),
+        rng.standard_normal((2, 5)),
+    )
     twice = gf.convolve(gf.convolve(image, a, mode="full"), b, mode="full")
     once = gf.convolve(image, masks.compose(a, b), mode="full")
     assert_accurate(once, twice, peak(image) * abs(a).sum() * abs(b).sum())
@@ -110,5 +134,13 @@ def test_integer_results_saturate(gf):
     image = np.array([0, 10, 200, 255], "u1")
     assert gf.correlate(image, [2.0], offset=-30, dtype="u1").tolist() == [0, 0, 255, 255]
     assert gf.correlate(image, [-1.0], dtype="i1").tolist() == [0, -10, -128, -128]
-    assert gf.correlate(np.array([1e30, -1e30, np.nan]), [1], dtype="i8").tolist() == [2**63 - 1, -(2**63), 0]
-    assert gf.correlate(np.array([1e30, -1e30, np.nan]), [1], dtype="u8").tolist() == [2**64 - 1, 0, 0]
+    assert gf.correlate(np.array([1e30, -1e30, np.nan]), [1], dtype="i8").tolist() == [
+        2**63 - 1,
+        -(2**63),
+        0,
+    ]
+    assert gf.correlate(np.array([1e30, -1e30, np.nan]), [1], dtype="u8").tolist() == [
+        2**64 - 1,
+        0,
+        0,
+    ]

@@ -20,9 +20,13 @@ def test_worked_values():
 
 @pytest.mark.parametrize("order", range(5))
 def test_gaussian_has_scipys_values(order):
-    expected = ndimage.gaussian_filter1d(signal.unit_impulse(15, "mid"), 1.7, order=order, mode="constant")
+    expected = ndimage.gaussian_filter1d(
+        signal.unit_impulse(15, "mid"), 1.7, order=order, mode="constant"
+    )
     np.testing.assert_allclose(masks.gaussian(1.7, order=order), expected, atol=1e-15)
-    np.testing.assert_allclose(masks.gaussian(1.7, order=order, scale_normalized=True), expected * 1.7**order, atol=1e-14)
+    np.testing.assert_allclose(
+        masks.gaussian(1.7, order=order, scale_normalized=True), expected * 1.7**order, atol=1e-14
+    )
 
 
 def test_size_implies_sigma():
@@ -36,10 +40,14 @@ def test_a_mask_may_be_changed_without_harm():
 
 @pytest.mark.parametrize("size", [1, 2, 40, 1500, 1501])
 def test_binomial(size):
-    np.testing.assert_allclose(masks.binomial(size), stats.binom.pmf(range(size), size - 1, 0.5), atol=1e-15)
+    np.testing.assert_allclose(
+        masks.binomial(size), stats.binom.pmf(range(size), size - 1, 0.5), atol=1e-15
+    )
 
 
-@pytest.mark.parametrize(("order", "size"), [(o, s) for s in (1, 3, 5, 9, 31) for o in range(4) if o < max(s, 3)])
+@pytest.mark.parametrize(
+    ("order", "size"), [(o, s) for s in (1, 3, 5, 9, 31) for o in range(4) if o < max(s, 3)]
+)
 def test_derivatives_are_opencvs(order, size):
     expected = cv2.getDerivKernels(order, 1, size, ktype=cv2.CV_64F)
     for ours, theirs in zip(masks.derivative((order, 1), size), expected, strict=True):
@@ -63,7 +71,9 @@ def test_round_footprints(radius):
     np.testing.assert_array_equal(masks.cross(1, ndim=3), ndimage.generate_binary_structure(3, 1))
 
 
-@pytest.mark.parametrize(("length", "angle"), list(itertools.product([1, 2, 9, 20], [0, 10, 45, 60, 90, 150, -30])))
+@pytest.mark.parametrize(
+    ("length", "angle"), list(itertools.product([1, 2, 9, 20], [0, 10, 45, 60, 90, 150, -30]))
+)
 def test_lines_are_connected_and_about_as_long_and_steep_as_asked(length, angle):
     line = masks.line(length, angle)
     assert ndimage.label(line, np.ones((3, 3)))[1] == 1

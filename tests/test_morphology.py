@@ -24,7 +24,9 @@ OPENCV = {
 def test_morphology_ex(gf, photograph, name, iterations):
     image = photograph[100:140, 200:270]
     for footprint in [np.ones((3, 3), bool), masks.disk(3)]:
-        expected = cv2.morphologyEx(image, OPENCV[name], footprint.astype("u1"), iterations=iterations)
+        expected = cv2.morphologyEx(
+            image, OPENCV[name], footprint.astype("u1"), iterations=iterations
+        )
         assert_same(getattr(gf, name)(image, footprint=footprint, iterations=iterations), expected)
 
 
@@ -34,7 +36,9 @@ def test_lopsided_elements_match_scipy(gf, rng, mode):
     for footprint in [LOPSIDED, np.ones((2, 4), bool)]:
         for ours, theirs in [(gf.erode, ndimage.grey_erosion), (gf.dilate, ndimage.grey_dilation)]:
             options = {"footprint": footprint, "mode": mode, "cval": 90, "origin": (0, 1)}
-            assert_same(ours(image, iterations=2, **options), theirs(theirs(image, **options), **options))
+            assert_same(
+                ours(image, iterations=2, **options), theirs(theirs(image, **options), **options)
+            )
 
 
 @pytest.mark.parametrize("dtype", ["?", "u1", "f4"])
@@ -57,7 +61,10 @@ def test_an_all_true_mask_survives(gf):
 
 def test_binary_volumes(gf, rng):
     mask, ball = rng.random((8, 9, 10)) < 0.8, masks.ball(1)
-    eroded, dilated = ndimage.binary_erosion(mask, ball, border_value=1), ndimage.binary_dilation(mask, ball)
+    eroded, dilated = (
+        ndimage.binary_erosion(mask, ball, border_value=1),
+        ndimage.binary_dilation(mask, ball),
+    )
     assert_same(gf.morphological_gradient(mask, footprint=ball), dilated & ~eroded)
     assert_same(gf.morphological_gradient(mask, footprint=ball, kind="outer"), dilated & ~mask)
     assert_same(gf.morphological_gradient(mask, footprint=ball, kind="inner"), mask & ~eroded)
@@ -76,7 +83,10 @@ def test_valid_and_frame_count_every_step(gf, rng):
     image = noise(rng, (12, 13), "u1")
     expected = ndimage.white_tophat(image, 3)
     assert_same(gf.white_tophat(image, 3, mode="valid"), expected[2:-2, 2:-2])
-    assert_same(gf.white_tophat(image, 3, mode="frame", cval=9), np.pad(expected[2:-2, 2:-2], 2, constant_values=9))
+    assert_same(
+        gf.white_tophat(image, 3, mode="frame", cval=9),
+        np.pad(expected[2:-2, 2:-2], 2, constant_values=9),
+    )
 
 
 def topology(mask):

@@ -10,7 +10,16 @@ import gpufilt
 from tests.reference import assert_same, noise
 
 FILTERS = [name for name in gpufilt.ndimage.__all__ if not name.endswith("_structure")]
-MODES = ["reflect", "mirror", "nearest", "wrap", "constant", "grid-wrap", "grid-mirror", "grid-constant"]
+MODES = [
+    "reflect",
+    "mirror",
+    "nearest",
+    "wrap",
+    "constant",
+    "grid-wrap",
+    "grid-mirror",
+    "grid-constant",
+]
 
 
 @pytest.mark.parametrize("name", gpufilt.ndimage.__all__)
@@ -95,9 +104,17 @@ def test_cupy_arrays_stay_on_the_device(cuda, rng, name):
 
 
 def test_complex_and_integer_cupy_arrays(cuda, rng):
-    for image in [noise(rng, (8, 9), "f4") + 1j * noise(rng, (8, 9), "f4"), noise(rng, (8, 9), "u1")]:
+    for image in [
+        noise(rng, (8, 9), "f4") + 1j * noise(rng, (8, 9), "f4"),
+        noise(rng, (8, 9), "u1"),
+    ]:
         on_device = cuda.move(image)
-        for name, argument in [("gaussian_filter", 1.2), ("correlate", rng.standard_normal((3, 3)))]:
+        for name, argument in [
+            ("gaussian_filter", 1.2),
+            ("correlate", rng.standard_normal((3, 3))),
+        ]:
             output = cuda.move(np.zeros_like(image))
             assert getattr(gpufilt.ndimage, name)(on_device, argument, output=output) is output
-            assert_like_scipy(gpufilt.to_numpy(output), getattr(ndimage, name)(image, argument), image)
+            assert_like_scipy(
+                gpufilt.to_numpy(output), getattr(ndimage, name)(image, argument), image
+            )

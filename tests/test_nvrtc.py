@@ -12,7 +12,9 @@ from tests.engines import ENGINES
 from tests.reference import TYPES
 from tests.tuned import RANK_FAMILIES, TUNED, Tuned, launches
 
-pytestmark = pytest.mark.skipif("cuda-simulated" not in ENGINES, reason="the cuda engine is not under test")
+pytestmark = pytest.mark.skipif(
+    "cuda-simulated" not in ENGINES, reason="the cuda engine is not under test"
+)
 TARGETS = [(75, 13), (90, 13), (120, 13), (80, 12)]
 
 
@@ -26,19 +28,33 @@ def check(entry, architecture, major):
 @pytest.mark.parametrize("tuned", TUNED, ids=str)
 def test_tuned_kernels_neither_spill_nor_lose_occupancy(tuned):
     for entry in launches(tuned):
-        occupancy = nvrtc.occupancy_on_sm80(check(entry, 80, 13).registers, entry.shared_bytes, entry.block[0])
+        occupancy = nvrtc.occupancy_on_sm80(
+            check(entry, 80, 13).registers, entry.shared_bytes, entry.block[0]
+        )
         assert occupancy >= (0.25 if entry.name in RANK_FAMILIES else 0.5)
 
 
 def first_of_each_family():
     """The heaviest on registers; with GPUFILT_TEST_ALL_KERNELS, every tuned call."""
-    chosen = ["gaussian 2, float64", "gaussian 8, uint8", "correlate 5x5, float64", "mean 21, uint8", "erosion, disk 10, float64"]
+    chosen = [
+        "gaussian 2, float64",
+        "gaussian 8, uint8",
+        "correlate 5x5, float64",
+        "mean 21, uint8",
+        "erosion, disk 10, float64",
+    ]
     chosen += ["median 7, float32", "median 31, float64", "canny, uint8", "thinning, uint8"]
-    return [tuned for tuned in TUNED if str(tuned) in chosen or os.environ.get("GPUFILT_TEST_ALL_KERNELS")]
+    return [
+        tuned
+        for tuned in TUNED
+        if str(tuned) in chosen or os.environ.get("GPUFILT_TEST_ALL_KERNELS")
+    ]
 
 
 def test_every_family_is_compiled_for_every_target():
-    assert {entry.name for tuned in first_of_each_family() for entry in launches(tuned)} == set(source.FAMILIES)
+    assert {entry.name for tuned in first_of_each_family() for entry in launches(tuned)} == set(
+        source.FAMILIES
+    )
 
 
 @pytest.mark.parametrize(("architecture", "major"), TARGETS)
@@ -55,9 +71,16 @@ def test_every_type_compiles_with_64_bit_offsets(monkeypatch, dtype):
     def call(x):
         return gpufilt.correlate(x, np.eye(2), dtype=dtype), gpufilt.median(x, 3, nan_policy="omit")
 
-    assert all(nvrtc.compile_kernel(entry.code, 80).registers for entry in launches(Tuned("", call, dtype, (9, 9))))
+    assert all(
+        nvrtc.compile_kernel(entry.code, 80).registers
+        for entry in launches(Tuned("", call, dtype, (9, 9)))
+    )
 
 
 def test_a_spill_is_noticed():
-    code = 'extern "C" __global__ void spill(int* x) { int a[99]; for (int i = 0; i < 99; ++i) a[i] = x[i]; x[0] = a[x[1]]; }'
+    code = """extern "C" __global__ void spill(int* x) {
+        int a[99] = {};
+        for (int i = 0; i < x[0]; ++i) a[x[i]] += i;
+        x[0] = a[x[1]];
+    }"""
     assert nvrtc.compile_kernel(code, 80).local_bytes > 0

@@ -16,19 +16,28 @@ def wild(rng, shape, dtype):
         return noise(rng, shape, dtype)
     if dtype.kind == "f":
         tiny = np.finfo(dtype).smallest_subnormal
-        special = rng.choice(np.array([0, -0.0, tiny, 2 * tiny, -tiny, np.inf, -np.inf], dtype), shape)
+        special = rng.choice(
+            np.array([0, -0.0, tiny, 2 * tiny, -tiny, np.inf, -np.inf], dtype), shape
+        )
         return np.where(np.isnan(image) | (rng.random(shape) < 0.5), special, image)
     # Neighbours that float64 cannot tell apart.
-    return np.where(rng.random(shape) < 0.5, image, np.iinfo(dtype).max - rng.integers(0, 9, shape, dtype))
+    return np.where(
+        rng.random(shape) < 0.5, image, np.iinfo(dtype).max - rng.integers(0, 9, shape, dtype)
+    )
 
 
 @pytest.mark.parametrize("dtype", TYPES, ids=str)
 def test_results_are_exact_in_every_type(gf, rng, dtype):
     image = wild(rng, (12, 21), dtype)
     for size in (3, 9):
-        assert_same(gf.median(image, size), reference.ranked(lambda n: n // 2, image, np.ones((size, size), bool)))
+        assert_same(
+            gf.median(image, size),
+            reference.ranked(lambda n: n // 2, image, np.ones((size, size), bool)),
+        )
     assert_same(gf.minimum(image, 3), reference.ranked(lambda n: 0, image, np.ones((3, 3), bool)))
-    assert_same(gf.maximum(image, footprint=LOPSIDED), reference.ranked(lambda n: -1, image, LOPSIDED))
+    assert_same(
+        gf.maximum(image, footprint=LOPSIDED), reference.ranked(lambda n: -1, image, LOPSIDED)
+    )
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
@@ -43,7 +52,9 @@ def test_median_matches_scipy(gf, rng, dtype, size):
 def test_borders_at_awkward_sizes(gf, rng, shape, mode):
     image, options = noise(rng, shape, "u1"), {"mode": mode, "cval": 77}
     for size in (3, 13):
-        expected = reference.ranked(lambda n: n // 2, image, np.ones((size, size), bool), origin=(1, -1), **options)
+        expected = reference.ranked(
+            lambda n: n // 2, image, np.ones((size, size), bool), origin=(1, -1), **options
+        )
         assert_same(gf.median(image, size, origin=(1, -1), **options), expected)
     for size in [(3, 4), (20, 17), (150, 90)]:
         expected = image
@@ -52,17 +63,40 @@ def test_borders_at_awkward_sizes(gf, rng, shape, mode):
         assert_same(gf.minimum(image, size, **options), expected)
 
 
-@pytest.mark.parametrize("footprint", [LOPSIDED, masks.disk(2), masks.disk(7), np.eye(40, 45, dtype=bool)], ids=["lopsided", "small", "large", "line"])
+@pytest.mark.parametrize(
+    "footprint",
+    [LOPSIDED, masks.disk(2), masks.disk(7), np.eye(40, 45, dtype=bool)],
+    ids=["lopsided", "small", "large", "line"],
+)
 def test_footprints(gf, rng, footprint):
     image = noise(rng, (48, 70, 3), "u2")
-    for name, arguments in [("median", ()), ("rank", (-3,)), ("percentile", (30,)), ("minimum", ()), ("maximum", ())]:
-        expected = getattr(ndimage, f"{name}_filter")(image, *arguments, footprint=footprint[..., None], mode="wrap")
-        assert_same(getattr(gf, name)(image, *arguments, footprint=footprint, mode="wrap", channel_axis=-1), expected)
+    for name, arguments in [
+        ("median", ()),
+        ("rank", (-3,)),
+        ("percentile", (30,)),
+        ("minimum", ()),
+        ("maximum", ()),
+    ]:
+        expected = getattr(ndimage, f"{name}_filter")(
+            image, *arguments, footprint=footprint[..., None], mode="wrap"
+        )
+        assert_same(
+            getattr(gf, name)(image, *arguments, footprint=footprint, mode="wrap", channel_axis=-1),
+            expected,
+        )
 
 
 @pytest.mark.parametrize(
     ("shape", "size"),
-    [((400,), 7), ((400,), 60), ((6, 9, 20), 3), ((6, 9, 20), 5), ((7, 5, 80), (3, 1, 1)), ((4, 5, 6, 7), (2, 3, 1, 2)), ((3, 9, 9, 2), (1, 3, 3, 1))],
+    [
+        ((400,), 7),
+        ((400,), 60),
+        ((6, 9, 20), 3),
+        ((6, 9, 20), 5),
+        ((7, 5, 80), (3, 1, 1)),
+        ((4, 5, 6, 7), (2, 3, 1, 2)),
+        ((3, 9, 9, 2), (1, 3, 3, 1)),
+    ],
     ids=str,
 )
 def test_n_dimensions(gf, rng, shape, size):
@@ -92,7 +126,10 @@ def test_modes_with_nan(gf, rng, mode, omit):
             (gf.minimum(image, footprint=footprint, **ours), lambda n: 0, np.inf),
             (gf.maximum(image, footprint=footprint, **ours), lambda n: -1, -np.inf),
         ]:
-            assert_same(result, reference.ranked(choose, image, footprint, empty=empty, omit=omit, **options))
+            assert_same(
+                result,
+                reference.ranked(choose, image, footprint, empty=empty, omit=omit, **options),
+            )
 
 
 def test_dtype_saturates(gf):
@@ -111,5 +148,7 @@ def test_keep_color_takes_whole_pixels(gf, rng, mode, dtype):
         sums = np.where(inside | (mode != "shrink"), sign * values.sum(0, float), np.inf)
         expected = np.take_along_axis(values, sums.argmin(-1)[None, ..., None], -1)[..., 0]
         expected = expected[:, 1:-1, 2:-1] if mode == "valid" else expected
-        result = getattr(gf, name)(image, footprint=LOPSIDED, keep_color=True, channel_axis=0, mode=mode, cval=2)
+        result = getattr(gf, name)(
+            image, footprint=LOPSIDED, keep_color=True, channel_axis=0, mode=mode, cval=2
+        )
         assert_same(result, expected)

@@ -16,7 +16,9 @@ STEPS = ["median:3", "maximum:size=2,3:mode=wrap"]
 
 
 def by_scipy(image):
-    return ndimage.maximum_filter(ndimage.median_filter(image, 3, axes=(0, 1)), (2, 3), mode="wrap", axes=(0, 1))
+    return ndimage.maximum_filter(
+        ndimage.median_filter(image, 3, axes=(0, 1)), (2, 3), mode="wrap", axes=(0, 1)
+    )
 
 
 def test_texts_and_callables_get_the_shared_keywords(gf, rng):
@@ -39,10 +41,18 @@ def test_pipelines_pickle_by_public_names(rng):
 
 def test_several_results_and_merged_channels(rng):
     image = noise(rng, (12, 14, 3), "u1")
-    assert_same(Pipeline(["laplacian_pyramid:3", "collapse_pyramid:dtype=uint8"])(image, channel_axis=-1), image)
-    assert [x.shape for x in Pipeline(["gaussian_pyramid:2", "median:3"])(image, channel_axis=2)] == [(12, 14, 3), (6, 7, 3)]
+    assert_same(
+        Pipeline(["laplacian_pyramid:3", "collapse_pyramid:dtype=uint8"])(image, channel_axis=-1),
+        image,
+    )
+    assert [
+        x.shape for x in Pipeline(["gaussian_pyramid:2", "median:3"])(image, channel_axis=2)
+    ] == [(12, 14, 3), (6, 7, 3)]
     merged = gpufilt.gradient_magnitude(image, combine="max", channel_axis=-1)
-    assert_same(Pipeline(["gradient_magnitude:combine=max", "median:3"])(image, channel_axis=-1), ndimage.median_filter(merged, 3))
+    assert_same(
+        Pipeline(["gradient_magnitude:combine=max", "median:3"])(image, channel_axis=-1),
+        ndimage.median_filter(merged, 3),
+    )
 
 
 def test_mistakes_are_named():
@@ -64,7 +74,10 @@ def device(request):
 
 
 def test_map_keeps_order_over_mixed_shapes(device, rng):
-    images = [noise(rng, shape, "u1") for shape in [(9, 11, 3)] * 7 + [(5, 6, 3), (0, 4, 3)] + [(9, 11, 3)] * 2]
+    images = [
+        noise(rng, shape, "u1")
+        for shape in [(9, 11, 3)] * 7 + [(5, 6, 3), (0, 4, 3)] + [(9, 11, 3)] * 2
+    ]
     results = list(Pipeline(STEPS).map(images, device, channel_axis=-1, batch_size=2))
     assert [type(result) for result in results] == [np.ndarray] * len(images)
     for result, image in zip(results, images, strict=True):
@@ -95,7 +108,11 @@ def test_map_raises_in_turn(device):
 
 def test_axes_mean_the_same_in_a_stack(device, rng):
     images = list(noise(rng, (4, 9, 11), "u1"))
-    for (result, _), image in zip(Pipeline(["sobel:0", "normalize", "gaussian_pyramid:2"]).map(images, device), images, strict=True):
+    for (result, _), image in zip(
+        Pipeline(["sobel:0", "normalize", "gaussian_pyramid:2"]).map(images, device),
+        images,
+        strict=True,
+    ):
         slope = ndimage.sobel(image.astype(float), 0)
         assert_accurate(result, 255 * (slope - slope.min()) / np.ptp(slope), 255)
 
@@ -128,10 +145,14 @@ def test_a_stack_that_does_not_fit_is_done_image_by_image(simulator, rng):
 @pytest.fixture
 def disc():
     inside = np.pad(gpufilt.masks.disk(5), 6)[..., None]
-    return Image(np.where(inside, [255, 0, 0, 255], [0, 255, 0, 0]).astype("u1"), -1, "rgb", alpha=True)
+    return Image(
+        np.where(inside, [255, 0, 0, 255], [0, 255, 0, 0]).astype("u1"), -1, "rgb", alpha=True
+    )
 
 
-@pytest.mark.parametrize("step", ["gaussian:2", "mean:5", "motion_blur:7:30", "fog:2", "tilt_shift:2"])
+@pytest.mark.parametrize(
+    "step", ["gaussian:2", "mean:5", "motion_blur:7:30", "fog:2", "tilt_shift:2"]
+)
 def test_a_red_disc_on_transparent_green_stays_red(device, disc, step):
     (result,) = Pipeline([step]).map([disc], device)
     visible = result.array[..., 3] > 0
@@ -139,19 +160,39 @@ def test_a_red_disc_on_transparent_green_stays_red(device, disc, step):
     assert_accurate(result.array[..., 3], Pipeline([step])(disc.array[..., 3].astype(float)), 255)
 
 
-@pytest.mark.parametrize("step", ["sobel:1", "canny:50:150", "gaussian:1:order=0,1", "laplacian:combine=max", "morphological_gradient", "emboss"])
+@pytest.mark.parametrize(
+    "step",
+    [
+        "sobel:1",
+        "canny:50:150",
+        "gaussian:1:order=0,1",
+        "laplacian:combine=max",
+        "morphological_gradient",
+        "emboss",
+    ],
+)
 def test_edge_filters_leave_alpha_alone(disc, step):
     result = Pipeline([step])(disc).array
-    assert_same(result[..., -1] == (1 if result.dtype.kind == "f" else 255), disc.array[..., 3] == 255)
+    assert_same(
+        result[..., -1] == (1 if result.dtype.kind == "f" else 255), disc.array[..., 3] == 255
+    )
     assert result[..., :-1].any()
 
 
 def test_the_fourth_ink_is_no_alpha(disc):
     inks = disc.replace(color="cmyk", alpha=False)
-    assert_accurate(Pipeline(["gaussian:2"])(inks).array, ndimage.gaussian_filter(inks.array.astype(float), (2, 2, 0)), 255)
+    assert_accurate(
+        Pipeline(["gaussian:2"])(inks).array,
+        ndimage.gaussian_filter(inks.array.astype(float), (2, 2, 0)),
+        255,
+    )
 
 
-@pytest.mark.parametrize(("pages", "size"), [(None, (1, 1, 3, 3)), ("volume", (1, 3, 3, 3)), ("time", (3, 1, 1, 1))])
+@pytest.mark.parametrize(
+    ("pages", "size"), [(None, (1, 1, 3, 3)), ("volume", (1, 3, 3, 3)), ("time", (3, 1, 1, 1))]
+)
 def test_pages(rng, pages, size):
     image = Image(noise(rng, (4, 5, 6, 3), "u1"), None, "gray", page_axes="TZ")
-    assert_same(Pipeline(["median:3"])(image, pages=pages).array, ndimage.median_filter(image.array, size))
+    assert_same(
+        Pipeline(["median:3"])(image, pages=pages).array, ndimage.median_filter(image.array, size)
+    )

@@ -26,7 +26,11 @@ def laid_out(values, layout):
         shifted = np.empty(values.nbytes + 1, "u1")[1:].view(values.dtype).reshape(values.shape)
         shifted[...] = values
         return shifted
-    return np.broadcast_to(values[:1], values.shape) if layout == "broadcast" and values.ndim else values
+    return (
+        np.broadcast_to(values[:1], values.shape)
+        if layout == "broadcast" and values.ndim
+        else values
+    )
 
 
 @st.composite
@@ -37,7 +41,11 @@ def images(draw, types, min_dims=0):
     if ndim and draw(st.integers(0, 15)) == 15:
         shape[draw(st.integers(0, ndim - 1))] = 0
     rng = np.random.default_rng(draw(st.integers(0, 99)))
-    values = reference.noise(rng, shape, draw(st.sampled_from(types))) if ndim else np.ones((), draw(st.sampled_from(types)))
+    values = (
+        reference.noise(rng, shape, draw(st.sampled_from(types)))
+        if ndim
+        else np.ones((), draw(st.sampled_from(types)))
+    )
     layouts = ["plain", "fortran", "reversed", "swapped", "unaligned", "broadcast"]
     return laid_out(values, draw(st.sampled_from(layouts)))
 
@@ -46,7 +54,11 @@ def images(draw, types, min_dims=0):
 def problems(draw, types):
     """(image, weights over all axes, the same over `axes`, options for the reference, and for gpufilt)."""
     image = draw(images(types))
-    axes = tuple(draw(st.permutations(range(image.ndim)))[: draw(st.integers(min(image.ndim, 1), image.ndim))])
+    axes = tuple(
+        draw(st.permutations(range(image.ndim)))[
+            : draw(st.integers(min(image.ndim, 1), image.ndim))
+        ]
+    )
     sizes = [draw(st.integers(1, [1, 20, 9, 4, 3, 2][len(axes)])) for _ in axes]
     rng = np.random.default_rng(draw(st.integers(0, 99)))
     own = np.array(rng.uniform(0.1, 1, sizes))
@@ -55,10 +67,18 @@ def problems(draw, types):
         own.flat[rng.integers(own.size)] = 1
     origins = [draw(st.integers(-(n // 2), (n - 1) // 2)) for n in sizes]
     spread = dict(zip(axes, zip(sizes, origins, strict=True), strict=True))
-    shape, everywhere = ([spread.get(axis, (1, 0))[i] for axis in range(max(image.ndim, 1))] for i in (0, 1))
+    shape, everywhere = (
+        [spread.get(axis, (1, 0))[i] for axis in range(max(image.ndim, 1))] for i in (0, 1)
+    )
     border = {"mode": draw(st.sampled_from(reference.MODES)), "cval": draw(st.integers(0, 1))}
     whole = own.transpose(np.argsort(axes)).reshape(shape) if axes else own.reshape(shape)
-    return image, whole, own, border | {"origin": everywhere}, border | {"origin": origins, "axes": axes}
+    return (
+        image,
+        whole,
+        own,
+        border | {"origin": everywhere},
+        border | {"origin": origins, "axes": axes},
+    )
 
 
 def types_for(gf):
@@ -72,13 +92,21 @@ def expected_from(define, image, weights, **options):
     clean = np.array(image, image.dtype.newbyteorder("="), ndmin=1)
     if not clean.size:
         lengths = zip(clean.shape, weights.shape, strict=True)
-        return np.zeros([max(n - k + 1, 0) if options["mode"] == "valid" else n for n, k in lengths], clean.dtype)
+        return np.zeros(
+            [max(n - k + 1, 0) if options["mode"] == "valid" else n for n, k in lengths],
+            clean.dtype,
+        )
     result = define(clean, weights, **options)
     return result if image.ndim else result.reshape(())
 
 
 def in_place_if_drawn(data, gf, function, image, *args, **options):
-    if gf.name.startswith("cpu") and options["mode"] != "valid" and image.flags.writeable and data.draw(st.booleans()):
+    if (
+        gf.name.startswith("cpu")
+        and options["mode"] != "valid"
+        and image.flags.writeable
+        and data.draw(st.booleans())
+    ):
         return function(image, *args, out=image, **options).astype(image.dtype.newbyteorder("="))
     return function(image, *args, **options)
 
@@ -88,15 +116,25 @@ def test_correlation(gf, data):
     image, whole, own, theirs, ours = data.draw(problems(types_for(gf)))
     expected = expected_from(reference.correlate, image, whole, **theirs)
     if own.ndim:
-        assert_accurate(gf.correlate(image, own, **ours), expected.astype(float), peak(image, 1) * own.sum())
+        assert_accurate(
+            gf.correlate(image, own, **ours), expected.astype(float), peak(image, 1) * own.sum()
+        )
 
 
 @given(st.data())
 def test_mean(gf, data):
-    image, whole, own, theirs, ours = data.draw(problems([t for t in types_for(gf) if t.kind != "b"]))
+    image, whole, own, theirs, ours = data.draw(
+        problems([t for t in types_for(gf) if t.kind != "b"])
+    )
     scale = peak(image, 1)
-    expected = expected_from(reference.correlate, image, (whole > 0) / np.count_nonzero(whole), **theirs)
-    assert_accurate(in_place_if_drawn(data, gf, gf.mean, image, footprint=own > 0, **ours), expected.astype(float), scale)
+    expected = expected_from(
+        reference.correlate, image, (whole > 0) / np.count_nonzero(whole), **theirs
+    )
+    assert_accurate(
+        in_place_if_drawn(data, gf, gf.mean, image, footprint=own > 0, **ours),
+        expected.astype(float),
+        scale,
+    )
 
 
 @given(st.data(), st.sampled_from([0, 13, 50, 100]))
@@ -107,14 +145,22 @@ def test_percentile(gf, data, share):
         return reference.ranked(lambda n: min(int(n * share / 100), n - 1), *args, **options)
 
     expected = expected_from(define, image, whole > 0, **theirs)
-    assert_same(in_place_if_drawn(data, gf, gf.percentile, image, share, footprint=own > 0, **ours), expected)
+    assert_same(
+        in_place_if_drawn(data, gf, gf.percentile, image, share, footprint=own > 0, **ours),
+        expected,
+    )
 
 
 @given(st.data())
 def test_erosion(gf, data):
     image, whole, own, theirs, ours = data.draw(problems(types_for(gf)))
     top = {"f": math.inf, "b": True}.get(image.dtype.kind) or np.iinfo(image.dtype).max
-    expected = expected_from(lambda *a, **k: reference.ranked(lambda n: 0, *a, empty=top, **k), image, whole > 0, **theirs)
+    expected = expected_from(
+        lambda *a, **k: reference.ranked(lambda n: 0, *a, empty=top, **k),
+        image,
+        whole > 0,
+        **theirs,
+    )
     assert_same(in_place_if_drawn(data, gf, gf.erode, image, footprint=own > 0, **ours), expected)
 
 
@@ -122,7 +168,9 @@ def test_erosion(gf, data):
 def test_equalisation(gf, data):
     image, whole, own, theirs, ours = data.draw(problems(types_for(gf)))
     expected = expected_from(reference.share_up_to_pixel, image, whole > 0, **theirs)
-    assert_accurate(gf.local_equalize(image, footprint=own > 0, dtype="f4", **ours), expected.astype(float), 1)
+    assert_accurate(
+        gf.local_equalize(image, footprint=own > 0, dtype="f4", **ours), expected.astype(float), 1
+    )
 
 
 @pytest.mark.parametrize("name", CATALOGUE)

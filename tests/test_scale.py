@@ -10,17 +10,28 @@ from scipy import ndimage
 import gpufilt
 from tests.reference import assert_accurate, assert_same, noise
 
-pytestmark = pytest.mark.skipif(not os.environ.get("GPUFILT_TEST_SCALE"), reason="GPUFILT_TEST_SCALE is not set")
+pytestmark = pytest.mark.skipif(
+    not os.environ.get("GPUFILT_TEST_SCALE"), reason="GPUFILT_TEST_SCALE is not set"
+)
 DEVICES = ["cpu"] + ["cuda"] * gpufilt.cuda_available()
 DISK = gpufilt.masks.disk(2)
 FILTERS = {
-    "gaussian": (lambda x: gpufilt.gaussian(x, 1), lambda x: ndimage.gaussian_filter(x.astype(float), 1)),
+    "gaussian": (
+        lambda x: gpufilt.gaussian(x, 1),
+        lambda x: ndimage.gaussian_filter(x.astype(float), 1),
+    ),
     "mean": (lambda x: gpufilt.mean(x, 9), lambda x: ndimage.uniform_filter(x.astype(float), 9)),
     "sharpen": (gpufilt.sharpen, lambda x: x - ndimage.laplace(x.astype(float))),
     "median 3": (lambda x: gpufilt.median(x, 3), lambda x: ndimage.median_filter(x, 3)),
     "median 15": (lambda x: gpufilt.median(x, 15), lambda x: ndimage.median_filter(x, 15)),
-    "erosion": (lambda x: gpufilt.erode(x, footprint=DISK), lambda x: cv2.erode(x, DISK.astype("u1"))),
-    "canny": (lambda x: gpufilt.canny(x, 700, 700), lambda x: cv2.Canny(x, 700, 700, L2gradient=True) > 0),
+    "erosion": (
+        lambda x: gpufilt.erode(x, footprint=DISK),
+        lambda x: cv2.erode(x, DISK.astype("u1")),
+    ),
+    "canny": (
+        lambda x: gpufilt.canny(x, 700, 700),
+        lambda x: cv2.Canny(x, 700, 700, L2gradient=True) > 0,
+    ),
 }
 
 
@@ -52,7 +63,9 @@ def test_more_than_two_billion_pixels(huge, name, device):
 @pytest.mark.parametrize("name", ["gaussian", "median 3"])
 def test_one_row_of_more_than_two_billion_samples(huge, name):
     ours, theirs = FILTERS[name]
-    assert_accurate(ours(huge.ravel())[-1000:], theirs(huge.ravel()[-2000:])[-1000:].astype(float), 255)
+    assert_accurate(
+        ours(huge.ravel())[-1000:], theirs(huge.ravel()[-2000:])[-1000:].astype(float), 255
+    )
 
 
 @pytest.mark.parametrize("name", FILTERS)

@@ -24,17 +24,27 @@ extern "C" __global__ void reverse(const int* in, int* out, int n) {
 
 def reverse(cp, code=REVERSE, grid=(1,), block=(64,), shared=256, n=None, values=None):
     values, out = cp.arange(64, dtype="i4") if values is None else values, cp.empty(64, "i4")
-    cp.RawKernel(code, "reverse")(grid, block, (values, out, np.int32(64) if n is None else n), shared_mem=shared)
+    cp.RawKernel(code, "reverse")(
+        grid, block, (values, out, np.int32(64) if n is None else n), shared_mem=shared
+    )
     return out.get().tolist()
 
 
 @pytest.mark.parametrize("order", kernel.ORDERS)
 def test_a_sound_kernel_runs_in_any_order_and_is_logged(simulator, order):
     cp = simulator(order=order, count_sectors=True)
-    static = REVERSE.replace("extern __shared__ int tile[];", "").replace("const int i", "__shared__ int tile[64]; const int i")
+    static = REVERSE.replace("extern __shared__ int tile[];", "").replace(
+        "const int i", "__shared__ int tile[64]; const int i"
+    )
     assert reverse(cp) == reverse(cp, static, shared=0) == list(range(63, -1, -1))
     launch = cp.launch_log[0]
-    assert (launch.name, launch.bytes_read, launch.bytes_written, launch.shared_accesses, launch.sectors) == ("reverse", 256, 256, 128, 8)
+    assert (
+        launch.name,
+        launch.bytes_read,
+        launch.bytes_written,
+        launch.shared_accesses,
+        launch.sectors,
+    ) == ("reverse", 256, 256, 128, 8)
 
 
 @pytest.mark.parametrize("order", kernel.ORDERS)
@@ -49,7 +59,11 @@ def test_a_sound_kernel_runs_in_any_order_and_is_logged(simulator, order):
         ("__syncthreads();", "__syncwarp();", "missing barrier"),
         ("n - 1 - i];", "n - 1 - i]; tile[i] = 0;", "missing barrier"),
         ("__syncthreads();", "if (i < 40) __syncthreads(); else return;", "divergent barrier"),
-        ("__syncthreads();", "if (i % 2) __syncthreads(); else __syncthreads();", "divergent barrier"),
+        (
+            "__syncthreads();",
+            "if (i % 2) __syncthreads(); else __syncthreads();",
+            "divergent barrier",
+        ),
         ("__syncthreads();", "if (i != 7) __syncwarp(); __syncthreads();", "divergent barrier"),
     ],
 )
@@ -102,7 +116,9 @@ def test_arrays_are_strict(simulator):
     with pytest.raises(TypeError, match="unexpected keyword"):
         cp.sort(values, stable=True)
     assert (cp.empty(4, "u1").get() == array.POISON).all()
-    assert reverse(cp, REVERSE.replace("tile[i] = in[i];", ""))[0] == np.full(4, array.POISON, "u1").view("i4")
+    assert reverse(cp, REVERSE.replace("tile[i] = in[i];", ""))[0] == np.full(
+        4, array.POISON, "u1"
+    ).view("i4")
 
 
 def test_streams_must_be_waited_for(simulator):
@@ -123,7 +139,9 @@ def test_streams_must_be_waited_for(simulator):
 
 def real_counterpart(path):
     cupy, cupyx = modules.real_cupy()
-    return functools.reduce(getattr, path.split(".")[1:], cupyx if path.startswith("cupyx") else cupy)
+    return functools.reduce(
+        getattr, path.split(".")[1:], cupyx if path.startswith("cupyx") else cupy
+    )
 
 
 def imitations():
@@ -132,20 +150,38 @@ def imitations():
         for name in module.__all__:
             value = getattr(module, name)
             is_class = inspect.isclass(value) and value.__module__.startswith(("tests", "cupy"))
-            if is_class or (inspect.isfunction(value) and "<locals>.function" not in value.__qualname__ and value is not modules._unused):
+            if is_class or (
+                inspect.isfunction(value)
+                and "<locals>.function" not in value.__qualname__
+                and value is not modules._unused
+            ):
                 yield f"{module_name}.{name}", value
             if is_class:
-                yield from ((f"{module_name}.{name}.{k}", v) for k, v in vars(value).items() if k[0] != "_" or k == "__call__")
+                yield from (
+                    (f"{module_name}.{name}.{k}", v)
+                    for k, v in vars(value).items()
+                    if k[0] != "_" or k == "__call__"
+                )
 
 
 def test_the_stand_in_offers_nothing_that_cupy_does_not(simulator):
     compared = 0
     for path, ours in imitations():
         theirs = modules.real_signature(real_counterpart(path))
-        if theirs is None or not (inspect.isfunction(ours) or inspect.isclass(ours)) or inspect.isclass(ours) and issubclass(ours, Exception):
+        if (
+            theirs is None
+            or not (inspect.isfunction(ours) or inspect.isclass(ours))
+            or (inspect.isclass(ours) and issubclass(ours, Exception))
+        ):
             continue
-        parameters = [p for p in inspect.signature(ours).parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        if inspect.isclass(ours) and not parameters or any(p.kind is p.VAR_POSITIONAL for p in inspect.signature(ours).parameters.values()):
+        parameters = [
+            p
+            for p in inspect.signature(ours).parameters.values()
+            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        ]
+        if (inspect.isclass(ours) and not parameters) or any(
+            p.kind is p.VAR_POSITIONAL for p in inspect.signature(ours).parameters.values()
+        ):
             continue
         positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
         assert list(theirs.parameters)[: len(positional)] == positional, path
@@ -160,7 +196,9 @@ def test_every_cupy_name_in_the_package_exists_in_cupy(simulator):
         for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute):
                 text = ast.unparse(node).replace("_devices.", "").replace("cupy()", "cupy")
-                text = {"cuda": "cupy.", "runtime": "cupy.cuda."}.get(text.partition(".")[0], "") + text
+                text = {"cuda": "cupy.", "runtime": "cupy.cuda."}.get(
+                    text.partition(".")[0], ""
+                ) + text
                 paths |= {text} if text.startswith("cupy.") and "(" not in text else set()
     assert len(paths) > 15
     for path in paths:

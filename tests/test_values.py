@@ -14,7 +14,12 @@ LARGEST = float(np.finfo("f4").max)
 
 def test_the_largest_float32_does_not_overflow_on_the_way(gf):
     image = np.full((20, 40), LARGEST, "f4")
-    for result in [gf.gaussian(image, 1.2), gf.gaussian(image, 9), gf.mean(image, 3), gf.mean(image, 17)]:
+    for result in [
+        gf.gaussian(image, 1.2),
+        gf.gaussian(image, 9),
+        gf.mean(image, 3),
+        gf.mean(image, 17),
+    ]:
         np.testing.assert_allclose(result, image, rtol=1e-5)
 
 
@@ -46,7 +51,10 @@ def test_float16_results_round_to_nearest(gf, rng, dtype):
 
 def test_negative_zero_is_kept_by_ranks(gf):
     image = np.full((5, 6), -0.0, "f4")
-    assert all(np.signbit(result).all() for result in [gf.median(image, 3), gf.median(image, 9), gf.maximum(image, 3)])
+    assert all(
+        np.signbit(result).all()
+        for result in [gf.median(image, 3), gf.median(image, 9), gf.maximum(image, 3)]
+    )
 
 
 @pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if entry.local])
@@ -55,15 +63,25 @@ def test_a_nan_or_infinity_stays_near(gf, rng, name, value):
     image = rng.integers(1, 256, (8, 90)).astype("f4")
     spoilt = image.copy()
     spoilt[4, 45] = value
-    clean, result = (gf.back(sample_call(name, x, (0, 1)), x) for x in map(gf.move, (image, spoilt)))
+    clean, result = (
+        gf.back(sample_call(name, x, (0, 1)), x) for x in map(gf.move, (image, spoilt))
+    )
     far = np.abs(np.arange(90) - 45) > 20
     np.testing.assert_array_equal(np.asarray(result)[..., far], np.asarray(clean)[..., far])
 
 
-@pytest.mark.parametrize(("dtype", "cval"), [("u1", -1), ("u1", 256), ("i2", 0.5), ("i4", np.nan), ("?", 2), ("f2", 1e6), ("f4", 1e39)])
+@pytest.mark.parametrize(
+    ("dtype", "cval"),
+    [("u1", -1), ("u1", 256), ("i2", 0.5), ("i4", np.nan), ("?", 2), ("f2", 1e6), ("f4", 1e39)],
+)
 def test_a_cval_that_the_type_cannot_hold_is_refused_where_it_would_be_a_result(dtype, cval):
     image = np.ones((4, 5), dtype)
-    for function, mode in [(gpufilt.median, "constant"), (gpufilt.erode, "constant"), (gpufilt.pad, "constant"), (gpufilt.median, "frame")]:
+    for function, mode in [
+        (gpufilt.median, "constant"),
+        (gpufilt.erode, "constant"),
+        (gpufilt.pad, "constant"),
+        (gpufilt.median, "frame"),
+    ]:
         with pytest.raises(ValueError, match=f"cval=.* cannot be held by {np.dtype(dtype)}"):
             function(image, 3, mode=mode, cval=cval)
 
@@ -72,11 +90,21 @@ def test_any_cval_takes_part_in_arithmetic(gf):
     image = np.full(5, 90, "u1")
     assert gf.mean(image, 3, mode="constant", cval=-30).tolist() == [50, 90, 90, 90, 50]
     assert gf.mean(image, 3, mode="constant", cval=1e300).tolist() == [255, 90, 90, 90, 255]
-    assert np.isnan(gf.sobel(image, 0, mode="constant", cval=np.nan)).tolist() == [True, False, False, False, True]
+    assert np.isnan(gf.sobel(image, 0, mode="constant", cval=np.nan)).tolist() == [
+        True,
+        False,
+        False,
+        False,
+        True,
+    ]
 
 
 def test_a_long_integer_cval_is_exact(gf):
-    assert gf.maximum(np.zeros(3, "u8"), 3, mode="constant", cval=2**64 - 2).tolist() == [2**64 - 2, 0, 2**64 - 2]
+    assert gf.maximum(np.zeros(3, "u8"), 3, mode="constant", cval=2**64 - 2).tolist() == [
+        2**64 - 2,
+        0,
+        2**64 - 2,
+    ]
 
 
 @pytest.mark.parametrize("source", [t for t in TYPES if t.kind in "iu"], ids=str)

@@ -14,16 +14,24 @@ def disagreement(result: Any, expected: Any, image: Any, *, exact: bool = False)
     if isinstance(expected, list | tuple):
         if len(result) != len(expected):
             return f"{len(result)} arrays, not {len(expected)}"
-        faults = (disagreement(*pair, image, exact=exact) for pair in zip(result, expected, strict=True))
+        faults = (
+            disagreement(*pair, image, exact=exact) for pair in zip(result, expected, strict=True)
+        )
         return next(filter(None, faults), None)
     result, expected = to_numpy(result), to_numpy(expected)
     if (result.dtype, result.shape) != (expected.dtype, expected.shape):
         return f"{result.dtype} of shape {result.shape}, not {expected.dtype} of shape {expected.shape}"
     wrong = (result != expected) & ~((result != result) & (expected != expected))
     if not exact and result.dtype.kind != "b":
-        values = np.concatenate([np.ravel(to_numpy(array)) for array in (image, expected)], dtype=np.float64)
+        values = np.concatenate(
+            [np.ravel(to_numpy(array)) for array in (image, expected)], dtype=np.float64
+        )
         scale = np.abs(values[np.isfinite(values)]).max(initial=0)
-        allowed = _TOLERANCES[result.itemsize] * scale if result.dtype.kind == "f" else 1 + _TOLERANCES[8] * scale
+        allowed = (
+            _TOLERANCES[result.itemsize] * scale
+            if result.dtype.kind == "f"
+            else 1 + _TOLERANCES[8] * scale
+        )
         with np.errstate(all="ignore"):
             wrong &= ~(np.abs(result.astype(np.float64) - expected) <= allowed)
     if not wrong.any():

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -103,13 +102,19 @@ class Batch:
         images = [as_image(layer, source.image) for layer in layers]
         if self.makes_animation and not source.image.page_axes:
             page_axes = "" if source.image.color is None else "T"
-            return [images[0].replace(array=np.stack([image.array for image in images]), page_axes=page_axes)]
+            return [
+                images[0].replace(
+                    array=np.stack([image.array for image in images]), page_axes=page_axes
+                )
+            ]
         return images
 
     @property
     def makes_animation(self) -> bool:
         """Whether the several results are frames of one file, as a transition's are."""
-        entries = [CATALOGUE[step.name] for step in self.pipeline._steps if isinstance(step, Filter)]
+        entries = [
+            CATALOGUE[step.name] for step in self.pipeline._steps if isinstance(step, Filter)
+        ]
         return [entry.images for entry in entries if entry.several] == [2]
 
     @property
@@ -121,10 +126,22 @@ class Batch:
         assert source.layer is not None
         target, files, notes, clipped = formats.by_name(source.job.target), [], [], 0
         for result in self._outputs(source, layers):
-            on_host = _devices.to_device(result.array, "cpu") if target is formats.ZARR else _devices.to_numpy(result.array)
+            on_host = (
+                _devices.to_device(result.array, "cpu")
+                if target is formats.ZARR
+                else _devices.to_numpy(result.array)
+            )
             expected = functools.partial(self._expected_range, source.layer, result)
-            depth = 16 if source.layer.array.dtype.kind in "iu" and source.layer.array.itemsize > 1 else 8
-            image, said, lost = conversion.fitted(result.replace(array=on_host), target, conversion.Conversion(self.convert, expected, depth))
+            depth = (
+                16
+                if source.layer.array.dtype.kind in "iu" and source.layer.array.itemsize > 1
+                else 8
+            )
+            image, said, lost = conversion.fitted(
+                result.replace(array=on_host),
+                target,
+                conversion.Conversion(self.convert, expected, depth),
+            )
             notes, clipped = notes + said + conversion.limitations(image, target), clipped + lost
             if image.page_axes and "pages" not in target.holds:
                 notes.append(f"{target.name} has no pages, so each is written to a numbered file")
@@ -149,9 +166,14 @@ class Batch:
         except Exception as error:
             message = str(error) or type(error).__name__
             message = message.replace("Pass channel_axis=-1", "Pass --channel-axis -1")
-            return Report(source.job, message if str(source.job.source) in message else f"{source.job.source}: {message}")
+            return Report(
+                source.job,
+                message if str(source.job.source) in message else f"{source.job.source}: {message}",
+            )
 
-    def _filtered(self, decoded: Iterable[tuple[Source, Layer | Exception]]) -> Iterator[tuple[Source, Outcome]]:
+    def _filtered(
+        self, decoded: Iterable[tuple[Source, Layer | Exception]]
+    ) -> Iterator[tuple[Source, Outcome]]:
         return self.pipeline._stream(decoded, _devices.gpus_for(self.device), self.batch_size, {})
 
     def run_one(self, job: Job, among: int = 1) -> Report:
@@ -171,7 +193,9 @@ class Batch:
             slots = max(sum(client.nthreads().values()), 1)
 
             def submit(job: Job) -> Any:
-                return client.submit(self.run_one, Job(*(path.absolute() for path in job)), slots, pure=False)
+                return client.submit(
+                    self.run_one, Job(*(path.absolute() for path in job)), slots, pure=False
+                )
 
             yield from _ahead(submit, files, 2 * slots)
             yield from (self.run_one(Job(*(path.absolute() for path in job))) for job in stores)
@@ -184,9 +208,13 @@ class Batch:
         with ThreadPoolExecutor(workers) as pool:
             if _devices.gpus_for(self.device):
                 decoded = _ahead(functools.partial(pool.submit, self._decode), jobs, workers)
-                yield from _ahead(functools.partial(pool.submit, self._encode), self._filtered(decoded), workers)
+                yield from _ahead(
+                    functools.partial(pool.submit, self._encode), self._filtered(decoded), workers
+                )
             else:  # Each thread takes a file through all three stages, while it is in the cache.
-                yield from _ahead(lambda job: pool.submit(self.run_one, job, workers), jobs, 4 * workers)
+                yield from _ahead(
+                    lambda job: pool.submit(self.run_one, job, workers), jobs, 4 * workers
+                )
 
 
 def _connected(scheduler: str) -> Any:

@@ -52,7 +52,11 @@ def _cases() -> Iterator[Case]:
         )
 
     yield from (gaussian(2), gaussian(8), median(3), median(5), median(11))
-    yield Case("mean 21", lambda x: gf.mean(x, 21, dtype="f4"), lambda nd, x: nd.uniform_filter(x, 21, np.float32))
+    yield Case(
+        "mean 21",
+        lambda x: gf.mean(x, 21, dtype="f4"),
+        lambda nd, x: nd.uniform_filter(x, 21, np.float32),
+    )
     yield Case("minimum 21", lambda x: gf.minimum(x, 21), lambda nd, x: nd.minimum_filter(x, 21))
     yield Case(
         "correlate 5x5",
@@ -99,20 +103,43 @@ def _on_gpu(case: Case, image: Array) -> dict[str, Callable[[], Array]]:
     return runs
 
 
-def _rows(case: Case, device: str, runs: dict[str, Callable[[], Array]], clock: Clock, image: Array, expected: Array, seconds: float) -> list[dict[str, Any]]:
+def _rows(
+    case: Case,
+    device: str,
+    runs: dict[str, Callable[[], Array]],
+    clock: Clock,
+    image: Array,
+    expected: Array,
+    seconds: float,
+) -> list[dict[str, Any]]:
     faults: dict[str, str | None] = {}
     for name, run in runs.items():  # This call also compiles, so that no timed one does.
         try:
             faults[name] = disagreement(gf.to_numpy(run()).astype(expected.dtype), expected, image)
         except Exception as error:
             faults[name] = f"{type(error).__name__}: {error}"
-    times = interleaved_medians({name: run for name, run in runs.items() if not faults[name]}, seconds, clock)
-    return [{"case": case.name, "device": device, "library": name, "seconds": times.get(name), "fault": faults[name]} for name in runs]
+    times = interleaved_medians(
+        {name: run for name, run in runs.items() if not faults[name]}, seconds, clock
+    )
+    return [
+        {
+            "case": case.name,
+            "device": device,
+            "library": name,
+            "seconds": times.get(name),
+            "fault": faults[name],
+        }
+        for name in runs
+    ]
 
 
 def _line(row: dict[str, Any], pixels: int) -> str:
     seconds = row["seconds"]
-    outcome = f"NOT TIMED: {row['fault']}" if row["fault"] else f"{1000 * seconds:10.3f} {pixels / seconds / 1e6:10.0f}"
+    outcome = (
+        f"NOT TIMED: {row['fault']}"
+        if row["fault"]
+        else f"{1000 * seconds:10.3f} {pixels / seconds / 1e6:10.0f}"
+    )
     return f"{row['case']:<15}{row['device']:<8}{row['library']:<24}{outcome}"
 
 
@@ -124,9 +151,17 @@ def _draw(rows: list[dict[str, Any]], title: str, path: Path) -> None:
     draw.text((10, 10), f"{title}. Logarithmic; shorter is faster.", fill="black", font=font)
     logarithms = [math.log10(row["seconds"]) for row in rows]
     for index, (row, value) in enumerate(zip(rows, logarithms, strict=True)):
-        top, end = 40 + 20 * index, 330 + 470 * (value - min(logarithms) + 0.3) / (max(logarithms) - min(logarithms) + 0.3)
-        draw.text((10, top), f"{row['case']}, {row['device']}, {row['library']}", fill="black", font=font)
-        draw.rectangle((330, top + 1, end, top + 15), fill=(40, 110, 200) if "gpufilt" in row["library"] else (170, 170, 170))
+        top, end = (
+            40 + 20 * index,
+            330 + 470 * (value - min(logarithms) + 0.3) / (max(logarithms) - min(logarithms) + 0.3),
+        )
+        draw.text(
+            (10, top), f"{row['case']}, {row['device']}, {row['library']}", fill="black", font=font
+        )
+        draw.rectangle(
+            (330, top + 1, end, top + 15),
+            fill=(40, 110, 200) if "gpufilt" in row["library"] else (170, 170, 170),
+        )
         draw.text((end + 6, top), f"{1000 * row['seconds']:.4g} ms", fill="black", font=font)
     gf.io.write(path, np.asarray(chart))
 
@@ -138,7 +173,12 @@ def main(options: argparse.Namespace) -> int:
     options.output.mkdir(parents=True, exist_ok=True)
     image = np.ascontiguousarray(scene(options.size, options.size)[..., 1], options.dtype)
     title = f"{options.size} x {options.size} {options.dtype}"
-    lines = [*info.description(), "", title, f"{'filter':<15}{'device':<8}{'library':<24}{'ms':>10} {'Mpixel/s':>10}"]
+    lines = [
+        *info.description(),
+        "",
+        title,
+        f"{'filter':<15}{'device':<8}{'library':<24}{'ms':>10} {'Mpixel/s':>10}",
+    ]
     print("\n".join(lines), flush=True)
     rows = []
     for case in _cases():
@@ -149,12 +189,26 @@ def main(options: argparse.Namespace) -> int:
         new[0]["fault"] = disagreement(expected[:64, :64], corner, image)
         for gpu in _devices.gpus_for("auto"):
             with _devices.cupy().cuda.Device(gpu):
-                new += _rows(case, f"cuda:{gpu}", _on_gpu(case, image), _event_seconds, image, expected, seconds)
+                new += _rows(
+                    case,
+                    f"cuda:{gpu}",
+                    _on_gpu(case, image),
+                    _event_seconds,
+                    image,
+                    expected,
+                    seconds,
+                )
         rows += new
         lines += [_line(row, image.size) for row in new]
         print("\n".join(lines[-len(new) :]), flush=True)
     (options.output / "bench.txt").write_text("\n".join([*lines, ""]))
-    (options.output / "bench.json").write_text(json.dumps({"machine": info.description(), "image": title, "rows": rows}, indent=1))
+    (options.output / "bench.json").write_text(
+        json.dumps({"machine": info.description(), "image": title, "rows": rows}, indent=1)
+    )
     _draw(rows, title, options.output / "bench.png")
     print(f"\nbench.txt, bench.json and bench.png are in {options.output}")
-    return usage.SOME_FAILED if any(row["fault"] and "gpufilt" in row["library"] for row in rows) else usage.DONE
+    return (
+        usage.SOME_FAILED
+        if any(row["fault"] and "gpufilt" in row["library"] for row in rows)
+        else usage.DONE
+    )

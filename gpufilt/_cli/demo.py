@@ -40,7 +40,9 @@ def _displayed(result: Array) -> Image.Image:
     if result.dtype != np.uint8:
         # The odd extreme speck would leave the rest of a panel grey.
         peak = np.percentile(np.abs(result.astype(float)), 99.5) or 1
-        result = gf.normalize(result.clip(-peak, peak), signed=bool(result.min() < -peak / 2), channel_axis=-1)
+        result = gf.normalize(
+            result.clip(-peak, peak), signed=bool(result.min() < -peak / 2), channel_axis=-1
+        )
     return _fitted(result)
 
 
@@ -52,7 +54,9 @@ def _source(options: argparse.Namespace) -> Array:
     if image.color is None and image.array.shape[2:] in ((3,), (4,)):
         image = image.replace(channel_axis=-1)
     # What PNM holds after normalising is a plain grey or RGB picture.
-    plain = conversion.fitted(image, formats.BY_EXTENSION["pnm"], conversion.Conversion("normalize")).image
+    plain = conversion.fitted(
+        image, formats.BY_EXTENSION["pnm"], conversion.Conversion("normalize")
+    ).image
     first = frames(plain)[0]
     return np.asarray(_fitted(first if first.dtype == np.uint8 else gf.normalize(first)))
 
@@ -69,17 +73,32 @@ def main(options: argparse.Namespace) -> int:
     if options.image and options.output.exists() and options.output.samefile(options.image):
         raise usage.UsageError(f"-o {options.output} would replace the image")
     labels = [panel.strip() for line in _PANELS.strip().splitlines() for panel in line.split("|")]
-    pipelines = {"original": gf.Pipeline([])} | {label: gf.Pipeline(label.split()) for label in labels}
+    pipelines = {"original": gf.Pipeline([])} | {
+        label: gf.Pipeline(label.split()) for label in labels
+    }
     mirrored = source[:, ::-1]
-    pipelines["hybrid_image:@mirrored:4:2"] = gf.Pipeline([functools.partial(gf.hybrid_image, near=mirrored, far_sigma=4, near_sigma=2)])
-    pipelines["blur_transition:@mirrored:3"] = gf.Pipeline([lambda image: gf.effects.blur_transition(image, mirrored, 3, 3, channel_axis=-1)[1]])
+    pipelines["hybrid_image:@mirrored:4:2"] = gf.Pipeline(
+        [functools.partial(gf.hybrid_image, near=mirrored, far_sigma=4, near_sigma=2)]
+    )
+    pipelines["blur_transition:@mirrored:3"] = gf.Pipeline(
+        [lambda image: gf.effects.blur_transition(image, mirrored, 3, 3, channel_axis=-1)[1]]
+    )
 
     width, height = _TILE[0] + _GAP, _TILE[1] + _LABEL + _GAP
-    sheet = Image.new("RGB", (_COLUMNS * width + _GAP, -(-len(pipelines) // _COLUMNS) * height + _GAP), (28, 28, 32))
+    sheet = Image.new(
+        "RGB",
+        (_COLUMNS * width + _GAP, -(-len(pipelines) // _COLUMNS) * height + _GAP),
+        (28, 28, 32),
+    )
     draw = ImageDraw.Draw(sheet)
     for index, (label, pipeline) in enumerate(pipelines.items()):
         left, top = _GAP + index % _COLUMNS * width, _GAP + index // _COLUMNS * height
-        draw.text((left + 2, top + 2), label, fill="white", font=ImageFont.load_default(13 if len(label) < 40 else 10))
+        draw.text(
+            (left + 2, top + 2),
+            label,
+            fill="white",
+            font=ImageFont.load_default(13 if len(label) < 40 else 10),
+        )
         sheet.paste(_displayed(pipeline(source, channel_axis=-1)), (left, top + _LABEL))
     options.output.parent.mkdir(parents=True, exist_ok=True)
     gf.io.write(options.output, np.asarray(sheet))

@@ -28,13 +28,17 @@ def description() -> list[str]:
         lines.append(f"cpu:       unavailable: {reason}")
     else:
         levels = ", ".join(extension.supported_levels())
-        lines.append(f"cpu:       instruction set {extension.level()} (of {levels}), {usage.counted(gpufilt.get_threads(), 'thread')}")
+        lines.append(
+            f"cpu:       instruction set {extension.level()} (of {levels}), {usage.counted(gpufilt.get_threads(), 'thread')}"
+        )
     if reason := selection.obstacle("cuda"):
         lines.append(f"cuda:      unavailable: {reason}")
     else:
         cupy = _devices.cupy()
         runtime = cupy.cuda.runtime
-        lines.append(f"cuda:      CuPy {cupy.__version__}, runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}")
+        lines.append(
+            f"cuda:      CuPy {cupy.__version__}, runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+        )
         lines += [f"  cuda:{gpu}   {gpu_name(gpu)}" for gpu in _devices.gpus_for("cuda")]
     return [*lines, "portable:  available"]
 

@@ -36,46 +36,117 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add = run.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="files, folders or Zarr arrays")
     add("-o", "--output", required=True, help="a folder, or a file for a single input")
-    add("-f", "--filter", action="append", required=True, metavar="STEP", help="see `gpufilt filters`; repeat to chain")
+    add(
+        "-f",
+        "--filter",
+        action="append",
+        required=True,
+        metavar="STEP",
+        help="see `gpufilt filters`; repeat to chain",
+    )
     add("--format", metavar="EXTENSION", help="of the outputs; default: each input's own")
     add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
-    add("--pages", choices=PAGES, help="filter pages one by one (the default), as a volume, or along time")
+    add(
+        "--pages",
+        choices=PAGES,
+        help="filter pages one by one (the default), as a volume, or along time",
+    )
     add("--channel-axis", type=int, metavar="AXIS", help="for .npy and Zarr, which do not say")
     existing = run.add_mutually_exclusive_group().add_argument
     existing("--overwrite", action="store_true", help="replace existing outputs, and inputs")
     existing("--skip-existing", action="store_true", help="resume: leave existing outputs alone")
-    add("--convert", choices=("scale", "normalize", "abs", "clip"), default="scale", help="for results that the format cannot hold")
-    add("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="what --convert makes black and white")
+    add(
+        "--convert",
+        choices=("scale", "normalize", "abs", "clip"),
+        default="scale",
+        help="for results that the format cannot hold",
+    )
+    add(
+        "--range",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="what --convert makes black and white",
+    )
     add("--quality", type=_whole(1, 100), help="of JPEG (default 95) and WebP (default lossless)")
-    add("--max-pixels", type=_whole(1), default=limits.FILE_PIXELS, metavar="N", help="refuse larger files (default %(default)s)")
-    add("--threads", type=_whole(1, limits.THREADS), metavar="N", help="default: the CPUs that this process may use")
-    add("--batch-size", type=_whole(1), default=DEFAULT_BATCH, metavar="N", help="images in one GPU launch")
-    add("--scheduler", metavar="ADDRESS", help="send the work to a dask.distributed cluster that shares these paths")
+    add(
+        "--max-pixels",
+        type=_whole(1),
+        default=limits.FILE_PIXELS,
+        metavar="N",
+        help="refuse larger files (default %(default)s)",
+    )
+    add(
+        "--threads",
+        type=_whole(1, limits.THREADS),
+        metavar="N",
+        help="default: the CPUs that this process may use",
+    )
+    add(
+        "--batch-size",
+        type=_whole(1),
+        default=DEFAULT_BATCH,
+        metavar="N",
+        help="images in one GPU launch",
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="send the work to a dask.distributed cluster that shares these paths",
+    )
     add("-q", "--quiet", action="store_true", help="no progress bar and no summary")
 
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser for all commands."""
-    parser = argparse.ArgumentParser(prog="gpufilt", description="Fast image filters on CPUs and GPUs.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        prog="gpufilt", description="Fast image filters on CPUs and GPUs.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"gpufilt {gpufilt.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
         layout = argparse.RawDescriptionHelpFormatter
-        return commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=layout, allow_abbrev=False)
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=epilog,
+            formatter_class=layout,
+            allow_abbrev=False,
+        )
 
     _add_run(command("run", "filter files and folders", _RUN_EXAMPLES))
-    command("filters", "list what -f accepts, or describe one filter").add_argument("name", nargs="?", metavar="NAME")
+    command("filters", "list what -f accepts, or describe one filter").add_argument(
+        "name", nargs="?", metavar="NAME"
+    )
     command("info", "show the engines, instruction set, threads and GPUs")
     selftest = command("selftest", "check every engine on this machine against the portable one")
-    selftest.add_argument("names", nargs="*", metavar="NAME", help="the filters to check; default: all")
+    selftest.add_argument(
+        "names", nargs="*", metavar="NAME", help="the filters to check; default: all"
+    )
     bench = command("bench", "time the filters on each device present")
-    bench.add_argument("--size", type=_whole(16, 1 << 15), default=2048, help="the image's side (default %(default)s)")
-    bench.add_argument("--dtype", choices=("uint8", "uint16", "float32", "float64"), default="float32")
+    bench.add_argument(
+        "--size",
+        type=_whole(16, 1 << 15),
+        default=2048,
+        help="the image's side (default %(default)s)",
+    )
+    bench.add_argument(
+        "--dtype", choices=("uint8", "uint16", "float32", "float64"), default="float32"
+    )
     bench.add_argument("--seconds", type=float, default=0.3, help="for each contestant in each row")
-    bench.add_argument("-o", "--output", type=Path, default=Path("gpufilt-bench"), help="the folder for the table, JSON and plot")
+    bench.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("gpufilt-bench"),
+        help="the folder for the table, JSON and plot",
+    )
     demo = command("demo", "draw a labelled contact sheet of the filters")
-    demo.add_argument("image", nargs="?", type=Path, metavar="IMAGE", help="default: a generated scene")
+    demo.add_argument(
+        "image", nargs="?", type=Path, metavar="IMAGE", help="default: a generated scene"
+    )
     demo.add_argument("-o", "--output", type=Path, default=Path("gpufilt-demo.png"))
     return parser
 
@@ -83,7 +154,9 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # A file's name may not fit the terminal's encoding.
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # A file's name may not fit the terminal's encoding.
             stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
     if arguments is None and threading.current_thread() is threading.main_thread():

@@ -40,7 +40,11 @@ def _walk(folder: Path, output: Path, unreadable: list[OSError]) -> Iterator[Pat
     for parent, folders, files in os.walk(folder, onerror=unreadable.append, followlinks=True):
         stores = [name for name in folders if is_zarr(Path(parent, name))]
         yield from (Path(parent, name) for name in sorted(files + stores))
-        unseen = {Path(parent, name).resolve(): name for name in sorted(folders, reverse=True) if name not in stores}
+        unseen = {
+            Path(parent, name).resolve(): name
+            for name in sorted(folders, reverse=True)
+            if name not in stores
+        }
         folders[:] = sorted(name for real, name in unseen.items() if real not in seen)
         seen.update(unseen)
 
@@ -62,13 +66,20 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
         if extension and formats.BY_EXTENSION[extension] is not formats.by_name(root):
             raise UsageError(f"--format {extension} disagrees with -o {output}")
         return Plan([Job(inputs[0], root)], 0, 0, [])
-    if root.is_file() or (len(inputs) == 1 and not is_folder[0] and root.suffix[1:].isalpha() and not names_folder):
-        raise UsageError(f"-o {output} is not a folder, and has no supported extension. End a folder's name with /")
+    if root.is_file() or (
+        len(inputs) == 1 and not is_folder[0] and root.suffix[1:].isalpha() and not names_folder
+    ):
+        raise UsageError(
+            f"-o {output} is not a folder, and has no supported extension. End a folder's name with /"
+        )
     jobs, strays, unreadable = {}, 0, list[OSError]()
     for path, walked in zip(inputs, is_folder, strict=True):
         for source in _walk(path, root, unreadable) if walked else [path]:
             # Hidden files are such things as our own unfinished ones, and macOS's resource forks.
-            if walked and (source.name.startswith(".") or not (formats.is_image_name(source) or is_zarr(source))):
+            if walked and (
+                source.name.startswith(".")
+                or not (formats.is_image_name(source) or is_zarr(source))
+            ):
                 strays += 1
                 continue
             target = root / (source.relative_to(path) if walked else source.name)
@@ -78,29 +89,53 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
     return Plan(list(jobs.values()), strays, 0, unreadable)
 
 
-def plan(inputs: list[Path], output: str, extension: str | None, overwrite: bool, skip_existing: bool, several: bool) -> Plan:
+def plan(
+    inputs: list[Path],
+    output: str,
+    extension: str | None,
+    overwrite: bool,
+    skip_existing: bool,
+    several: bool,
+) -> Plan:
     """What to do. `several` says that each input gives numbered files."""
     found = _jobs(inputs, output, extension)
     writers = collections.defaultdict(list)
     for job in found.jobs:
         writers[os.path.realpath(job.target)].append(job)
     _refuse(
-        [f"{' and '.join(str(job.source) for job in jobs)} -> {jobs[0].target}" for jobs in writers.values() if len(jobs) > 1],
+        [
+            f"{' and '.join(str(job.source) for job in jobs)} -> {jobs[0].target}"
+            for jobs in writers.values()
+            if len(jobs) > 1
+        ],
         "These inputs would write the same output:",
     )
     sources = {os.path.realpath(job.source): job.source for job in found.jobs}
     _refuse(
-        [f"{job.source} -> {job.target}" for real, (job,) in writers.items() if sources.get(real, job.source) != job.source and not skip_existing],
+        [
+            f"{job.source} -> {job.target}"
+            for real, (job,) in writers.items()
+            if sources.get(real, job.source) != job.source and not skip_existing
+        ],
         "These outputs would replace another input:",
     )
     if overwrite:
         return found
 
     def existing(job: Job) -> Path | None:
-        is_split = formats.is_image_name(job.target) and "pages" not in formats.by_name(job.target).holds
+        is_split = (
+            formats.is_image_name(job.target) and "pages" not in formats.by_name(job.target).holds
+        )
         # Numbered files are written from the last to the first, so the first means that all are there.
         names = [job.target] * (not several) + [numbered(job.target, 0)] * (several or is_split)
-        return next((n for n in names if os.path.lexists(n) and (n == job.target or os.path.realpath(n) not in writers)), None)
+        return next(
+            (
+                n
+                for n in names
+                if os.path.lexists(n) and (n == job.target or os.path.realpath(n) not in writers)
+            ),
+            None,
+        )
 
     taken = {job: name for job in found.jobs if (name := existing(job))}
     if not skip_existing:

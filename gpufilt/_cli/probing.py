@@ -30,7 +30,9 @@ def check_steps(pipeline: Pipeline) -> None:
         assert isinstance(step, Filter)
         entry = CATALOGUE[step.name]
         if not entry.images and not has_pyramid:
-            raise UsageError(f"in step {shown(text)}: {step.name} must follow a step that makes a pyramid")
+            raise UsageError(
+                f"in step {shown(text)}: {step.name} must follow a step that makes a pyramid"
+            )
         has_pyramid = entry.several or (has_pyramid and entry.images > 0)
         if step.fits_one_size:
             continue
@@ -47,7 +49,9 @@ def check_steps(pipeline: Pipeline) -> None:
 
 def _rounded_up(value: float) -> float:
     """To four digits, so that the range that is stated is the range that is used."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - (3 if value < 10_000 else math.floor(math.log10(value))))
+    unit = 10.0 ** (
+        math.floor(math.log10(value)) - (3 if value < 10_000 else math.floor(math.log10(value)))
+    )
     return round(math.ceil(value / unit * (1 - 1e-6)) * unit, 12)
 
 
@@ -61,10 +65,17 @@ def result_range(pipeline: Pipeline, like: Layer, dtype: DType) -> Range:
     if any(isinstance(step, Filter) and step.fits_one_size for step in pipeline._steps):
         return -white, white
     shape, channel = like.array.shape[like.batch :], like.channel_axis
-    axes = [a - like.batch for a in like.keywords()["axes"] or range(len(shape)) if channel is None or a - like.batch != channel % len(shape)]
+    axes = [
+        a - like.batch
+        for a in like.keywords()["axes"] or range(len(shape))
+        if channel is None or a - like.batch != channel % len(shape)
+    ]
     side = _SIDE if len(axes) < 3 else _VOLUME_SIDE if len(axes) == 3 else 8
     plain = tuple(side if axis in axes else 1 for axis in range(len(shape)))
-    repeats = [shape[a] - bool(like.alpha) if channel is not None and a == channel % len(shape) else 1 for a in range(len(shape))]
+    repeats = [
+        shape[a] - bool(like.alpha) if channel is not None and a == channel % len(shape) else 1
+        for a in range(len(shape))
+    ]
 
     def results(is_white: Array) -> list[Array]:
         image = np.tile(np.where(is_white, np.array(white, dtype), np.array(black, dtype)), repeats)
@@ -80,7 +91,9 @@ def result_range(pipeline: Pipeline, like: Layer, dtype: DType) -> Range:
         if response.shape == tuple(np.multiply(plain, repeats)):
             rises = np.flip(response > background)[tuple(map(slice, plain))]
             patterns += [rises, ~rises]
-    values = np.concatenate([[0.0], *(result.ravel() for pattern in patterns for result in results(pattern))])
+    values = np.concatenate(
+        [[0.0], *(result.ravel() for pattern in patterns for result in results(pattern))]
+    )
     low, high = (float(extreme(values[np.isfinite(values)])) for extreme in (np.min, np.max))
     peak = _rounded_up(max(high, -low) or 1)
     return (-peak if low < -1e-4 * peak else 0.0), peak

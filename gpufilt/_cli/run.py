@@ -44,10 +44,21 @@ def main(options: argparse.Namespace) -> int:
     start = time.perf_counter()
     with usage.checking():
         batch = _batch(options)
-        extension = options.format and checks.choice("--format", options.format.lower().lstrip("."), formats.BY_EXTENSION)
-        plan = planning.plan(options.inputs, options.output, extension, options.overwrite, options.skip_existing, batch.numbers_outputs)
+        extension = options.format and checks.choice(
+            "--format", options.format.lower().lstrip("."), formats.BY_EXTENSION
+        )
+        plan = planning.plan(
+            options.inputs,
+            options.output,
+            extension,
+            options.overwrite,
+            options.skip_existing,
+            batch.numbers_outputs,
+        )
     if not (plan.jobs or plan.existing or plan.unreadable):
-        raise usage.UsageError(f"no images were found; {usage.counted(plan.strays, 'other file')} skipped")
+        raise usage.UsageError(
+            f"no images were found; {usage.counted(plan.strays, 'other file')} skipped"
+        )
     for error in plan.unreadable:
         usage.say(f"failed: {error}")
 
@@ -62,7 +73,10 @@ def main(options: argparse.Namespace) -> int:
                 bar.write(f"gpufilt: failed: {report.error}", sys.stderr)
             elif report.clipped:
                 advice = "choose --range, or --convert normalize"
-                bar.write(f"gpufilt: {report.job.target}: {usage.counted(report.clipped, 'value')} clipped; {advice}", sys.stderr)
+                bar.write(
+                    f"gpufilt: {report.job.target}: {usage.counted(report.clipped, 'value')} clipped; {advice}",
+                    sys.stderr,
+                )
     for note, count in notes.items():
         usage.say(f"{note} ({usage.counted(count, 'file')})")
     if not options.quiet:

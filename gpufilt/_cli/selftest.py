@@ -17,7 +17,17 @@ from gpufilt._core.typing import Array, Shape
 from gpufilt._engines import selection
 from gpufilt._pipeline.parsing import filter_name
 
-_EXACT = ("median", "rank", "percentile", "minimum", "maximum", "erode", "dilate", "opening", "closing")
+_EXACT = (
+    "median",
+    "rank",
+    "percentile",
+    "minimum",
+    "maximum",
+    "erode",
+    "dilate",
+    "opening",
+    "closing",
+)
 
 
 class Check(NamedTuple):
@@ -35,7 +45,9 @@ class Check(NamedTuple):
 
     def run(self, engine: str, device: str) -> Any:
         with gpufilt.use_engine(engine):
-            return sample_call(self.name, gpufilt.to_device(self.image(), device), self.axes, **self.options)
+            return sample_call(
+                self.name, gpufilt.to_device(self.image(), device), self.axes, **self.options
+            )
 
     def __str__(self) -> str:
         options = "".join(f" {k}={getattr(v, 'shape', v)}" for k, v in self.options.items())
@@ -68,12 +80,17 @@ def main(options: argparse.Namespace) -> int:
     print("\n".join(info.description()), end="\n\n", flush=True)
     devices = {"cpu": "cpu"} if not selection.obstacle("cpu") else {}
     devices |= {f"cuda:{gpu}": "cuda" for gpu in _devices.gpus_for("auto")}
-    checks, failures = [check for check in _checks() if check.name in names], dict.fromkeys(devices, 0)
+    checks, failures = (
+        [check for check in _checks() if check.name in names],
+        dict.fromkeys(devices, 0),
+    )
     for check in checks if devices else ():
         expected = check.run("portable", "cpu")
         for device, engine in devices.items():
             try:
-                fault = disagreement(check.run(engine, device), expected, check.image(), exact=check.name in _EXACT)
+                fault = disagreement(
+                    check.run(engine, device), expected, check.image(), exact=check.name in _EXACT
+                )
             except Exception as error:
                 fault = f"{type(error).__name__}: {error}"
             if fault:

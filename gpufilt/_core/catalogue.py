@@ -8,8 +8,10 @@ from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpufilt._core import checks
+from gpufilt._core import checks, replay
+from gpufilt._core.arrays import is_cupy
 from gpufilt._devices import on_device_of
+from gpufilt._engines.selection import forced_engine
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -79,7 +81,9 @@ def _shared_keywords(function: Callable[..., Any]) -> list[str]:
 
 
 def _documented(docstring: str, shared: list[str]) -> str:
-    listing = "\n".join(f"{name} : {SHARED_KEYWORDS[name][1]}\n    {SHARED_KEYWORDS[name][2]}" for name in shared)
+    listing = "\n".join(
+        f"{name} : {SHARED_KEYWORDS[name][1]}\n    {SHARED_KEYWORDS[name][2]}" for name in shared
+    )
     text = inspect.cleandoc(docstring)
     for placeholder, fragment in (_FRAGMENTS | {"{shared}": listing}).items():
         text = text.replace(placeholder, fragment)
@@ -101,22 +105,41 @@ def public_filter(
         first = parameters[0].name
         for key in shared:
             default = defaults.get(key, SHARED_KEYWORDS[key][0])
-            parameters.append(inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default))
+            parameters.append(
+                inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default)
+            )
         known = frozenset(parameter.name for parameter in parameters)
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-            if not known.issuperset(kwargs):
-                unknown = min(kwargs.keys() - known)
-                hint = checks.suggestion(unknown, known)
-                raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
-            with np.errstate(all="ignore"), on_device_of(args[0] if args else kwargs.get(first)):
-                return function(*args, **(defaults | kwargs))
+            def call() -> R:
+                if not known.issuperset(kwargs):
+                    unknown = min(kwargs.keys() - known)
+                    hint = checks.suggestion(unknown, known)
+                    raise TypeError(
+                        f"{name}() got an unexpected keyword argument {unknown!r}.{hint}"
+                    )
+                with (
+                    np.errstate(all="ignore"),
+                    on_device_of(args[0] if args else kwargs.get(first)),
+                ):
+                    return function(*args, **(defaults | kwargs))
+
+            if (
+                args
+                and (type(args[0]) is np.ndarray or is_cupy(args[0]))
+                and kwargs.get("out") is None
+            ):
+                identity = name, forced_engine(), len(args), *kwargs
+                return replay.remembered(identity, args[0], (*args[1:], *kwargs.values()), call)  # type: ignore[no-any-return]
+            return call()
 
         checked.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]
         checked.__doc__ = _documented(function.__doc__ or "", shared)
         # Pickles then name the public path, which outlives any private one.
-        checked.__module__ = "gpufilt.effects" if function.__module__.endswith("effects") else "gpufilt"
+        checked.__module__ = (
+            "gpufilt.effects" if function.__module__.endswith("effects") else "gpufilt"
+        )
         CATALOGUE[name] = Entry(checked, alpha, local, images, several)
         return checked
 

@@ -24,12 +24,16 @@ def _check_buffer(out: Any, image: Any) -> None:
         if not arrays.is_standard(out) or arrays.namespace(out) is not arrays.namespace(image):
             raise TypeError(f"out must be an array like the image, not {type(out).__name__}")
         if device(out) != device(image):
-            raise ValueError(f"out must be on the image's device {device(image)}, not {device(out)}")
+            raise ValueError(
+                f"out must be on the image's device {device(image)}, not {device(out)}"
+            )
         writable = is_writeable_array(out)
     if not writable:
         raise ValueError("out must be writable, but is read-only")
     strides = getattr(out, "strides", ())
-    if 0 not in out.shape and any(s == 0 and n > 1 for s, n in zip(strides, out.shape, strict=False)):
+    if 0 not in out.shape and any(
+        s == 0 and n > 1 for s, n in zip(strides, out.shape, strict=False)
+    ):
         raise ValueError("out must have memory for each element, but is a broadcast view")
 
 
@@ -55,7 +59,9 @@ class Destination:
         """Refuse an `out` that does not fit the result."""
         shape = () if self._scalar else tuple(shape)
         if self.out is not None and tuple(self.out.shape) != shape:
-            raise ValueError(f"out must have the result's shape {shape}, not {tuple(self.out.shape)}")
+            raise ValueError(
+                f"out must have the result's shape {shape}, not {tuple(self.out.shape)}"
+            )
 
     def direct_buffer(self, source: Array, dtype: DType) -> Array | None:
         """`out`, if a kernel may write straight into it while it reads `source`."""

@@ -13,7 +13,10 @@ BOOL = np.dtype(np.bool_)
 UINT8 = np.dtype(np.uint8)
 FLOAT32 = np.dtype(np.float32)
 FLOAT64 = np.dtype(np.float64)
-SUPPORTED = {np.dtype(code): np.dtype(code) for code in "? u1 i1 u2 i2 u4 i4 u8 i8 f2 f4 f8".split()}
+SUPPORTED = {
+    np.dtype(code): np.dtype(code)
+    for code in ["?", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
+}
 _BY_NAME = {dtype.name: dtype for dtype in SUPPORTED}
 
 

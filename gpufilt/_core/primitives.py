@@ -56,7 +56,9 @@ class Window(NamedTuple):
 
     def transposed(self, order: Shape) -> "Window":
         """The window for an array whose axes are put in this order."""
-        size, before, step = (tuple(v[a] for a in order) for v in (self.size, self.before, self.step))
+        size, before, step = (
+            tuple(v[a] for a in order) for v in (self.size, self.before, self.step)
+        )
         return self._replace(size=size, before=before, step=step)
 
     def restricted(self, axes: Shape) -> "Window":
@@ -191,7 +193,7 @@ class Ridges(NamedTuple):
 
 
 class Hysteresis(NamedTuple):
-    """The ridges that are 8-connected to a strong one, in the last two axes."""
+    """The ridges that are 8-connected to a strong one, in the last two axes. It may reuse its input."""
 
 
 class Thin(NamedTuple):

@@ -13,6 +13,11 @@ from gpufilt._core.typing import Array, DType, Footprint, Shape, Weights
 from gpufilt._engines import selection
 
 
+def may_hold_colors(shape: Shape) -> bool:
+    """Whether filtering every axis might blur across colours by accident."""
+    return len(shape) > 2 and shape[-1] in (3, 4)
+
+
 def filtered_axes(shape: Shape, axes: Any, channel_axis: int | None) -> Shape:
     """The axes to filter, in the caller's order."""
     ndim = len(shape)
@@ -54,13 +59,12 @@ class Request:
         axes, channel_axis = shared.get("axes"), shared.get("channel_axis")
         if channel_axis is not None:
             channel_axis = checks.axis("channel_axis", channel_axis, len(shape))
-        elif axes is None and self.ndim > 2 and shape[-1] in (3, 4):
-            if not any(map(checks.is_sequence, extents)):
-                raise ValueError(
-                    f"an image of shape {shape} may hold colours in its last axis. Pass "
-                    "channel_axis=-1 to filter each colour by itself, or "
-                    f"axes={tuple(range(self.ndim))} to filter along every axis"
-                )
+        elif axes is None and may_hold_colors(shape) and not any(map(checks.is_sequence, extents)):
+            raise ValueError(
+                f"an image of shape {shape} may hold colours in its last axis. Pass "
+                "channel_axis=-1 to filter each colour by itself, or "
+                f"axes={tuple(range(self.ndim))} to filter along every axis"
+            )
         self.channel_axis: int | None = channel_axis
         self.axes = filtered_axes(shape, axes, channel_axis)
 
@@ -83,7 +87,9 @@ class Request:
             raise ValueError(f"{name} must have the shape {shape}, not {tuple(array.shape)}")
         if isinstance(array, np.ndarray):
             return arrays.copy_beside(array, self.image)
-        if arrays.namespace(array) is not self.xp or (arrays.is_cupy(array) and array.device != self.image.device):
+        if arrays.namespace(array) is not self.xp or (
+            arrays.is_cupy(array) and array.device != self.image.device
+        ):
             raise TypeError(f"{name} must be in the image's array library and on its device")
         return array
 
@@ -215,7 +221,9 @@ class Request:
         result = self.engine.apply(op, self.image, computed, buffer)
         return self.destination.deliver(self.converted(result, dtype) if exact else result)
 
-    def finish(self, array: Array, default: DType, *windows: Window, squeeze: int | None = None) -> Array:
+    def finish(
+        self, array: Array, default: DType, *windows: Window, squeeze: int | None = None
+    ) -> Array:
         """The filter's result, from an array that passed through these windows in turn."""
         dtype = self.result_dtype(default)
         cval = dtypes.held("cval", self.cval, dtype) if self.mode == "frame" else 0
@@ -228,7 +236,11 @@ class Request:
                 result = result[arrays.along(axis, slice(start, stop))]
             elif stop - start < length:
                 fits = borders.inside(-start, length - start, stop - start)
-                result = borders.filled_outside(result, arrays.oriented(fits, axis, self.ndim), cval)
+                result = borders.filled_outside(
+                    result, arrays.oriented(fits, axis, self.ndim), cval
+                )
         if result is self.image or self.mode == "valid":
             result = self.xp.astype(result, result.dtype, copy=True)
-        return self.destination.deliver(result if squeeze is None else self.xp.squeeze(result, axis=squeeze))
+        return self.destination.deliver(
+            result if squeeze is None else self.xp.squeeze(result, axis=squeeze)
+        )

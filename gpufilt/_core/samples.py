@@ -32,7 +32,10 @@ def sample_arguments(name: str, axes: Shape) -> dict[str, Any]:
     entry, count = CATALOGUE[name], len(axes)
     line = np.array([0.25, 1, -0.5])
     dense = (np.arange(3**count) * 7 % 5 - 1.5).reshape((3,) * count)
-    values = _BY_NAME | {"axis": axes[-1], "weights": [line] * count if "separable" in name else dense}
+    values = _BY_NAME | {
+        "axis": axes[-1],
+        "weights": [line] * count if "separable" in name else dense,
+    }
     parameters = list(inspect.signature(entry.function).parameters.values())[entry.images or 1 :]
     return {
         p.name: values[p.name]

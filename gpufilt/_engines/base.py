@@ -86,13 +86,18 @@ class EagerEngine(Engine):
             from_end = positions - (length - small[axis])
             indices = np.maximum(np.minimum(positions, zeros.before[axis]), from_end)
             share = xp.take(share, constant_like(indices, image), axis=axis)
-        return self.convert(total / xp.where(share > 0, share, xp.ones_like(share)) + op.offset, dtype)
+        return self.convert(
+            total / xp.where(share > 0, share, xp.ones_like(share)) + op.offset, dtype
+        )
 
     def extreme_pixel(self, op: p.ExtremePixel, image: Array, dtype: DType, out: Array) -> Array:
         """Number the pixels from best to worst, and take the least number in each window."""
         xp, window, channel = namespace(image), op.window, op.channel_axis
         if window.mode not in ("shrink", "valid"):
-            spans = [(-b, n + a) for n, b, a in zip(image.shape, window.before, window.after, strict=True)]
+            spans = [
+                (-b, n + a)
+                for n, b, a in zip(image.shape, window.before, window.after, strict=True)
+            ]
             image = borders.extended(image, spans, window.mode, window.cval)
             window = window._replace(mode="valid")
         sums = xp.sum(dtypes.cast(xp, image, dtypes.FLOAT64), axis=channel, keepdims=True)

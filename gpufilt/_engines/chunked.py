@@ -3,7 +3,6 @@
 import contextlib
 import functools
 
-
 from gpufilt._core import primitives as p
 from gpufilt._core.adoption import run_primitive
 from gpufilt._core.arrays import along
@@ -13,10 +12,12 @@ from gpufilt._engines.base import Engine
 from gpufilt._threads import shared_among
 
 
-def _on_chunk(op: p.Primitive, dtype: DType, forced: str | None, chunks: int, chunk: Array) -> Array:
+def _on_chunk(
+    op: p.Primitive, dtype: DType, forced: str | None, chunks: int, chunk: Array
+) -> Array:
     # The scheduler already runs chunks side by side, so each takes only its share of the threads.
     with selection.use_engine(forced) if forced else contextlib.nullcontext(), shared_among(chunks):
-        return run_primitive(op, chunk, dtype)
+        return run_primitive(op, chunk.copy() if isinstance(op, p.Hysteresis) else chunk, dtype)
 
 
 class ChunkedEngine(Engine):
@@ -37,21 +38,34 @@ class ChunkedEngine(Engine):
         window = op.window
         if isinstance(op, p.ExtremePixel):
             image = image.rechunk({op.channel_axis: -1})
-        depths = {a: max(window.before[a], window.after[a]) for a in window.axes if image.numblocks[a] > 1}
+        depths = {
+            a: max(window.before[a], window.after[a]) for a in window.axes if image.numblocks[a] > 1
+        }
         # A halo as long as its axis leaves nothing to gain from chunks.
         whole = {axis: -1 for axis, depth in depths.items() if depth >= image.shape[axis]}
         mode = "nearest" if window.mode == "valid" else window.mode
         plain = op._replace(window=window._replace(mode=mode, step=(1,) * image.ndim))
         halos = {axis: depth for axis, depth in depths.items() if axis not in whole}
-        result = self._mapped(plain, image.rechunk(whole), dtype, halos, wraps=mode == "wrap").rechunk(image.chunks)
+        result = self._mapped(
+            plain, image.rechunk(whole), dtype, halos, wraps=mode == "wrap"
+        ).rechunk(image.chunks)
         for axis, length in enumerate(window.output_shape(image.shape)):
             start, step = window.before[axis] - window.lead[axis], window.step[axis]
             result = result[along(axis, slice(start, start + length * step, step))]
         return result
 
-    def _mapped(self, op: p.Primitive, image: Array, dtype: DType, halos: dict[int, int], wraps: bool = False) -> Array:
+    def _mapped(
+        self,
+        op: p.Primitive,
+        image: Array,
+        dtype: DType,
+        halos: dict[int, int],
+        wraps: bool = False,
+    ) -> Array:
         # At the image's own edges a chunk gets no halo, and its engine applies the border rule.
         function = functools.partial(_on_chunk, op, dtype, self._forced, image.npartitions)
         depth = {axis: halos.get(axis, 0) for axis in range(image.ndim)}
         meta = image._meta.astype(dtype)
-        return image.map_overlap(function, depth=depth, boundary="periodic" if wraps else "none", meta=meta, dtype=dtype)
+        return image.map_overlap(
+            function, depth=depth, boundary="periodic" if wraps else "none", meta=meta, dtype=dtype
+        )

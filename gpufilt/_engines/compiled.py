@@ -84,7 +84,9 @@ class CompiledEngine(EagerEngine):
         """The axes of each pass: one at a time, and the last two together if they can be."""
         axes = op.window.axes
         last = axes[-2:]
-        if len(axes) > 2 and self._is_one_pass(op._replace(window=op.window.restricted(last)), image):
+        if len(axes) > 2 and self._is_one_pass(
+            op._replace(window=op.window.restricted(last)), image
+        ):
             return [*((axis,) for axis in axes[:-2]), last]
         return [(axis,) for axis in axes] or [()]
 
@@ -120,7 +122,7 @@ class CompiledEngine(EagerEngine):
         else:
             total = functools.reduce(xp.add, parts)
         if op.keep:
-            total += op.keep * self.convert(image, real)
+            total = total + op.keep * self.convert(image, real)
         return total + op.offset if op.offset else total
 
     def box_mean(self, op: p.BoxMean, image: Array, dtype: DType, out: Array) -> Array:
@@ -145,6 +147,8 @@ class CompiledEngine(EagerEngine):
 
     def _inverse(self, permutation: Array) -> Array:
         xp: Any = namespace(permutation)
-        inverse = xp.empty(permutation.shape, dtype=xp.int32 if permutation.size < 2**31 else xp.int64)
+        inverse = xp.empty(
+            permutation.shape, dtype=xp.int32 if permutation.size < 2**31 else xp.int64
+        )
         inverse[permutation] = xp.arange(permutation.size, dtype=inverse.dtype)
         return inverse

@@ -46,7 +46,10 @@ def _described(image: Any, channel_axis: Any, target: formats.Format) -> Image:
     if channel_axis == "auto":
         lengths = (3, 4) if target is formats.TIFF else (1, 2, 3, 4)
         channel_axis = -1 if array.ndim > 2 and array.shape[-1] in lengths else None
-    return Image(array, None if channel_axis is None else checks.axis("channel_axis", channel_axis, array.ndim))
+    return Image(
+        array,
+        None if channel_axis is None else checks.axis("channel_axis", channel_axis, array.ndim),
+    )
 
 
 def write(
@@ -97,7 +100,9 @@ def write(
         )
     if "pages" not in target.holds and fitted.page_axes:
         if len(frames(fitted)) > 1:
-            raise ValueError(f"{target.name} cannot hold {len(frames(fitted))} pages; write TIFF or PNG")
+            raise ValueError(
+                f"{target.name} cannot hold {len(frames(fitted))} pages; write TIFF or PNG"
+            )
         fitted = fitted.replace(array=frames(fitted)[0], page_axes="")
     if clipped:
         warnings.warn(f"{clipped:,} values were clipped in {destination}", stacklevel=2)

@@ -13,7 +13,11 @@ from gpufilt._files.image import Image, check_size
 def read_npy(path: Path, limit: int) -> Image:
     with path.open("rb") as file:
         version = np.lib.format.read_magic(file)
-        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        read_header = (
+            np.lib.format.read_array_header_1_0
+            if version == (1, 0)
+            else np.lib.format.read_array_header_2_0
+        )
         check_size(read_header(file)[0], limit)
     return Image(np.load(path, allow_pickle=False))
 
@@ -27,7 +31,9 @@ def optional(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(f"{error.name} is missing; install gpufilt with the dask extra") from error
+        raise ModuleNotFoundError(
+            f"{error.name} is missing; install gpufilt with the dask extra"
+        ) from error
 
 
 def is_zarr(path: Path) -> bool:
@@ -39,13 +45,23 @@ def read_zarr(path: Path, limit: int) -> Image:
     """A lazy image. It is never in memory as a whole, so the limit applies to a chunk."""
     store = optional("zarr").open(path, mode="r")
     if not hasattr(store, "shape"):
-        inside = [name for name, member in store.members(max_depth=None) if hasattr(member, "shape")]
-        raise ValueError(f"it is a Zarr group; name one of its arrays: {', '.join(sorted(inside)[:10])}")
+        inside = [
+            name for name, member in store.members(max_depth=None) if hasattr(member, "shape")
+        ]
+        raise ValueError(
+            f"it is a Zarr group; name one of its arrays: {', '.join(sorted(inside)[:10])}"
+        )
     check_size(store.chunks, limit)
     names = getattr(store.metadata, "dimension_names", None)
     lowered = [str(name).lower() for name in names or store.attrs.get("_ARRAY_DIMENSIONS", ())]
-    channel_axis = next((axis for axis, name in enumerate(lowered) if name in ("c", "channel")), None)
-    extras = {"attributes": dict(store.attrs), "dimension_names": names, "zarr_format": store.metadata.zarr_format}
+    channel_axis = next(
+        (axis for axis, name in enumerate(lowered) if name in ("c", "channel")), None
+    )
+    extras = {
+        "attributes": dict(store.attrs),
+        "dimension_names": names,
+        "zarr_format": store.metadata.zarr_format,
+    }
     return Image(optional("dask.array").from_zarr(store), channel_axis, extras={"zarr": extras})
 
 
@@ -56,6 +72,8 @@ def write_zarr(path: Path, image: Image) -> None:
     if len(options.get("dimension_names") or ()) != lazy.ndim:
         options.pop("dimension_names", None)
     chunks = tuple(max(n, 1) for n in lazy.chunksize)
-    store = optional("zarr").create_array(path, shape=lazy.shape, dtype=lazy.dtype, chunks=chunks, **options)
+    store = optional("zarr").create_array(
+        path, shape=lazy.shape, dtype=lazy.dtype, chunks=chunks, **options
+    )
     # With the store's own chunks no two tasks share a file, so no lock is needed.
     lazy.rechunk(chunks).store(store, lock=False)

@@ -36,7 +36,11 @@ class Fitted(NamedTuple):
 
 def checked_range(name: str, value: Any) -> Range:
     """Two finite numbers, the lower first."""
-    low, high = checks.per_axis(name, value, 2, checks.real) if checks.is_sequence(value) and len(value) == 2 else (0, 0)
+    low, high = (
+        checks.per_axis(name, value, 2, checks.real)
+        if checks.is_sequence(value) and len(value) == 2
+        else (0, 0)
+    )
     if not low < high:
         raise ValueError(f"{name} must be two numbers, the lower first, not {checks.shown(value)}")
     return low, high
@@ -60,7 +64,9 @@ def as_picture(image: Image, target: Format) -> Image:
     if image.color is None:
         return picture(array, "I" * pages, durations=image.durations, resolution=image.resolution)
     page_axes = image.page_axes if len(image.page_axes) == pages else "I" * pages
-    return image.replace(array=array, channel_axis=None if image.channel_axis is None else -1, page_axes=page_axes)
+    return image.replace(
+        array=array, channel_axis=None if image.channel_axis is None else -1, page_axes=page_axes
+    )
 
 
 def _rescaled(values: Array, conversion: Conversion, target: DType) -> tuple[Array, str, int]:
@@ -82,7 +88,9 @@ def _rescaled(values: Array, conversion: Conversion, target: DType) -> tuple[Arr
     how = {
         "normalize": "each image's own minimum and maximum become black and white",
         "clip": "values are rounded, and not rescaled",
-    }.get(method, f"{'absolute values ' * (method == 'abs')}{low:g} to {high:g} become 0 to {white}")
+    }.get(
+        method, f"{'absolute values ' * (method == 'abs')}{low:g} to {high:g} become 0 to {white}"
+    )
     return dtypes.cast(np, scaled, target), how, lost
 
 
@@ -92,20 +100,28 @@ def _with_type(image: Image, target: Format, conversion: Conversion) -> Fitted:
     if (target.types is None or dtype.name in target.types) and (dtype.kind != "b" or is_bilevel):
         return Fitted(image, [])
     is_deep = dtype.itemsize > 1 if dtype.kind in "iu" else conversion.depth > 8
-    stored = np.dtype(np.uint16 if is_deep and "uint16" in (target.types or ["uint16"]) else np.uint8)
+    stored = np.dtype(
+        np.uint16 if is_deep and "uint16" in (target.types or ["uint16"]) else np.uint8
+    )
     if dtype.kind == "b":
         return Fitted(image.replace(array=array * stored.type(dtypes.white(stored))), [])
     colors, how, lost = _rescaled(array[..., :-1] if image.alpha else array, conversion, stored)
     if image.alpha:
         opacity = array[..., -1:] * (dtypes.white(stored) / dtypes.white(dtype))
         colors = np.concatenate([colors, dtypes.cast(np, opacity, stored)], axis=-1)
-    return Fitted(image.replace(array=colors), [f"{dtype} is written to {target.name} as {stored}: {how}"], lost)
+    return Fitted(
+        image.replace(array=colors),
+        [f"{dtype} is written to {target.name} as {stored}: {how}"],
+        lost,
+    )
 
 
 def _blended(image: Image, colors: Any, **changes: Any) -> Image:
     array = dtypes.cast(np, colors, image.array.dtype)
     is_grey = array.shape[-1] == 1
-    return image.replace(array=array[..., 0] if is_grey else array, channel_axis=None if is_grey else -1, **changes)
+    return image.replace(
+        array=array[..., 0] if is_grey else array, channel_axis=None if is_grey else -1, **changes
+    )
 
 
 def fitted(image: Image, target: Format, conversion: Conversion) -> Fitted:
@@ -116,22 +132,34 @@ def fitted(image: Image, target: Format, conversion: Conversion) -> Fitted:
     white = float(dtypes.white(image.array.dtype))
     if image.color == "cmyk" and "cmyk" not in target.holds:
         light = (white - image.array[..., :3]) * (1 - image.array[..., 3:4] / white)
-        image = _blended(image, np.concatenate([light, image.array[..., 4:]], -1), color="rgb", icc_profile=None)
+        image = _blended(
+            image, np.concatenate([light, image.array[..., 4:]], -1), color="rgb", icc_profile=None
+        )
         notes.append(f"CMYK is written to {target.name} as RGB, without colour management")
     if image.alpha and "alpha" not in target.holds:
         opacity = image.array[..., -1:] / white
         paper = 0 if image.color == "cmyk" else white
-        image = _blended(image, image.array[..., :-1] * opacity + paper * (1 - opacity), alpha=False)
+        image = _blended(
+            image, image.array[..., :-1] * opacity + paper * (1 - opacity), alpha=False
+        )
         notes.append(f"{target.name} has no transparency, so the image is laid on white")
     colors = {"gray": 1, "rgb": 3, "cmyk": 4}[image.color or "gray"]
-    if channel_count(image) < colors or (target is not TIFF and channel_count(image) != colors + image.alpha):
-        raise ValueError(f"{target.name} cannot hold {channel_count(image)} channels of {image.color}; use TIFF or .npy")
+    if channel_count(image) < colors or (
+        target is not TIFF and channel_count(image) != colors + image.alpha
+    ):
+        raise ValueError(
+            f"{target.name} cannot hold {channel_count(image)} channels of {image.color}; use TIFF or .npy"
+        )
     return Fitted(image, notes, lost)
 
 
 def limitations(image: Image, target: Format) -> list[str]:
     """What a format loses by its nature, which is no reason to refuse it."""
-    notes = ["GIF keeps at most 256 colours a frame, and no partial transparency"] if target is GIF else []
+    notes = (
+        ["GIF keeps at most 256 colours a frame, and no partial transparency"]
+        if target is GIF
+        else []
+    )
     if image.icc_profile and "profile" not in target.holds:
         notes.append(f"{target.name} is written without the ICC profile")
     return notes

@@ -30,15 +30,51 @@ _BYTES, _WORDS = ("uint8",), ("bool", "uint8", "uint16")
 NPY = Format("NumPy", ("npy",), rb"\x93NUMPY", arrays.read_npy, arrays.write_npy)
 ZARR = Format("Zarr", ("zarr",), rb"(?!)", arrays.read_zarr, None)
 TIFF = Format("TIFF", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write)
-GIF = Format("GIF", ("gif",), rb"GIF8[79]a", pillow.read_gif, pillow.write_gif, _BYTES, _only("alpha pages"))
+GIF = Format(
+    "GIF", ("gif",), rb"GIF8[79]a", pillow.read_gif, pillow.write_gif, _BYTES, _only("alpha pages")
+)
 FORMATS = (
-    Format("PNG", ("png", "apng"), re.escape(png.SIGNATURE), png.read, png.write, _WORDS, _only("alpha pages profile")),
-    Format("JPEG", ("jpg", "jpeg", "jpe", "jfif"), rb"\xff\xd8\xff", jpeg.read, jpeg.write, _BYTES, _only("cmyk profile")),
+    Format(
+        "PNG",
+        ("png", "apng"),
+        re.escape(png.SIGNATURE),
+        png.read,
+        png.write,
+        _WORDS,
+        _only("alpha pages profile"),
+    ),
+    Format(
+        "JPEG",
+        ("jpg", "jpeg", "jpe", "jfif"),
+        rb"\xff\xd8\xff",
+        jpeg.read,
+        jpeg.write,
+        _BYTES,
+        _only("cmyk profile"),
+    ),
     TIFF,
-    Format("BMP", ("bmp",), rb"BM", pillow.read_bmp, pillow.write_bmp, ("bool", "uint8"), _only("alpha")),
-    Format("WebP", ("webp",), rb"RIFF....WEBP", pillow.read_webp, pillow.write_webp, _BYTES, _only("alpha pages profile")),
+    Format(
+        "BMP",
+        ("bmp",),
+        rb"BM",
+        pillow.read_bmp,
+        pillow.write_bmp,
+        ("bool", "uint8"),
+        _only("alpha"),
+    ),
+    Format(
+        "WebP",
+        ("webp",),
+        rb"RIFF....WEBP",
+        pillow.read_webp,
+        pillow.write_webp,
+        _BYTES,
+        _only("alpha pages profile"),
+    ),
     GIF,
-    Format("PNM", ("pnm", "pbm", "pgm", "ppm"), rb"P[1-6][\s#]", pnm.read, pnm.write, _WORDS, _only("")),
+    Format(
+        "PNM", ("pnm", "pbm", "pgm", "ppm"), rb"P[1-6][\s#]", pnm.read, pnm.write, _WORDS, _only("")
+    ),
     NPY,
     ZARR,
 )
@@ -52,7 +88,9 @@ def is_image_name(path: Path) -> bool:
 
 def by_name(path: Path) -> Format:
     """The format that a file's extension asks for."""
-    return BY_EXTENSION[checks.choice(f"the extension of {path.name}", path.suffix[1:].lower(), BY_EXTENSION)]
+    return BY_EXTENSION[
+        checks.choice(f"the extension of {path.name}", path.suffix[1:].lower(), BY_EXTENSION)
+    ]
 
 
 def by_content(path: Path) -> Format:

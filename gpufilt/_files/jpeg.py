@@ -31,7 +31,9 @@ def read(path: Path, limit: int) -> Image:
         # libjpeg would fill a truncated file with grey; Pillow says what is wrong.
         end = data.rfind(_END_OF_IMAGE)
         is_whole = end > 0 and data.find(_START_OF_SCAN, end) < 0
-        return pillow.described(imagecodecs.jpeg8_decode(data) if is_whole else np.array(source), source)
+        return pillow.described(
+            imagecodecs.jpeg8_decode(data) if is_whole else np.array(source), source
+        )
 
 
 def _segment(marker: int, body: bytes) -> bytes:
@@ -45,13 +47,28 @@ def write(file: BinaryIO, image: Image, quality: int | None) -> None:
     exif, profile = image.exif and EXIF_PREFIX + image.exif, image.icc_profile or b""
     if image.color == "cmyk":
         inks = PIL.Image.frombuffer("CMYK", (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
-        inks.save(file, "JPEG", quality=quality, icc_profile=profile, exif=exif or b"", dpi=image.resolution or (0, 0))
+        inks.save(
+            file,
+            "JPEG",
+            quality=quality,
+            icc_profile=profile,
+            exif=exif or b"",
+            dpi=image.resolution or (0, 0),
+        )
         return
     data = memoryview(imagecodecs.jpeg8_encode(pixels, level=quality))
     header = bytearray(data[:_JFIF_END])
     if image.resolution:
-        struct.pack_into(">BHH", header, _JFIF_DENSITY, 1, *(min(max(round(d), 1), 65535) for d in image.resolution))
+        struct.pack_into(
+            ">BHH",
+            header,
+            _JFIF_DENSITY,
+            1,
+            *(min(max(round(d), 1), 65535) for d in image.resolution),
+        )
     pieces = [profile[at : at + _ICC_PIECE] for at in range(0, len(profile), _ICC_PIECE)]
     segments = [_segment(0xE1, exif)] if exif else []
-    segments += [_segment(0xE2, b"ICC_PROFILE\0%c%c" % (n, len(pieces)) + p) for n, p in enumerate(pieces, 1)]
+    segments += [
+        _segment(0xE2, b"ICC_PROFILE\0%c%c" % (n, len(pieces)) + p) for n, p in enumerate(pieces, 1)
+    ]
     file.writelines([header, *segments, data[_JFIF_END:]])

@@ -23,7 +23,9 @@ def described(array: Any, source: Any, **more: Any) -> Image:
     """An upright image, with the metadata that Pillow found."""
     dpi = tuple(map(float, source.info.get("dpi", ())))
     resolution = dpi if len(dpi) == 2 and min(dpi) > 0 else None
-    image = picture(array, resolution=resolution, icc_profile=source.info.get("icc_profile") or None, **more)
+    image = picture(
+        array, resolution=resolution, icc_profile=source.info.get("icc_profile") or None, **more
+    )
     return with_exif(image, source.info.get("exif"))
 
 
@@ -58,14 +60,20 @@ def read_gif(path: Path, limit: int) -> Image:
         image = decoded(source, limit)
     if not path.read_bytes().rstrip(b"\0").endswith(b";"):
         raise ValueError("it is truncated")
-    return image.replace(loop=1 if repeats is None else repeats and repeats + 1) if image.page_axes else image
+    return (
+        image.replace(loop=1 if repeats is None else repeats and repeats + 1)
+        if image.page_axes
+        else image
+    )
 
 
 def read_webp(path: Path, limit: int) -> Image:
     with path.open("rb") as file:
         header = file.read(30)
     if header[12:16] == b"VP8X":  # Opening allocates the canvas, so its size is checked first.
-        check_size(tuple(int.from_bytes(header[at : at + 3], "little") + 1 for at in (27, 24)), limit)
+        check_size(
+            tuple(int.from_bytes(header[at : at + 3], "little") + 1 for at in (27, 24)), limit
+        )
     with WebPImagePlugin.WebPImageFile(path) as source:
         return decoded(source, limit)
 
@@ -77,8 +85,14 @@ def read_bmp(path: Path, limit: int) -> Image:
 
 def _save(file: BinaryIO, image: Image, extension: str, pages: Any, **options: Any) -> None:
     if len(pages) > 1:
-        options["duration"] = [round(ms) for ms in image.durations or [DEFAULT_DURATION] * len(pages)]
-    file.write(iio.imwrite("<bytes>", pages, plugin="pillow", extension=extension, is_batch=True, **options))
+        options["duration"] = [
+            round(ms) for ms in image.durations or [DEFAULT_DURATION] * len(pages)
+        ]
+    file.write(
+        iio.imwrite(
+            "<bytes>", pages, plugin="pillow", extension=extension, is_batch=True, **options
+        )
+    )
 
 
 def _in_color(pages: Any) -> Any:
@@ -87,16 +101,24 @@ def _in_color(pages: Any) -> Any:
 
 def write_gif(file: BinaryIO, image: Image, quality: int | None) -> None:
     pages = _in_color(frames(image))
-    options: dict[str, Any] = {} if image.loop == 1 or len(pages) == 1 else {"loop": max((image.loop or 0) - 1, 0)}
+    options: dict[str, Any] = (
+        {} if image.loop == 1 or len(pages) == 1 else {"loop": max((image.loop or 0) - 1, 0)}
+    )
     if image.alpha:
-        pages = np.where(pages[..., 3:] >= 128, pages | np.array([0, 0, 0, 255], np.uint8), np.uint8(0))
+        pages = np.where(
+            pages[..., 3:] >= 128, pages | np.array([0, 0, 0, 255], np.uint8), np.uint8(0)
+        )
         options["disposal"] = 2  # Else each frame would show through the next one's holes.
     _save(file, image, ".gif", pages, **options)
 
 
 def write_webp(file: BinaryIO, image: Image, quality: int | None) -> None:
     coding = {"lossless": True, "exact": True} if quality is None else {"quality": quality}
-    metadata = {"icc_profile": image.icc_profile or b"", "exif": image.exif or b"", "loop": image.loop or 0}
+    metadata = {
+        "icc_profile": image.icc_profile or b"",
+        "exif": image.exif or b"",
+        "loop": image.loop or 0,
+    }
     _save(file, image, ".webp", _in_color(frames(image)), **coding, **metadata)
 
 

@@ -21,7 +21,9 @@ SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _COLOR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 
 # libpng remarks on every interlaced file, and on chunks that do not matter here. It raises for faults.
-logging.getLogger("imagecodecs").addFilter(lambda record: not record.getMessage().startswith("PNG warning"))
+logging.getLogger("imagecodecs").addFilter(
+    lambda record: not record.getMessage().startswith("PNG warning")
+)
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
@@ -69,7 +71,9 @@ def _metadata(image: Image) -> Iterator[tuple[bytes, bytes]]:
     if image.icc_profile:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(image.icc_profile)
     if image.resolution:
-        densities = (min(round(dpi * pillow.INCHES_PER_METRE), 2**31 - 1) for dpi in image.resolution)
+        densities = (
+            min(round(dpi * pillow.INCHES_PER_METRE), 2**31 - 1) for dpi in image.resolution
+        )
         yield b"pHYs", struct.pack(">IIB", *densities, 1)
     if image.exif:
         yield b"eXIf", image.exif
@@ -77,7 +81,13 @@ def _metadata(image: Image) -> Iterator[tuple[bytes, bytes]]:
 
 def write(file: BinaryIO, image: Image, quality: int | None) -> None:
     def put(kind: bytes, body: bytes) -> None:
-        file.writelines([struct.pack(">I4s", len(body), kind), body, struct.pack(">I", zlib.crc32(body, zlib.crc32(kind)))])
+        file.writelines(
+            [
+                struct.pack(">I4s", len(body), kind),
+                body,
+                struct.pack(">I", zlib.crc32(body, zlib.crc32(kind))),
+            ]
+        )
 
     pages, piece, sequence = frames(image), 1 << 30, iter(range(2**31))
     durations = image.durations or [pillow.DEFAULT_DURATION] * len(pages)
@@ -90,8 +100,13 @@ def write(file: BinaryIO, image: Image, quality: int | None) -> None:
         if len(pages) > 1:
             if index == 0:
                 put(b"acTL", struct.pack(">II", len(pages), image.loop or 0))
-            seconds = Fraction(duration / 1000).limit_denominator(int(65535 / max(duration / 1000, 1)) or 1)
-            put(b"fcTL", struct.pack(">I8s8xHH2x", next(sequence), header[:8], *seconds.as_integer_ratio()))
+            seconds = Fraction(duration / 1000).limit_denominator(
+                int(65535 / max(duration / 1000, 1)) or 1
+            )
+            put(
+                b"fcTL",
+                struct.pack(">I8s8xHH2x", next(sequence), header[:8], *seconds.as_integer_ratio()),
+            )
         for at in range(0, len(pixels), piece):
             prefix = struct.pack(">I", next(sequence)) if index else b""
             put(b"fdAT" if index else b"IDAT", prefix + pixels[at : at + piece])

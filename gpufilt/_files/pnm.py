@@ -40,7 +40,9 @@ def read(path: Path, limit: int) -> Image:
     check_size((height, width), limit)
     if not 0 < maximum < 65536:
         raise ValueError(f"its maximum of {maximum} is not from 1 to 65535")
-    shape = {4: (height, -(-width // 8)), 3: (height, width, 3), 6: (height, width, 3)}.get(kind, (height, width))
+    shape = {4: (height, -(-width // 8)), 3: (height, width, 3), 6: (height, width, 3)}.get(
+        kind, (height, width)
+    )
     values = _samples(kind, data[header.end() :], shape, maximum)
     if kind in (1, 4):  # A set bit is black.
         return picture((np.unpackbits(values, axis=1, count=width) if kind == 4 else values) == 0)

@@ -53,7 +53,9 @@ def _pixels(tiff: Any, limit: int) -> tuple[Any, str]:
         array, axes = array.reshape(-1, *page.shape), "I" + page.axes
     order = sorted(range(len(axes)), key=lambda index: "YXS".find(axes[index]))
     letters = [axes[index] for index in order if axes[index] not in "YXS"]
-    return np.ascontiguousarray(array.transpose(order)), "".join(x if x in "TZC" else "I" for x in letters)
+    return np.ascontiguousarray(array.transpose(order)), "".join(
+        x if x in "TZC" else "I" for x in letters
+    )
 
 
 def _shown(array: Any, page: Any) -> Any:
@@ -85,9 +87,14 @@ def read(path: Path, limit: int) -> Image:
         array = _shown(array.astype(array.dtype.newbyteorder("="), copy=False), page)
         has_resolution, unit = "XResolution" in page.tags, _UNITS_PER_INCH.get(page.resolutionunit)
         x, y = page.resolution
-        extras: dict[str, Any] = {"bits": page.bitspersample, "unitless": (x, y) if has_resolution else None}
+        extras: dict[str, Any] = {
+            "bits": page.bitspersample,
+            "unitless": (x, y) if has_resolution else None,
+        }
         if tiff.is_imagej:
-            extras["imagej"] = {k: v for k, v in (tiff.imagej_metadata or {}).items() if k in _IMAGEJ_CALIBRATION}
+            extras["imagej"] = {
+                k: v for k, v in (tiff.imagej_metadata or {}).items() if k in _IMAGEJ_CALIBRATION
+            }
         timing = (tiff.shaped_metadata or [{}])[0] if tiff.is_shaped else {}
         image = Image(
             array,
@@ -108,20 +115,29 @@ def read(path: Path, limit: int) -> Image:
 def write(file: BinaryIO, image: Image, quality: int | None) -> None:
     array, extras = image.array, image.extras.get("tiff", {})
     photometric, colors = _PHOTOMETRIC[image.color or "gray"]
-    metadata: dict[str, Any] = {"axes": image.page_axes + ("YX" if image.channel_axis is None else "YXS")}
+    metadata: dict[str, Any] = {
+        "axes": image.page_axes + ("YX" if image.channel_axis is None else "YXS")
+    }
     options: dict[str, Any] = {"photometric": photometric, "iccprofile": image.icc_profile}
     if image.channel_axis is not None:
         options["planarconfig"] = "contig"
     if more := channel_count(image) - colors:
         options["extrasamples"] = [0] * (more - 1) + [_STRAIGHT * image.alpha]
     if image.resolution or extras.get("unitless"):
-        options |= {"resolution": image.resolution or extras["unitless"], "resolutionunit": 2 if image.resolution else 1}
+        options |= {
+            "resolution": image.resolution or extras["unitless"],
+            "resolutionunit": 2 if image.resolution else 1,
+        }
     if image.durations:
         metadata |= {"durations": list(image.durations), "loop": image.loop}
     if array.dtype == np.uint16 and extras.get("bits") in (10, 12, 14):
         array, options["bitspersample"] = narrowed(array, 2 ** extras["bits"] - 1), extras["bits"]
     # ImageJ's own layout keeps its calibration, but holds few types.
     is_imagej = "imagej" in extras and "I" not in image.page_axes and not more
-    is_imagej = is_imagej and array.dtype.char in ("BHf" if colors == 1 else "B") and "bitspersample" not in options
+    is_imagej = (
+        is_imagej
+        and array.dtype.char in ("BHf" if colors == 1 else "B")
+        and "bitspersample" not in options
+    )
     metadata |= extras["imagej"] if is_imagej else {}
     tifffile.imwrite(file, array, imagej=is_imagej, metadata=metadata, **options)

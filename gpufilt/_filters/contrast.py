@@ -70,8 +70,12 @@ def local_stretch(
     low, high = (request.apply(Extreme(window, mask, top), request.image) for top in (False, True))
     real = dtypes.FLOAT64 if request.dtype.kind == "f" else request.working_dtype
     rise, span = (dtypes.difference(xp, value, low, real) for value in (request.image, high))
-    share = xp.where(span == 0, xp.zeros_like(span), rise / xp.where(span == 0, xp.ones_like(span), span))
-    return request.finish(share * float(dtypes.white(request.result_dtype(default))), default, window)
+    share = xp.where(
+        span == 0, xp.zeros_like(span), rise / xp.where(span == 0, xp.ones_like(span), span)
+    )
+    return request.finish(
+        share * float(dtypes.white(request.result_dtype(default))), default, window
+    )
 
 
 @public_filter("kept")
@@ -109,7 +113,9 @@ def local_threshold(
     op: Local
     if checks.choice("method", method, ("mean", "median", "gaussian")) == "median":
         op = rank_primitive(request, size, footprint, MEDIAN)
-        excess = dtypes.difference(xp, request.image, request.apply(op, request.image), dtypes.FLOAT64)
+        excess = dtypes.difference(
+            xp, request.image, request.apply(op, request.image), dtypes.FLOAT64
+        )
         return request.finish(excess > -offset, dtypes.BOOL, op.window)
     if method == "mean":
         op = mean_primitive(request, size, footprint, may_round=False)

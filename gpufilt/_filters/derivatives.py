@@ -19,9 +19,13 @@ def bank(request: Request, terms: list[list[Weights]], scales: Any = 1.0, **more
     if not terms:
         raise ValueError("a derivative needs at least one filtered axis")
     sizes = [max(map(len, masks)) for masks in zip(*terms, strict=True)]
-    ragged = any(len(mask) < size for masks in terms for mask, size in zip(masks, sizes, strict=True))
+    ragged = any(
+        len(mask) < size for masks in terms for mask, size in zip(masks, sizes, strict=True)
+    )
     if ragged:
-        terms = [[np.pad(m, (n - len(m)) // 2) for m, n in zip(ms, sizes, strict=True)] for ms in terms]
+        terms = [
+            [np.pad(m, (n - len(m)) // 2) for m, n in zip(ms, sizes, strict=True)] for ms in terms
+        ]
     scaled = zip(terms, np.broadcast_to(scales, len(terms)).tolist(), strict=True)
     placed = tuple(request.term(masks, scale) for masks, scale in scaled)
     return Separable(request.window(sizes), placed, skip_zeros=ragged, **more)
@@ -46,18 +50,24 @@ def with_channels_combined(request: Request, op: Local, combine: str | None) -> 
     return request.finish(merged, default, op.window, squeeze=request.channel_axis)
 
 
-def _derivative(request: Request, orders: Any, operator: str, size: int, scale: float, offset: float) -> Array:
+def _derivative(
+    request: Request, orders: Any, operator: str, size: int, scale: float, offset: float
+) -> Array:
     masks = [taps.derivative(order, size, operator) for order in orders]
     op = request.separable(masks, checks.real("scale", scale), offset=checks.real("offset", offset))
     return request.run(op, dtypes.signed(request.dtype))
 
 
-def _first(image: Array, axis: int, operator: str, size: int, scale: float, offset: float, shared: Any) -> Array:
+def _first(
+    image: Array, axis: int, operator: str, size: int, scale: float, offset: float, shared: Any
+) -> Array:
     request = Request(image, shared, modes=SIGNED_MODES)
     index = checks.axis("axis", axis, request.ndim)
     if index not in request.axes:
         raise ValueError(f"axis={axis} must be one of the filtered axes {request.axes}")
-    return _derivative(request, [int(a == index) for a in request.axes], operator, size, scale, offset)
+    return _derivative(
+        request, [int(a == index) for a in request.axes], operator, size, scale, offset
+    )
 
 
 @public_filter("kept")

@@ -39,7 +39,9 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     if len(request.axes) == 1 and checks.is_sequence(width) and len(width) == 2:
         width = [width]
     margins = request.spread(request.per_axis("width", width, _margins), (0, 0))
-    spans = [(-before, n + after) for n, (before, after) in zip(request.shape, margins, strict=True)]
+    spans = [
+        (-before, n + after) for n, (before, after) in zip(request.shape, margins, strict=True)
+    ]
     shape = tuple(stop - start for start, stop in spans)
     if math.prod(shape) > 64 * math.prod(request.shape) + limits.PADDED_ELEMENTS:
         raise ValueError(f"width={checks.shown(width)} would make an array of shape {shape}")
@@ -48,10 +50,16 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     if shape == request.shape:
         return request.finish(request.image, request.dtype)
     if 0 not in request.shape:
-        return request.finish(borders.extended(request.image, spans, request.mode, cval), request.dtype)
+        return request.finish(
+            borders.extended(request.image, spans, request.mode, cval), request.dtype
+        )
     if request.mode != "constant" and 0 not in shape:
-        raise ValueError(f"an empty image can only be padded in mode 'constant', not {request.mode!r}")
-    return request.finish(arrays.copy_beside(np.full(shape, cval, request.dtype), request.image), request.dtype)
+        raise ValueError(
+            f"an empty image can only be padded in mode 'constant', not {request.mode!r}"
+        )
+    return request.finish(
+        arrays.copy_beside(np.full(shape, cval, request.dtype), request.image), request.dtype
+    )
 
 
 @public_filter("kept", local=False, dtype=np.uint8)

@@ -101,7 +101,9 @@ def gradient_magnitude(
            [4., 5.]])
     """
     request = Request(image, shared, modes=SIGNED_MODES, keeps_shape=combine is None)
-    return with_channels_combined(request, _slopes(request, operator, size, magnitude=True), combine)
+    return with_channels_combined(
+        request, _slopes(request, operator, size, magnitude=True), combine
+    )
 
 
 @public_filter("kept")
@@ -135,7 +137,9 @@ def gradient_direction(
 
 
 @public_filter("kept", several=True)
-def compass(image: Array, *, operator: str = "sobel", **shared: Unpack[Anchored]) -> tuple[Array, Array]:
+def compass(
+    image: Array, *, operator: str = "sobel", **shared: Unpack[Anchored]
+) -> tuple[Array, Array]:
     """The largest absolute response of a 3 x 3 derivative turned to four directions.
 
     Parameters
@@ -223,7 +227,9 @@ def canny(
     blur = request.separable(gaussian_masks(request, "sigma", sigma))
     slopes = _slopes(request, "sobel", size)
 
-    values = request.apply(blur, request.image, dtypes.FLOAT64) if blur.window.axes else request.image
+    values = (
+        request.apply(blur, request.image, dtypes.FLOAT64) if blur.window.axes else request.image
+    )
     order = request.planes_last
     window = slopes.window.transposed(order)
     terms = tuple(term._replace(masks=tuple(term.masks[a] for a in order)) for term in slopes.terms)

@@ -47,7 +47,12 @@ def _blurred_where(request: Request, share: Array, sigma: Reals) -> Array:
 
 @public_filter("kept")
 def emboss(
-    image: Array, amount: float = 1, angle: float = 135, *, offset: float | None = None, **shared: Unpack[Buffered]
+    image: Array,
+    amount: float = 1,
+    angle: float = 135,
+    *,
+    offset: float | None = None,
+    **shared: Unpack[Buffered],
 ) -> Array:
     """A grey relief, with bright regions raised.
 
@@ -72,8 +77,12 @@ def emboss(
     if offset is None:
         offset = 0.5 if default.kind == "f" else (dtypes.white(default) + 1) // 2
     dx = taps.outer([taps.derivative(order, 3, "sobel") for order in (0, 1)]) / 4
-    mask = checks.real("amount", amount) * (math.sin(radians) * dx.T - math.cos(radians) * dx).round(15)
-    op = Dense(request.window((3, 3)), request.placed("the mask", mask), checks.real("offset", offset))
+    mask = checks.real("amount", amount) * (
+        math.sin(radians) * dx.T - math.cos(radians) * dx
+    ).round(15)
+    op = Dense(
+        request.window((3, 3)), request.placed("the mask", mask), checks.real("offset", offset)
+    )
     return request.run(op, default)
 
 
@@ -134,7 +143,9 @@ def blur_region(
     array([ 0, 90,  0, 41, 27])
     """
     request = Request(image, shared, sigma, mask, modes=borders.KERNEL_MODES)
-    softening = request.separable(gaussian_masks(request, "feather", checks.real("feather", feather, 0)))
+    softening = request.separable(
+        gaussian_masks(request, "feather", checks.real("feather", feather, 0))
+    )
     if mask is None:
         lengths = [request.shape[axis] for axis in request.axes]
         middle = [(n - 1) / 2 for n in lengths] if center is None else center
@@ -151,7 +162,9 @@ def blur_region(
         share = _coverage(request, mask)
     else:
         raise ValueError("give either mask, or center and radii, and not both")
-    share = request.apply(softening._replace(window=softening.window._replace(mode="nearest", cval=0)), share)
+    share = request.apply(
+        softening._replace(window=softening.window._replace(mode="nearest", cval=0)), share
+    )
     return _blurred_where(request, 1 - share if checks.flag("outside", outside) else share, sigma)
 
 
@@ -186,8 +199,12 @@ def tilt_shift(
     request = _planar("tilt_shift", image, shared)
     focus, band = checks.real("focus", focus, 0, 1), checks.real("band", band, 0, 1)
     feather, rows = checks.real("feather", feather, 0, 1), request.axes[0]
-    distance = request.xp.abs((_positions(request, rows) + 0.5) / max(request.shape[rows], 1) - focus)
-    return _blurred_where(request, arrays.clipped((distance - band / 2) / max(feather, 1e-9), 0.0, 1.0), sigma)
+    distance = request.xp.abs(
+        (_positions(request, rows) + 0.5) / max(request.shape[rows], 1) - focus
+    )
+    return _blurred_where(
+        request, arrays.clipped((distance - band / 2) / max(feather, 1e-9), 0.0, 1.0), sigma
+    )
 
 
 @public_filter("own", local=False)
@@ -228,9 +245,13 @@ def drop_shadow(
     request = _planar("drop_shadow", image, {**shared, "mode": "constant"})
     xp, channel, default = request.xp, request.channel_axis, dtypes.smoothed(request.dtype)
     opacity = checks.real("opacity", opacity, 0, 1)
-    shifts = request.per_axis("offset", offset, checks.integer, -limits.WINDOW_SIDE, limits.WINDOW_SIDE)
+    shifts = request.per_axis(
+        "offset", offset, checks.integer, -limits.WINDOW_SIDE, limits.WINDOW_SIDE
+    )
     channels = 1 if channel is None else request.shape[channel]
-    has_alpha = mask is None and (channels in (2, 4) if alpha is None else checks.flag("alpha", alpha))
+    has_alpha = mask is None and (
+        channels in (2, 4) if alpha is None else checks.flag("alpha", alpha)
+    )
     if has_alpha and channels < 2:
         raise ValueError("alpha=True needs a channel_axis with at least two channels")
     values, white = _real(request, request.image), float(dtypes.white(request.dtype))
@@ -242,13 +263,23 @@ def drop_shadow(
         cover = values[arrays.along(channel, slice(-1, None))] / white
     else:
         differs = values != values[request.spread([slice(1)] * 2, slice(None))]
-        cover = _real(request, differs if channel is None else xp.any(differs, axis=channel, keepdims=True))
-    spans = [(-shift, n - shift) for shift, n in zip(request.spread(shifts, 0), cover.shape, strict=True)]
-    shadow = opacity * (1 - cover) * blurred(request, "sigma", sigma, borders.extended(cover, spans, "constant", 0))
+        cover = _real(
+            request, differs if channel is None else xp.any(differs, axis=channel, keepdims=True)
+        )
+    spans = [
+        (-shift, n - shift) for shift, n in zip(request.spread(shifts, 0), cover.shape, strict=True)
+    ]
+    shadow = (
+        opacity
+        * (1 - cover)
+        * blurred(request, "sigma", sigma, borders.extended(cover, spans, "constant", 0))
+    )
     if not has_alpha or channel is None:
         return request.finish(values * (1 - shadow), default)
     total = cover + shadow
-    colours = values[arrays.along(channel, slice(-1))] * (1 - shadow / xp.where(shadow > 0, total, xp.ones_like(total)))
+    colours = values[arrays.along(channel, slice(-1))] * (
+        1 - shadow / xp.where(shadow > 0, total, xp.ones_like(total))
+    )
     return request.finish(xp.concat([colours, total * white], axis=channel), default)
 
 
@@ -270,7 +301,10 @@ def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered])
     """
     request = _planar("deinterlace", image, {**shared, "mode": "mirror"})
     rows, default = request.axes[0], dtypes.smoothed(request.dtype)
-    dtype, parity = request.result_dtype(default), checks.choice("field", field, ("even", "odd")) == "odd"
+    dtype, parity = (
+        request.result_dtype(default),
+        checks.choice("field", field, ("even", "odd")) == "odd",
+    )
     op = request.separable([np.array([0.5, 0, 0.5]), np.ones(1)], skip_zeros=True)
     kept = arrays.oriented(np.arange(request.shape[rows]) % 2 == parity, rows, request.ndim)
     own, between = request.converted(request.image, dtype), request.apply(op, request.image, dtype)
@@ -305,8 +339,14 @@ def blur_transition(
            [80, 40]])
     """
     request = Request(first, shared, sigma, modes=borders.KERNEL_MODES, keeps_shape=False)
-    start, end = _real(request, request.image), _real(request, request.companion("second", second, request.shape))
-    count, sigmas = checks.integer("frames", frames, 2, limits.FRAMES), request.per_axis("sigma", sigma, checks.real, 0)
+    start, end = (
+        _real(request, request.image),
+        _real(request, request.companion("second", second, request.shape)),
+    )
+    count, sigmas = (
+        checks.integer("frames", frames, 2, limits.FRAMES),
+        request.per_axis("sigma", sigma, checks.real, 0),
+    )
     request.destination.check_shape((count, *request.shape))
     dtype = request.result_dtype(dtypes.smoothed(request.dtype))
 
@@ -315,4 +355,6 @@ def blur_transition(
         mixed = {0: start, 1: end}[int(time)] if time in (0, 1) else (1 - time) * start + time * end
         return request.apply(request.separable(masks), mixed, dtype)
 
-    return request.finish(request.xp.stack([frame(index / (count - 1)) for index in range(count)]), dtype)
+    return request.finish(
+        request.xp.stack([frame(index / (count - 1)) for index in range(count)]), dtype
+    )

@@ -41,7 +41,9 @@ def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], fl
     return request.run(op._replace(window=window), dtypes.signed(request.dtype))
 
 
-def _dense(image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool) -> Array:
+def _dense(
+    image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool
+) -> Array:
     mask = checked_weights("weights", weights)
     request = Request(image, shared, mask, modes=_MODES)
     scale, offset = _scale_and_offset(scale, offset)
@@ -49,7 +51,9 @@ def _dense(image: Array, weights: Any, scale: float, offset: float, shared: Any,
     placed = request.placed("weights", mask)
     factors = taps.factors(mask, _RANK_ONE_TOLERANCE[request.working_dtype])
     if factors is None:
-        return _run(request, Dense(request.window(mask.shape), placed * scale, offset), [mask], flip)
+        return _run(
+            request, Dense(request.window(mask.shape), placed * scale, offset), [mask], flip
+        )
     op = request.separable(factors, scale, offset=offset, skip_zeros=True)
     return _run(request, op, [mask], flip)
 
@@ -63,7 +67,9 @@ def _separable(
     request = Request(image, shared, None if is_one_mask else weights, modes=_MODES)
     listed = [weights] * len(request.axes) if is_one_mask else weights
     masks = [checked_weights("weights", mask) for mask in listed]
-    if len(masks) != len(request.axes) or any(m.ndim != 1 or m.size > limits.WINDOW_SIDE for m in masks):
+    if len(masks) != len(request.axes) or any(
+        m.ndim != 1 or m.size > limits.WINDOW_SIDE for m in masks
+    ):
         raise ValueError(
             f"weights must be one 1-D mask of at most {limits.WINDOW_SIDE:,} taps for each of the "
             f"{len(request.axes)} filtered axes, not masks of shapes {[m.shape for m in masks]}"

@@ -11,7 +11,6 @@ from gpufilt._filters import taps
 from gpufilt._filters.linear import checked_weights
 
 
-
 def _within_limit(name: str, value: object, shape: typing.Iterable[float]) -> None:
     if math.prod(shape) > limits.WINDOW_ELEMENTS:
         raise ValueError(

@@ -19,7 +19,9 @@ _residue = public_filter("kept", mode="shrink")
 class _Element:
     """A structuring element on one call's image, as the steps that erode and that dilate."""
 
-    def __init__(self, image: Array, size: Any, footprint: Any, iterations: int, shared: Any) -> None:
+    def __init__(
+        self, image: Array, size: Any, footprint: Any, iterations: int, shared: Any
+    ) -> None:
         self.request = request = Request(image, shared, size, footprint)
         size = 3 if size is None and footprint is None else size
         window, mask = request.shaped(size, footprint, separable=True)
@@ -35,7 +37,9 @@ class _Element:
 
     def applied(self, steps: list[Extreme]) -> Array:
         """The image after these steps."""
-        return functools.reduce(lambda image, op: self.request.apply(op, image), steps, self.request.image)
+        return functools.reduce(
+            lambda image, op: self.request.apply(op, image), steps, self.request.image
+        )
 
     def result(self, steps: list[Extreme]) -> Array:
         """The filter's result, where it is these steps."""
@@ -48,15 +52,29 @@ class _Element:
         """The filter's result, where it is the image after some steps minus that after others."""
         request = self.request
         dtype = request.result_dtype(request.dtype)
-        gap = dtypes.difference(request.xp, self.applied(upper), self.applied(lower), dtype)
+        high, low = self.applied(upper), self.applied(lower)
+        window, mask = self.erosion[0][:2]
+        # With the pixel in its own window and nothing from outside, the first is never the smaller.
+        is_ordered = window.mode == "shrink" and (mask is None or mask[window.before])
+        is_plain = is_ordered and dtype == request.dtype and dtype.kind == "u"
+        gap = high - low if is_plain else dtypes.difference(request.xp, high, low, dtype)
         return request.finish(gap, dtype, self._reach(upper, lower))
 
     def _reach(self, *branches: list[Extreme]) -> Window:
         before, after = (
-            np.max([np.sum([getattr(op.window, side) for op in steps], 0) for steps in branches if steps], 0)
+            np.max(
+                [
+                    np.sum([getattr(op.window, side) for op in steps], 0)
+                    for steps in branches
+                    if steps
+                ],
+                0,
+            )
             for side in ("before", "after")
         )
-        return self.erosion[0].window._replace(size=tuple((before + after + 1).tolist()), before=tuple(before.tolist()))
+        return self.erosion[0].window._replace(
+            size=tuple((before + after + 1).tolist()), before=tuple(before.tolist())
+        )
 
 
 @_morphology
@@ -285,8 +303,13 @@ def thin(image: Array, *, max_iterations: int | None = None, **shared: Unpack[Un
     request = Request(image, shared)
     request.require_planes("thin")
     xp, values, unlimited = request.xp, request.image, 2**62
-    count = unlimited if max_iterations is None else checks.integer("max_iterations", max_iterations, 0)
+    count = (
+        unlimited if max_iterations is None else checks.integer("max_iterations", max_iterations, 0)
+    )
     regions = values if request.dtype.kind == "b" else values != 0
     op = Thin(_removable(), min(count, unlimited))
     lines = request.from_planes(request.apply(op, xp.permute_dims(regions, request.planes_last)))
-    return request.finish(lines if regions is values else xp.where(lines, values, xp.zeros_like(values)), request.dtype)
+    return request.finish(
+        lines if regions is values else xp.where(lines, values, xp.zeros_like(values)),
+        request.dtype,
+    )

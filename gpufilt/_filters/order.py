@@ -28,7 +28,9 @@ def _ranked(image: Array, size: Any, footprint: Any, rule: RankRule, shared: Any
     return request.run(rank_primitive(request, size, footprint, rule), request.dtype, exact=True)
 
 
-def _extreme(image: Array, size: Any, footprint: Any, top: bool, keep_color: bool, shared: Any) -> Array:
+def _extreme(
+    image: Array, size: Any, footprint: Any, top: bool, keep_color: bool, shared: Any
+) -> Array:
     request = Request(image, shared, size, footprint)
     op = Extreme(*request.shaped(size, footprint, separable=not keep_color), top, request.omit_nan)
     if not checks.flag("keep_color", keep_color):

@@ -1,5 +1,6 @@
 """Pyramids and hybrid images."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -35,10 +36,15 @@ def _expanded(request: Request, coarse: Array, shape: Shape) -> Array:
     for axis in reversed(range(ndim)):
         if coarse.shape[axis] == shape[axis]:
             continue
-        terms = (Term(tuple(m if a == axis else None for a in range(ndim))) for m in (_ON_PIXEL, _BETWEEN_PIXELS))
+        terms = (
+            Term(tuple(m if a == axis else None for a in range(ndim)))
+            for m in (_ON_PIXEL, _BETWEEN_PIXELS)
+        )
         ops = (Separable(whole.restricted((axis,)), (term,), skip_zeros=True) for term in terms)
         pairs = xp.stack([request.apply(op, coarse) for op in ops], axis=axis + 1)
-        doubled = xp.reshape(pairs, (*coarse.shape[:axis], 2 * coarse.shape[axis], *coarse.shape[axis + 1 :]))
+        doubled = xp.reshape(
+            pairs, (*coarse.shape[:axis], 2 * coarse.shape[axis], *coarse.shape[axis + 1 :])
+        )
         coarse = doubled[arrays.along(axis, slice(shape[axis]))]
     return coarse
 
@@ -49,8 +55,10 @@ def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Array]]:
         raise TypeError(f"pyramid must be a list of arrays, not {checks.shown(pyramid)}")
     request = Request(pyramid[0], shared, (), keeps_shape=False)
     levels = [request.image, *(request.companion("pyramid", level) for level in pyramid[1:])]
-    for fine, coarse in zip(levels, levels[1:], strict=False):
-        if coarse.ndim != fine.ndim or any(m not in (n, -(-n // 2)) for n, m in zip(fine.shape, coarse.shape, strict=True)):
+    for fine, coarse in itertools.pairwise(levels):
+        if coarse.ndim != fine.ndim or any(
+            m not in (n, -(-n // 2)) for n, m in zip(fine.shape, coarse.shape, strict=True)
+        ):
             shapes = [tuple(level.shape) for level in levels]
             raise ValueError(f"each level of pyramid must halve the one before it, not {shapes}")
     return request, levels
@@ -100,8 +108,12 @@ def laplacian_pyramid(
     [array([0., 0., 0., 0.]), array([5., 5.])]
     """
     request = Request(image, shared, sigma, modes=borders.KERNEL_MODES)
-    blurs = [request.converted(b, request.working_dtype) for b in _reductions(request, levels, sigma)]
-    bands = [fine - _expanded(request, coarse, fine.shape) for fine, coarse in zip(blurs, blurs[1:], strict=False)]
+    blurs = [
+        request.converted(b, request.working_dtype) for b in _reductions(request, levels, sigma)
+    ]
+    bands = [
+        fine - _expanded(request, coarse, fine.shape) for fine, coarse in itertools.pairwise(blurs)
+    ]
     return [request.finish(level, dtypes.signed(request.dtype)) for level in [*bands, blurs[-1]]]
 
 

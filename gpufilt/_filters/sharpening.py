@@ -33,7 +33,9 @@ def sharpen(
     """
     request = Request(image, shared, modes=SIGNED_MODES)
     count = len(request.axes)
-    mask = -checks.real("amount", amount) * taps.laplacian(count, checks.flag("diagonals", diagonals))
+    mask = -checks.real("amount", amount) * taps.laplacian(
+        count, checks.flag("diagonals", diagonals)
+    )
     window = request.window((3,) * count)
     weights = request.placed("the mask", mask).copy()
     weights[window.before] += 1
@@ -42,7 +44,12 @@ def sharpen(
 
 @public_filter("weights")
 def unsharp_mask(
-    image: Array, sigma: Reals, amount: float = 1, *, truncate: float = 4.0, **shared: Unpack[Windowed]
+    image: Array,
+    sigma: Reals,
+    amount: float = 1,
+    *,
+    truncate: float = 4.0,
+    **shared: Unpack[Windowed],
 ) -> Array:
     """The image plus `amount` times its difference from a Gaussian blur.
 

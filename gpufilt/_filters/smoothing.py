@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, checks, dtypes, limits
+from gpufilt._core import arrays, checks, dtypes, limits, replay
 from gpufilt._core.catalogue import public_filter
 from gpufilt._core.primitives import BoxMean, Dense, Extreme, Separable
 from gpufilt._core.request import Request
@@ -32,7 +32,9 @@ def blurred(request: Request, name: str, sigma: Reals, array: Array = None) -> A
     return request.apply(op, request.image if array is None else array, request.working_dtype)
 
 
-def mean_primitive(request: Request, size: Any, footprint: Any, *, may_round: bool = True) -> BoxMean | Dense:
+def mean_primitive(
+    request: Request, size: Any, footprint: Any, *, may_round: bool = True
+) -> BoxMean | Dense:
     """The mean over a box or a footprint. `may_round` says that it goes straight to the result."""
     window, mask = request.shaped(size, footprint, exact=False, separable=True)
     if mask is None:
@@ -49,14 +51,21 @@ def _without_nan(request: Request, op: Average) -> Array:
     missing, outside_is_missing = xp.isnan(request.image), math.isnan(window.cval)
     values = xp.where(missing, xp.zeros_like(request.image), request.image)
     sums = op._replace(window=window._replace(cval=0 if outside_is_missing else window.cval))
-    counts = op._replace(window=window._replace(cval=window.mode == "constant" and not outside_is_missing))
+    counts = op._replace(
+        window=window._replace(cval=window.mode == "constant" and not outside_is_missing)
+    )
     weight = request.apply(counts, ~missing, real)
-    return request.apply(sums, values, real) / xp.where(weight > 0, weight, xp.full_like(weight, math.nan))
+    return request.apply(sums, values, real) / xp.where(
+        weight > 0, weight, xp.full_like(weight, math.nan)
+    )
 
 
 def _may_outgrow_float64(image: Array) -> bool:
+    replay.forbid()
     on_host = isinstance(image, np.ndarray)
-    return not on_host or (image.size > 0 and max(int(image.max()), -int(image.min())) > _EXACT_IN_A_SUM)
+    return not on_host or (
+        image.size > 0 and max(int(image.max()), -int(image.min())) > _EXACT_IN_A_SUM
+    )
 
 
 def average(request: Request, op: Average) -> Array:
@@ -65,10 +74,16 @@ def average(request: Request, op: Average) -> Array:
     if request.omit_nan:
         return request.finish(_without_nan(request, op), default, op.window)
     is_long_integer = source.itemsize == 8 and source.kind != "f"
-    if is_long_integer and request.result_dtype(default) == source and _may_outgrow_float64(request.image):
+    if (
+        is_long_integer
+        and request.result_dtype(default) == source
+        and _may_outgrow_float64(request.image)
+    ):
         # Float64 cannot carry these through, so flat neighbourhoods are copied.
         window = op.window._replace(cval=0)
-        low, high = (request.apply(Extreme(window, None, top), request.image) for top in (False, True))
+        low, high = (
+            request.apply(Extreme(window, None, top), request.image) for top in (False, True)
+        )
         flat = (low == high) & (request.xp.abs(low) > _EXACT_IN_A_SUM)
         result = request.xp.where(flat, low, request.apply(op, request.image))
         return request.finish(result, default, op.window)
@@ -127,7 +142,9 @@ def gaussian(
     if not any(orders):
         return average(request, request.separable(weights))
     if request.mode == "shrink" or shared.get("nan_policy") == "omit":
-        raise ValueError(f"order={order} has negative weights, so no mode='shrink' or nan_policy='omit'")
+        raise ValueError(
+            f"order={order} has negative weights, so no mode='shrink' or nan_policy='omit'"
+        )
     op = request.separable([mask[::-1].copy() for mask in weights])
     return request.run(op, dtypes.signed(request.dtype))
 

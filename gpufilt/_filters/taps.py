@@ -27,7 +27,9 @@ def gaussian_size(sigma: float, truncate: float) -> int:
 def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
     if sigma <= 1e-15:
         if order:
-            raise ValueError(f"sigma must be positive for a derivative of order {order}, not {sigma}")
+            raise ValueError(
+                f"sigma must be positive for a derivative of order {order}, not {sigma}"
+            )
         return np.ones(1)
     x = (np.arange(size) - (size - 1) / 2) / sigma
     bell = np.exp(-0.5 * (x * x - np.min(x * x)))

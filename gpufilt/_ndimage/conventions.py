@@ -25,7 +25,9 @@ _MODES = {mode: mode for mode in PADDING_MODES} | {
 NUDGE = 1e-9
 
 
-def entry_point(function: Callable[Concatenate[Array, P], Array]) -> Callable[Concatenate[Array, P], Array]:
+def entry_point(
+    function: Callable[Concatenate[Array, P], Array],
+) -> Callable[Concatenate[Array, P], Array]:
     """Gives a function its `input` as a NumPy or CuPy array, on the current device."""
 
     @functools.wraps(function)
@@ -45,7 +47,9 @@ def per_axis(value: Any, count: int) -> list[Any]:
     if isinstance(value, str) or not np.iterable(value):
         return [value] * count
     if len(listed := list(value)) != count:
-        raise RuntimeError(f"sequence argument must have length equal to input rank: {count}, not {checks.shown(value)}")
+        raise RuntimeError(
+            f"sequence argument must have length equal to input rank: {count}, not {checks.shown(value)}"
+        )
     return listed
 
 
@@ -77,36 +81,59 @@ def checked_size(size: int) -> int:
 def checked_mode(mode: Any) -> str:
     """One mode, under gpufilt's name for it."""
     if not isinstance(mode, str):
-        raise RuntimeError("A sequence of modes is not supported for a window that is not separable")
+        raise RuntimeError(
+            "A sequence of modes is not supported for a window that is not separable"
+        )
     if mode not in _MODES:
         raise RuntimeError(f"boundary mode not supported: {mode!r}; use one of {', '.join(_MODES)}")
     return _MODES[mode]
 
 
-def window_of(ndim: int, axes: Sequence[int], sizes: Sequence[int], origins: Sequence[Any], mode: str, cval: Any) -> Window:
+def window_of(
+    ndim: int,
+    axes: Sequence[int],
+    sizes: Sequence[int],
+    origins: Sequence[Any],
+    mode: str,
+    cval: Any,
+) -> Window:
     """The window with these sizes and origins on `axes`."""
     size, before = [1] * ndim, [0] * ndim
     for axis, n, origin in zip(axes, sizes, origins, strict=True):
         size[axis] = checks.integer("the filter's size", n, 1, limits.WINDOW_SIDE)
         before[axis] = n // 2 + operator.index(origin)
         if not 0 <= before[axis] < n:
-            raise ValueError(f"Invalid origin {origin}; a size of {n} allows {-(n // 2)} to {(n - 1) // 2}")
+            raise ValueError(
+                f"Invalid origin {origin}; a size of {n} allows {-(n // 2)} to {(n - 1) // 2}"
+            )
     fill = checks.number("cval", cval) if mode == "constant" else 0
     return Window(tuple(size), tuple(before), mode, fill, (1,) * ndim)
 
 
-def masked_window(input: Array, name: str, mask: Array, axes: Any, origin: Any, mode: str, cval: Any) -> tuple[Window, Array]:
+def masked_window(
+    input: Array, name: str, mask: Array, axes: Any, origin: Any, mode: str, cval: Any
+) -> tuple[Window, Array]:
     """The window of a mask over `axes`, and the mask widened to all axes.
 
     As in SciPy, the mask's dimensions go to the axes in ascending order.
     """
     chosen = checked_axes(axes, input.ndim)
-    origins = dict(zip(chosen if len(chosen) < input.ndim else sorted(chosen), per_axis(origin, len(chosen)), strict=True))
+    origins = dict(
+        zip(
+            chosen if len(chosen) < input.ndim else sorted(chosen),
+            per_axis(origin, len(chosen)),
+            strict=True,
+        )
+    )
     if mask.ndim != len(chosen):
         raise RuntimeError(f"{name}.ndim ({mask.ndim}) must match len(axes) ({len(chosen)})")
     if not 0 < mask.size <= limits.WINDOW_ELEMENTS:
-        raise RuntimeError(f"{name} must have 1 to {limits.WINDOW_ELEMENTS:,} elements, not shape {mask.shape}")
-    window = window_of(input.ndim, sorted(chosen), mask.shape, [origins[a] for a in sorted(chosen)], mode, cval)
+        raise RuntimeError(
+            f"{name} must have 1 to {limits.WINDOW_ELEMENTS:,} elements, not shape {mask.shape}"
+        )
+    window = window_of(
+        input.ndim, sorted(chosen), mask.shape, [origins[a] for a in sorted(chosen)], mode, cval
+    )
     return window, np.ascontiguousarray(mask).reshape(window.size)
 
 
@@ -114,7 +141,9 @@ def box(size: Any, count: int) -> Array:
     """A footprint of ones."""
     sides = [operator.index(side) for side in per_axis(size, count)]
     if math.prod(sides) > limits.WINDOW_ELEMENTS:
-        raise ValueError(f"size={checks.shown(size)} makes a window of more than {limits.WINDOW_ELEMENTS:,} elements")
+        raise ValueError(
+            f"size={checks.shown(size)} makes a window of more than {limits.WINDOW_ELEMENTS:,} elements"
+        )
     return np.ones(sides, bool)
 
 
@@ -144,10 +173,16 @@ class Output:
             if arrays.is_cupy(input) != arrays.is_cupy(output):
                 raise TypeError("output must be in the same array library as input")
             if output.shape != input.shape:
-                raise RuntimeError(f"output shape not correct: {output.shape}, for an input of {input.shape}")
+                raise RuntimeError(
+                    f"output shape not correct: {output.shape}, for an input of {input.shape}"
+                )
             if is_complex and output.dtype.kind != "c":
                 raise RuntimeError("output must have complex dtype")
-        wanted = input.dtype if output is None else np.dtype(output if self.array is None else output.dtype)
+        wanted = (
+            input.dtype
+            if output is None
+            else np.dtype(output if self.array is None else output.dtype)
+        )
         if is_complex and wanted.kind != "c":
             if output is not None:
                 warnings.warn("promoting specified output dtype to complex", stacklevel=4)

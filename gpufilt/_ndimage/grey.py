@@ -32,9 +32,18 @@ class _Element(NamedTuple):
         footprint, structure = (None if m is None else np.flip(to_numpy(m)) for m in self[1:3])
         count = len(rules.checked_axes(self.axes, input.ndim))
         mask = structure if footprint is None else footprint
-        sides = rules.per_axis(1 if self.size is None else self.size, count) if mask is None else mask.shape
-        origins = [-o - (n % 2 == 0) for o, n in zip(rules.per_axis(self.origin, count), sides, strict=False)]
-        mirrored = self._replace(footprint=footprint, structure=structure, origin=origins if len(origins) == count else 0)
+        sides = (
+            rules.per_axis(1 if self.size is None else self.size, count)
+            if mask is None
+            else mask.shape
+        )
+        origins = [
+            -o - (n % 2 == 0)
+            for o, n in zip(rules.per_axis(self.origin, count), sides, strict=False)
+        ]
+        mirrored = self._replace(
+            footprint=footprint, structure=structure, origin=origins if len(origins) == count else 0
+        )
         return mirrored._extreme(input, output, True)
 
 
@@ -48,40 +57,108 @@ def _type_of(output: Any, input: Array) -> Any:
 
 
 @entry_point
-def grey_erosion(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def grey_erosion(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The minimum of the input minus the structure."""
     return _Element(size, footprint, structure, mode, cval, origin, axes).erode(input, output)
 
 
 @entry_point
-def grey_dilation(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def grey_dilation(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The maximum of the input plus the mirrored structure."""
     return _Element(size, footprint, structure, mode, cval, origin, axes).dilate(input, output)
 
 
 @entry_point
-def grey_opening(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def grey_opening(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """An erosion, then a dilation."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
     return element.dilate(element.erode(input), output)
 
 
 @entry_point
-def grey_closing(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def grey_closing(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """A dilation, then an erosion."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
     return element.erode(element.dilate(input), output)
 
 
 @entry_point
-def morphological_gradient(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def morphological_gradient(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The dilation minus the erosion."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
-    return _difference(element.dilate(input), element.erode(input, _type_of(output, input)), input, output)
+    return _difference(
+        element.dilate(input), element.erode(input, _type_of(output, input)), input, output
+    )
 
 
 @entry_point
-def morphological_laplace(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def morphological_laplace(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The dilation plus the erosion, minus twice the input."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
     total = element.dilate(input) + element.erode(input, _type_of(output, input))
@@ -89,14 +166,40 @@ def morphological_laplace(input: Array, size: Any = None, footprint: Any = None,
 
 
 @entry_point
-def white_tophat(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def white_tophat(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The input minus its opening."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
-    return _difference(input, element.dilate(element.erode(input), _type_of(output, input)), input, output)
+    return _difference(
+        input, element.dilate(element.erode(input), _type_of(output, input)), input, output
+    )
 
 
 @entry_point
-def black_tophat(input: Array, size: Any = None, footprint: Any = None, structure: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def black_tophat(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    structure: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The closing minus the input."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
-    return _difference(element.erode(element.dilate(input), _type_of(output, input)), input, input, output)
+    return _difference(
+        element.erode(element.dilate(input), _type_of(output, input)), input, input, output
+    )

@@ -32,16 +32,26 @@ class _Pass(NamedTuple):
 
     @property
     def is_average(self) -> bool:
-        return isinstance(self.weights, int) or (self.weights.min() >= 0 and abs(self.weights.sum() - 1) < 1e-14)
+        return isinstance(self.weights, int) or (
+            self.weights.min() >= 0 and abs(self.weights.sum() - 1) < 1e-14
+        )
 
 
-def _by_parts(real: Callable[[Array, Any, float, DType], Array], input: Array, weights: Any, cval: Any, dtype: DType) -> Array:
+def _by_parts(
+    real: Callable[[Array, Any, float, DType], Array],
+    input: Array,
+    weights: Any,
+    cval: Any,
+    dtype: DType,
+) -> Array:
     """A filter that is linear in its input and its weights, on complex ones."""
     has_complex_weights = np.iscomplexobj(weights)
     if input.dtype.kind != "c" and not has_complex_weights:
         return real(input, weights, cval, dtype)
     part = np.finfo(dtype).dtype
-    inputs = [(input.real, np.real(cval), 0)] + [(input.imag, np.imag(cval), 1)] * (input.dtype.kind == "c")
+    inputs = [(input.real, np.real(cval), 0)] + [(input.imag, np.imag(cval), 1)] * (
+        input.dtype.kind == "c"
+    )
     masks = [(weights.real, 0), (weights.imag, 1)] if has_complex_weights else [(weights, 0)]
     result = arrays.namespace(input).zeros(input.shape, dtype=dtype)
     for values, fill, i in inputs:
@@ -53,20 +63,31 @@ def _by_parts(real: Callable[[Array, Any, float, DType], Array], input: Array, w
 
 def _computed(op: Any, input: Array, dtype: DType) -> Array:
     if input.ndim == 0:
-        return _computed(op._replace(window=op.window.single(1)), input.reshape(1), dtype).reshape(())
-    return rules.c_cast(run_primitive(op, input, dtype if dtype.kind == "f" else dtypes.FLOAT64), dtype)
+        return _computed(op._replace(window=op.window.single(1)), input.reshape(1), dtype).reshape(
+            ()
+        )
+    return rules.c_cast(
+        run_primitive(op, input, dtype if dtype.kind == "f" else dtypes.FLOAT64), dtype
+    )
 
 
 def _together(input: Array, passes: Sequence[_Pass], cval: float, dtype: DType) -> Array:
-    axes, sizes, origins = ([getattr(each, name) for each in passes] for name in ("axis", "size", "origin"))
+    axes, sizes, origins = (
+        [getattr(each, name) for each in passes] for name in ("axis", "size", "origin")
+    )
     window = rules.window_of(input.ndim, axes, sizes, origins, passes[0].mode, cval)
     if all(isinstance(each.weights, int) for each in passes):
         op: BoxMean | Separable = BoxMean(window)
     else:
         masks = {each.axis: np.array(each.weights, np.float64) for each in passes}
         scale = math.prod(float(mask[0]) for mask in masks.values() if len(mask) == 1)
-        op = Separable(window, (Term(tuple(masks[a] if n > 1 else None for a, n in enumerate(window.size)), scale),))
-    stays_in_range = input.dtype == dtype and dtype.kind == "u" and 0 <= window.cval <= dtypes.white(dtype)
+        op = Separable(
+            window,
+            (Term(tuple(masks[a] if n > 1 else None for a, n in enumerate(window.size)), scale),),
+        )
+    stays_in_range = (
+        input.dtype == dtype and dtype.kind == "u" and 0 <= window.cval <= dtypes.white(dtype)
+    )
     if not (stays_in_range and dtype.itemsize <= 2 and all(each.is_average for each in passes)):
         return _computed(op, input, dtype)
     # Rounding from half a unit lower truncates, and needs no float image in between.
@@ -82,14 +103,22 @@ def _in_passes(input: Array, passes: Sequence[_Pass], cval: Any, dtype: DType) -
 
     def real(values: Array, _: None, fill: float, part: DType) -> Array:
         modes = {each.mode for each in passes}
-        fill_is_kept = "constant" not in modes or fill == 0 or all(each.is_average for each in passes)
+        fill_is_kept = (
+            "constant" not in modes or fill == 0 or all(each.is_average for each in passes)
+        )
         if part.kind == "f" and len(modes) == 1 and fill_is_kept:
             return _together(values, passes, fill, part)
         return functools.reduce(lambda x, each: _together(x, [each], fill, part), passes, values)
 
     if not passes:
         return rules.c_cast(input, dtype)
-    return _by_parts(real, input, None, cval, dtype if input.dtype.kind == "c" or dtype.kind != "c" else np.finfo(dtype).dtype)
+    return _by_parts(
+        real,
+        input,
+        None,
+        cval,
+        dtype if input.dtype.kind == "c" or dtype.kind != "c" else np.finfo(dtype).dtype,
+    )
 
 
 def _filtered(input: Array, passes: Sequence[_Pass], output: Any, cval: Any) -> Array:
@@ -97,31 +126,69 @@ def _filtered(input: Array, passes: Sequence[_Pass], output: Any, cval: Any) -> 
     return target.deliver(_in_passes(input, passes, cval, target.dtype), input)
 
 
-def _weighted(input: Array, weights: Any, output: Any, cval: Any, real: Callable[..., Array]) -> Array:
+def _weighted(
+    input: Array, weights: Any, output: Any, cval: Any, real: Callable[..., Array]
+) -> Array:
     if input.dtype.kind != "c" and np.iscomplexobj(cval):
         raise ValueError(f"cval={cval} is complex, but the input is real")
     is_complex = "c" in (input.dtype.kind, weights.dtype.kind)
     target = Output(output, input, is_complex=is_complex)
-    dtype = np.finfo(target.dtype).dtype if target.dtype.kind == "c" and not is_complex else target.dtype
+    dtype = (
+        np.finfo(target.dtype).dtype
+        if target.dtype.kind == "c" and not is_complex
+        else target.dtype
+    )
     return target.deliver(_by_parts(real, input, weights, cval, dtype), input)
 
 
-def _dense(input: Array, weights: Any, output: Any, mode: Any, cval: Any, origin: Any, axes: Any, flip: bool) -> Array:
-    window, placed = rules.masked_window(input, "weights", to_numpy(weights), axes, origin, rules.checked_mode(mode), 0)
+def _dense(
+    input: Array,
+    weights: Any,
+    output: Any,
+    mode: Any,
+    cval: Any,
+    origin: Any,
+    axes: Any,
+    flip: bool,
+) -> Array:
+    window, placed = rules.masked_window(
+        input, "weights", to_numpy(weights), axes, origin, rules.checked_mode(mode), 0
+    )
     window, placed = (window.mirrored(), np.flip(placed)) if flip else (window, placed.conj())
 
     def real(values: Array, mask: Array, fill: float, dtype: DType) -> Array:
-        filled = window._replace(cval=checks.number("cval", fill) if window.mode == "constant" else 0)
+        filled = window._replace(
+            cval=checks.number("cval", fill) if window.mode == "constant" else 0
+        )
         # Truncation would turn a transform's rounding into whole units.
-        return _computed(Dense(filled, np.array(mask, np.float64, order="C", ndmin=1), local_error=dtype.kind != "f"), values, dtype)
+        return _computed(
+            Dense(
+                filled,
+                np.array(mask, np.float64, order="C", ndmin=1),
+                local_error=dtype.kind != "f",
+            ),
+            values,
+            dtype,
+        )
 
     return _weighted(input, placed, output, cval, real)
 
 
-def _line(input: Array, weights: Any, axis: int, output: Any, mode: str, cval: Any, origin: int, flip: bool) -> Array:
+def _line(
+    input: Array,
+    weights: Any,
+    axis: int,
+    output: Any,
+    mode: str,
+    cval: Any,
+    origin: int,
+    flip: bool,
+) -> Array:
     def real(values: Array, mask: Array, fill: float, dtype: DType) -> Array:
         if mask.ndim != 1 or not mask.size:
-            raise RuntimeError(f"no filter weights given: they must be 1-D and not empty, not of shape {mask.shape}")
+            raise RuntimeError(
+                f"no filter weights given: they must be 1-D and not empty, not of shape {mask.shape}"
+            )
         shift = -origin - (len(mask) % 2 == 0) if flip else origin
         each = _Pass(rules.checked_axis(axis, input.ndim), mask, rules.checked_mode(mode), shift)
         return _together(values, [each], fill, dtype)
@@ -131,7 +198,16 @@ def _line(input: Array, weights: Any, axis: int, output: Any, mode: str, cval: A
 
 
 @entry_point
-def correlate(input: Array, weights: Any, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def correlate(
+    input: Array,
+    weights: Any,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """Correlate with N-D weights.
 
     >>> gf.ndimage.correlate([1, 2, 3], [1, 0, -1])
@@ -141,122 +217,286 @@ def correlate(input: Array, weights: Any, output: Any = None, mode: str = "refle
 
 
 @entry_point
-def convolve(input: Array, weights: Any, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def convolve(
+    input: Array,
+    weights: Any,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """Convolve with N-D weights."""
     return _dense(input, weights, output, mode, cval, origin, axes, flip=True)
 
 
 @entry_point
-def correlate1d(input: Array, weights: Any, axis: int = -1, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: int = 0) -> Array:
+def correlate1d(
+    input: Array,
+    weights: Any,
+    axis: int = -1,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: int = 0,
+) -> Array:
     """Correlate along one axis."""
     return _line(input, weights, axis, output, mode, cval, origin, flip=False)
 
 
 @entry_point
-def convolve1d(input: Array, weights: Any, axis: int = -1, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: int = 0) -> Array:
+def convolve1d(
+    input: Array,
+    weights: Any,
+    axis: int = -1,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: int = 0,
+) -> Array:
     """Convolve along one axis."""
     return _line(input, weights, axis, output, mode, cval, origin, flip=True)
 
 
-def _gaussian_pass(axis: int, sigma: Any, order: Any, mode: str, truncate: float, radius: Any) -> _Pass:
+def _gaussian_pass(
+    axis: int, sigma: Any, order: Any, mode: str, truncate: float, radius: Any
+) -> _Pass:
     sigma = checks.real("sigma", float(sigma), 0)
     if radius is not None and not (isinstance(radius, numbers.Integral) and radius >= 0):
         raise ValueError(f"Radius must be a nonnegative integer, not {checks.shown(radius)}")
-    size = taps.gaussian_size(sigma, checks.real("truncate", truncate, 0)) if radius is None else 2 * int(radius) + 1
+    size = (
+        taps.gaussian_size(sigma, checks.real("truncate", truncate, 0))
+        if radius is None
+        else 2 * int(radius) + 1
+    )
     order = checks.integer("order", order, 0, limits.GAUSSIAN_ORDER)
-    mask = taps.gaussian(sigma, checks.integer("the mask's size", size, 1, limits.WINDOW_SIDE), order)
+    mask = taps.gaussian(
+        sigma, checks.integer("the mask's size", size, 1, limits.WINDOW_SIDE), order
+    )
     return _Pass(axis, mask[::-1], rules.checked_mode(mode))
 
 
-def _gaussian_passes(ndim: int, sigma: Any, order: Any, mode: Any, truncate: float = 4.0, radius: Any = None, axes: Any = None) -> list[_Pass]:
+def _gaussian_passes(
+    ndim: int,
+    sigma: Any,
+    order: Any,
+    mode: Any,
+    truncate: float = 4.0,
+    radius: Any = None,
+    axes: Any = None,
+) -> list[_Pass]:
     chosen = rules.checked_axes(axes, ndim)
-    columns = zip(chosen, *(rules.per_axis(v, len(chosen)) for v in (sigma, order, mode, radius)), strict=True)
-    return [_gaussian_pass(axis, s, o, m, truncate, r) for axis, s, o, m, r in columns if not s <= 1e-15]
+    columns = zip(
+        chosen, *(rules.per_axis(v, len(chosen)) for v in (sigma, order, mode, radius)), strict=True
+    )
+    return [
+        _gaussian_pass(axis, s, o, m, truncate, r) for axis, s, o, m, r in columns if not s <= 1e-15
+    ]
 
 
 @entry_point
 def gaussian_filter(
-    input: Array, sigma: Any, order: Any = 0, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, truncate: float = 4.0, *, radius: Any = None, axes: Any = None
+    input: Array,
+    sigma: Any,
+    order: Any = 0,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    truncate: float = 4.0,
+    *,
+    radius: Any = None,
+    axes: Any = None,
 ) -> Array:
     """A Gaussian blur or its derivative."""
-    return _filtered(input, _gaussian_passes(input.ndim, sigma, order, mode, truncate, radius, axes), output, cval)
+    return _filtered(
+        input,
+        _gaussian_passes(input.ndim, sigma, order, mode, truncate, radius, axes),
+        output,
+        cval,
+    )
 
 
 @entry_point
 def gaussian_filter1d(
-    input: Array, sigma: float, axis: int = -1, order: int = 0, output: Any = None, mode: str = "reflect", cval: Any = 0.0, truncate: float = 4.0, *, radius: Any = None
+    input: Array,
+    sigma: float,
+    axis: int = -1,
+    order: int = 0,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    truncate: float = 4.0,
+    *,
+    radius: Any = None,
 ) -> Array:
     """A Gaussian blur or its derivative along one axis."""
-    each = _gaussian_pass(rules.checked_axis(axis, input.ndim), sigma, order, mode, truncate, radius)
+    each = _gaussian_pass(
+        rules.checked_axis(axis, input.ndim), sigma, order, mode, truncate, radius
+    )
     return _filtered(input, [each], output, cval)
 
 
 @entry_point
-def uniform_filter(input: Array, size: Any = 3, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def uniform_filter(
+    input: Array,
+    size: Any = 3,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The mean over a box."""
     chosen = rules.checked_axes(axes, input.ndim)
-    columns = zip(chosen, *(rules.per_axis(v, len(chosen)) for v in (size, mode, origin)), strict=True)
-    return _filtered(input, [_Pass(a, int(n), rules.checked_mode(m), o) for a, n, m, o in columns if n > 1], output, cval)
+    columns = zip(
+        chosen, *(rules.per_axis(v, len(chosen)) for v in (size, mode, origin)), strict=True
+    )
+    return _filtered(
+        input,
+        [_Pass(a, int(n), rules.checked_mode(m), o) for a, n, m, o in columns if n > 1],
+        output,
+        cval,
+    )
 
 
 @entry_point
-def uniform_filter1d(input: Array, size: int, axis: int = -1, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: int = 0) -> Array:
+def uniform_filter1d(
+    input: Array,
+    size: int,
+    axis: int = -1,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: int = 0,
+) -> Array:
     """The mean along one axis."""
-    each = _Pass(rules.checked_axis(axis, input.ndim), rules.checked_size(size), rules.checked_mode(mode), origin)
+    each = _Pass(
+        rules.checked_axis(axis, input.ndim),
+        rules.checked_size(size),
+        rules.checked_mode(mode),
+        origin,
+    )
     return _filtered(input, [each], output, cval)
 
 
-def _edge_filter(input: Array, axis: int, output: Any, mode: Any, cval: Any, operator: str) -> Array:
+def _edge_filter(
+    input: Array, axis: int, output: Any, mode: Any, cval: Any, operator: str
+) -> Array:
     axis, modes = rules.checked_axis(axis, input.ndim), rules.per_axis(mode, input.ndim)
     order = [axis, *(other for other in range(input.ndim) if other != axis)]
-    passes = [_Pass(a, taps.derivative(int(a == axis), 3, operator), rules.checked_mode(modes[a])) for a in order]
+    passes = [
+        _Pass(a, taps.derivative(int(a == axis), 3, operator), rules.checked_mode(modes[a]))
+        for a in order
+    ]
     return _filtered(input, passes, output, cval)
 
 
 @entry_point
-def sobel(input: Array, axis: int = -1, output: Any = None, mode: Any = "reflect", cval: Any = 0.0) -> Array:
+def sobel(
+    input: Array, axis: int = -1, output: Any = None, mode: Any = "reflect", cval: Any = 0.0
+) -> Array:
     """Sobel's derivative along one axis."""
     return _edge_filter(input, axis, output, mode, cval, "sobel")
 
 
 @entry_point
-def prewitt(input: Array, axis: int = -1, output: Any = None, mode: Any = "reflect", cval: Any = 0.0) -> Array:
+def prewitt(
+    input: Array, axis: int = -1, output: Any = None, mode: Any = "reflect", cval: Any = 0.0
+) -> Array:
     """Prewitt's derivative along one axis."""
     return _edge_filter(input, axis, output, mode, cval, "prewitt")
 
 
-def _over_axes(input: Array, passes: Callable[[int, str], list[_Pass]], output: Any, mode: Any, cval: Any, axes: Any, *, squared: bool = False) -> Array:
+def _over_axes(
+    input: Array,
+    passes: Callable[[int, str], list[_Pass]],
+    output: Any,
+    mode: Any,
+    cval: Any,
+    axes: Any,
+    *,
+    squared: bool = False,
+) -> Array:
     """The sum, or the Euclidean length, of one derivative per axis, in the output's arithmetic."""
     chosen = rules.checked_axes(axes, input.ndim)
     target = Output(output, input, is_complex=input.dtype.kind == "c")
-    parts = (_in_passes(input, passes(*each), cval, target.dtype) for each in zip(chosen, rules.per_axis(mode, len(chosen)), strict=True))
+    parts = (
+        _in_passes(input, passes(*each), cval, target.dtype)
+        for each in zip(chosen, rules.per_axis(mode, len(chosen)), strict=True)
+    )
     if not chosen:
         return target.deliver(input, input)
-    total = functools.reduce(lambda a, b: a + b, (part * part if squared else part for part in parts))
+    total = functools.reduce(
+        lambda a, b: a + b, (part * part if squared else part for part in parts)
+    )
     return target.deliver(arrays.namespace(total).sqrt(total) if squared else total, input)
 
 
 @entry_point
-def laplace(input: Array, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, *, axes: Any = None) -> Array:
+def laplace(
+    input: Array, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, *, axes: Any = None
+) -> Array:
     """The sum of the second differences."""
     curve = taps.derivative(2, 3, "sobel")
-    return _over_axes(input, lambda axis, m: [_Pass(axis, curve, rules.checked_mode(m))], output, mode, cval, axes)
+    return _over_axes(
+        input, lambda axis, m: [_Pass(axis, curve, rules.checked_mode(m))], output, mode, cval, axes
+    )
 
 
-def _gaussian_derivative(ndim: int, sigma: Any, order: int, options: dict[str, Any]) -> Callable[[int, str], list[_Pass]]:
-    return lambda axis, mode: _gaussian_passes(ndim, sigma, [order * (a == axis) for a in range(ndim)], mode, **options)
+def _gaussian_derivative(
+    ndim: int, sigma: Any, order: int, options: dict[str, Any]
+) -> Callable[[int, str], list[_Pass]]:
+    return lambda axis, mode: _gaussian_passes(
+        ndim, sigma, [order * (a == axis) for a in range(ndim)], mode, **options
+    )
 
 
 @entry_point
-def gaussian_laplace(input: Array, sigma: Any, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, *, axes: Any = None, **kwargs: Any) -> Array:
+def gaussian_laplace(
+    input: Array,
+    sigma: Any,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    *,
+    axes: Any = None,
+    **kwargs: Any,
+) -> Array:
     """The Laplacian of a Gaussian blur. `kwargs` are `truncate` and `radius`."""
     chosen = rules.checked_axes(axes, input.ndim)
-    sigmas = dict(zip(chosen if len(chosen) < input.ndim else sorted(chosen), rules.per_axis(sigma, len(chosen)), strict=True))
-    passes = _gaussian_derivative(input.ndim, [sigmas.get(axis, 0) for axis in range(input.ndim)], 2, kwargs)
+    sigmas = dict(
+        zip(
+            chosen if len(chosen) < input.ndim else sorted(chosen),
+            rules.per_axis(sigma, len(chosen)),
+            strict=True,
+        )
+    )
+    passes = _gaussian_derivative(
+        input.ndim, [sigmas.get(axis, 0) for axis in range(input.ndim)], 2, kwargs
+    )
     return _over_axes(input, passes, output, mode, cval, axes)
 
 
 @entry_point
-def gaussian_gradient_magnitude(input: Array, sigma: Any, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, *, axes: Any = None, **kwargs: Any) -> Array:
+def gaussian_gradient_magnitude(
+    input: Array,
+    sigma: Any,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    *,
+    axes: Any = None,
+    **kwargs: Any,
+) -> Array:
     """The length of the gradient of a Gaussian blur. `kwargs` are `truncate` and `radius`."""
-    return _over_axes(input, _gaussian_derivative(input.ndim, sigma, 1, kwargs), output, mode, cval, axes, squared=True)
+    return _over_axes(
+        input,
+        _gaussian_derivative(input.ndim, sigma, 1, kwargs),
+        output,
+        mode,
+        cval,
+        axes,
+        squared=True,
+    )

@@ -33,10 +33,23 @@ def _with_cval_of(input: Array, window: Window) -> Window:
     return window._replace(cval=rules.c_cast(np.array([window.cval]), dtypes.of(input)).item())
 
 
-def _over_box(input: Array, size: Any, mode: Any, cval: Any, origin: Any, axes: Any, maximum: bool, dtype: DType) -> Array:
+def _over_box(
+    input: Array,
+    size: Any,
+    mode: Any,
+    cval: Any,
+    origin: Any,
+    axes: Any,
+    maximum: bool,
+    dtype: DType,
+) -> Array:
     chosen = rules.checked_axes(axes, input.ndim)
-    columns = zip(chosen, *(rules.per_axis(v, len(chosen)) for v in (size, origin, mode)), strict=True)
-    passes = [(axis, int(n), shift, rules.checked_mode(m)) for axis, n, shift, m in columns if n > 1]
+    columns = zip(
+        chosen, *(rules.per_axis(v, len(chosen)) for v in (size, origin, mode)), strict=True
+    )
+    passes = [
+        (axis, int(n), shift, rules.checked_mode(m)) for axis, n, shift, m in columns if n > 1
+    ]
     is_one_pass = len({each[-1] for each in passes}) == 1 and dtype == input.dtype
     if is_one_pass and (dtype.kind == "f" or passes[0][-1] != "constant" or cval == 0):
         groups = [passes]
@@ -49,7 +62,9 @@ def _over_box(input: Array, size: Any, mode: Any, cval: Any, origin: Any, axes: 
     return input
 
 
-def _non_flat(input: Array, window: Window, footprint: Array, heights: Array, maximum: bool) -> Array:
+def _non_flat(
+    input: Array, window: Window, footprint: Array, heights: Array, maximum: bool
+) -> Array:
     xp = arrays.namespace(input)
     if not input.size:
         return input
@@ -68,7 +83,19 @@ def _warn_of_size(size: Any, footprint: Any) -> None:
         warnings.warn("ignoring size because footprint is set", UserWarning, stacklevel=5)
 
 
-def extreme(input: Array, size: Any, footprint: Any, structure: Any, output: Any, mode: Any, cval: Any, origin: Any, axes: Any, *, maximum: bool) -> Array:
+def extreme(
+    input: Array,
+    size: Any,
+    footprint: Any,
+    structure: Any,
+    output: Any,
+    mode: Any,
+    cval: Any,
+    origin: Any,
+    axes: Any,
+    *,
+    maximum: bool,
+) -> Array:
     """The minimum of the input minus a structure, or the maximum of the input plus one."""
     _warn_of_size(size, footprint)
     rules.require_real(input)
@@ -77,28 +104,62 @@ def extreme(input: Array, size: Any, footprint: Any, structure: Any, output: Any
     if footprint is None and structure is None:
         if size is None:
             raise RuntimeError("no footprint provided")
-        return target.deliver(_over_box(input, size, mode, cval, origin, axes, maximum, target.dtype), input)
-    mask = np.ones(np.shape(structure), bool) if footprint is None else to_numpy(footprint).astype(bool)
+        return target.deliver(
+            _over_box(input, size, mode, cval, origin, axes, maximum, target.dtype), input
+        )
+    mask = (
+        np.ones(np.shape(structure), bool)
+        if footprint is None
+        else to_numpy(footprint).astype(bool)
+    )
     if not mask.any():
         raise ValueError("All-zero footprint is not supported.")
     if structure is None and mask.all():
-        return target.deliver(_over_box(input, mask.shape, mode, cval, origin, axes, maximum, target.dtype), input)
-    window, placed = rules.masked_window(input, "footprint", mask, axes, origin, rules.checked_mode(mode), cval)
+        return target.deliver(
+            _over_box(input, mask.shape, mode, cval, origin, axes, maximum, target.dtype), input
+        )
+    window, placed = rules.masked_window(
+        input, "footprint", mask, axes, origin, rules.checked_mode(mode), cval
+    )
     window = _with_cval_of(input, window)
     if structure is None:
         return target.deliver(_selected(Extreme(window, placed, maximum), input), input)
     if np.shape(structure) != mask.shape:
-        raise RuntimeError(f"structure array has incorrect shape {np.shape(structure)}, for a footprint of {mask.shape}")
-    return target.deliver(_non_flat(input, window, placed, to_numpy(structure).reshape(placed.shape), maximum), input)
+        raise RuntimeError(
+            f"structure array has incorrect shape {np.shape(structure)}, for a footprint of {mask.shape}"
+        )
+    return target.deliver(
+        _non_flat(input, window, placed, to_numpy(structure).reshape(placed.shape), maximum), input
+    )
 
 
-def _along_axis(input: Array, size: int, axis: int, output: Any, mode: str, cval: Any, origin: int, *, maximum: bool) -> Array:
+def _along_axis(
+    input: Array,
+    size: int,
+    axis: int,
+    output: Any,
+    mode: str,
+    cval: Any,
+    origin: int,
+    *,
+    maximum: bool,
+) -> Array:
     axis, size = rules.checked_axis(axis, input.ndim), rules.checked_size(size)
     rules.window_of(input.ndim, [axis], [size], [origin], rules.checked_mode(mode), cval)
     return extreme(input, size, None, None, output, mode, cval, origin, axis, maximum=maximum)
 
 
-def _ranked(input: Array, choose: Callable[[int], int], size: Any, footprint: Any, output: Any, mode: Any, cval: Any, origin: Any, axes: Any) -> Array:
+def _ranked(
+    input: Array,
+    choose: Callable[[int], int],
+    size: Any,
+    footprint: Any,
+    output: Any,
+    mode: Any,
+    cval: Any,
+    origin: Any,
+    axes: Any,
+) -> Array:
     _warn_of_size(size, footprint)
     rules.require_real(input)
     if footprint is None and size is None:
@@ -110,50 +171,130 @@ def _ranked(input: Array, choose: Callable[[int], int], size: Any, footprint: An
     if not -values <= (rank := choose(values)) < values:
         raise RuntimeError(f"rank not within filter footprint size: {rank}, for {values} values")
     if rank % values in (0, values - 1):
-        return extreme(input, None, mask, None, output, mode, cval, origin, axes, maximum=rank % values > 0)
+        return extreme(
+            input, None, mask, None, output, mode, cval, origin, axes, maximum=rank % values > 0
+        )
     target, mode = Output(output, input), rules.checked_mode(mode)
-    window = _with_cval_of(input, window._replace(mode=mode, cval=checks.number("cval", cval) if mode == "constant" else 0))
-    return target.deliver(_selected(Rank(window, None if placed.all() else placed, RankRule(None, rank)), input), input)
+    window = _with_cval_of(
+        input,
+        window._replace(mode=mode, cval=checks.number("cval", cval) if mode == "constant" else 0),
+    )
+    return target.deliver(
+        _selected(Rank(window, None if placed.all() else placed, RankRule(None, rank)), input),
+        input,
+    )
 
 
 @entry_point
-def minimum_filter(input: Array, size: Any = None, footprint: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def minimum_filter(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The minimum over a box or a footprint."""
     return extreme(input, size, footprint, None, output, mode, cval, origin, axes, maximum=False)
 
 
 @entry_point
-def minimum_filter1d(input: Array, size: int, axis: int = -1, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: int = 0) -> Array:
+def minimum_filter1d(
+    input: Array,
+    size: int,
+    axis: int = -1,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: int = 0,
+) -> Array:
     """The minimum along one axis."""
     return _along_axis(input, size, axis, output, mode, cval, origin, maximum=False)
 
 
 @entry_point
-def maximum_filter(input: Array, size: Any = None, footprint: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def maximum_filter(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The maximum over a box or a footprint."""
     return extreme(input, size, footprint, None, output, mode, cval, origin, axes, maximum=True)
 
 
 @entry_point
-def maximum_filter1d(input: Array, size: int, axis: int = -1, output: Any = None, mode: str = "reflect", cval: Any = 0.0, origin: int = 0) -> Array:
+def maximum_filter1d(
+    input: Array,
+    size: int,
+    axis: int = -1,
+    output: Any = None,
+    mode: str = "reflect",
+    cval: Any = 0.0,
+    origin: int = 0,
+) -> Array:
     """The maximum along one axis."""
     return _along_axis(input, size, axis, output, mode, cval, origin, maximum=True)
 
 
 @entry_point
-def median_filter(input: Array, size: Any = None, footprint: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def median_filter(
+    input: Array,
+    size: Any = None,
+    footprint: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The median over a box or a footprint."""
-    return _ranked(input, lambda count: count // 2, size, footprint, output, mode, cval, origin, axes)
+    return _ranked(
+        input, lambda count: count // 2, size, footprint, output, mode, cval, origin, axes
+    )
 
 
 @entry_point
-def rank_filter(input: Array, rank: int, size: Any = None, footprint: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def rank_filter(
+    input: Array,
+    rank: int,
+    size: Any = None,
+    footprint: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """The value of one rank over a box or a footprint."""
-    return _ranked(input, lambda _: operator.index(rank), size, footprint, output, mode, cval, origin, axes)
+    return _ranked(
+        input, lambda _: operator.index(rank), size, footprint, output, mode, cval, origin, axes
+    )
 
 
 @entry_point
-def percentile_filter(input: Array, percentile: float, size: Any = None, footprint: Any = None, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, origin: Any = 0, *, axes: Any = None) -> Array:
+def percentile_filter(
+    input: Array,
+    percentile: float,
+    size: Any = None,
+    footprint: Any = None,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: Any = 0.0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
     """A percentile over a box or a footprint."""
     if not -100 <= percentile <= 100:
         raise RuntimeError(f"invalid percentile {percentile}; it must be from -100 to 100")

@@ -27,9 +27,14 @@ class Layer(NamedTuple):
 
     def keywords(self) -> dict[str, Any]:
         """`axes` and `channel_axis` for a filter on the whole array."""
-        channel = None if self.channel_axis is None else self.placed("channel_axis", self.channel_axis)
+        channel = (
+            None if self.channel_axis is None else self.placed("channel_axis", self.channel_axis)
+        )
         if self.axes is not None:
-            return {"axes": tuple(self.placed("axes", axis) for axis in self.axes), "channel_axis": channel}
+            return {
+                "axes": tuple(self.placed("axes", axis) for axis in self.axes),
+                "channel_axis": channel,
+            }
         every = tuple(axis for axis in range(self.batch, self.array.ndim) if axis != channel)
         return {"axes": every if self.batch else None, "channel_axis": channel}
 
@@ -76,7 +81,9 @@ def with_rescaled_opacity(array: Array, channel: int, source: DType) -> Array:
     colors, opacity = _split(array, channel)
     if dtypes.white(source) == dtypes.white(dtypes.of(array)):
         return array
-    return arrays.namespace(array).concat([colors, _opacity_as(opacity, source, dtypes.of(array))], axis=channel)
+    return arrays.namespace(array).concat(
+        [colors, _opacity_as(opacity, source, dtypes.of(array))], axis=channel
+    )
 
 
 def without_opacity(array: Array, channel: int) -> tuple[Array, Callable[[Array], Array]]:
@@ -91,7 +98,9 @@ def without_opacity(array: Array, channel: int) -> tuple[Array, Callable[[Array]
             result = _opacity_as(result, dtypes.BOOL, source)
         # 'valid' and 'full' change the size about the middle.
         margins = [(n - m) // 2 for n, m in zip(opacity.shape, result.shape, strict=True)]
-        spans = [(0, 1) if a == channel else (d, d + result.shape[a]) for a, d in enumerate(margins)]
+        spans = [
+            (0, 1) if a == channel else (d, d + result.shape[a]) for a, d in enumerate(margins)
+        ]
         fitted = borders.extended(opacity, spans, "nearest", 0)
         return xp.concat([result, _opacity_as(fitted, source, dtypes.of(result))], axis=channel)
 

@@ -33,11 +33,15 @@ def settable(name: str) -> list[inspect.Parameter]:
 def _scalar(text: str) -> Any:
     if re.fullmatch(r"[+-]?[0-9]{1,30}", text):
         return int(text)
-    if re.fullmatch(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|nan)", text, re.IGNORECASE):
+    if re.fullmatch(
+        r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|nan)", text, re.IGNORECASE
+    ):
         return float(text)
     if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", text):
         return _WORDS.get(text.lower(), text)
-    raise ValueError(f"{checks.shown(text)} is not a number or a word" if text else "a value is missing")
+    raise ValueError(
+        f"{checks.shown(text)} is not a number or a word" if text else "a value is missing"
+    )
 
 
 def _value(text: str) -> Any:
@@ -52,7 +56,10 @@ def _value(text: str) -> Any:
         build = getattr(masks, checks.choice("a mask", call[1], _MASKS))
         return build(*(_scalar(part.strip()) for part in call[2].split(",") if call[2].strip()))
     if ";" in text:
-        return [[_scalar(part.strip()) for part in row.split(",")] for row in text.removesuffix(";").split(";")]
+        return [
+            [_scalar(part.strip()) for part in row.split(",")]
+            for row in text.removesuffix(";").split(";")
+        ]
     if "," in text:
         return tuple(_scalar(part.strip()) for part in text.split(","))
     return _scalar(text)
@@ -69,13 +76,19 @@ def _arguments(name: str, fields: list[str]) -> dict[str, Any]:
         elif index < len(positional):
             key = positional[index]
         else:
-            raise ValueError(f"{name} takes {len(positional)} values without a name; write keyword=value")
+            raise ValueError(
+                f"{name} takes {len(positional)} values without a name; write keyword=value"
+            )
         if key not in parameters:
-            raise ValueError(f"{name} has no parameter {checks.shown(key)}.{checks.suggestion(key, parameters)}")
+            raise ValueError(
+                f"{name} has no parameter {checks.shown(key)}.{checks.suggestion(key, parameters)}"
+            )
         if key in arguments:
             raise ValueError(f"{key} is given twice")
         arguments[key] = _value(field)
-    if missing := [key for key, p in parameters.items() if p.default is p.empty and key not in arguments]:
+    if missing := [
+        key for key, p in parameters.items() if p.default is p.empty and key not in arguments
+    ]:
         raise ValueError(f"{name} needs {' and '.join(missing)}")
     return arguments
 

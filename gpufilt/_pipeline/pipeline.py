@@ -10,6 +10,7 @@ import numpy as np
 from gpufilt import _devices
 from gpufilt._core import adoption, arrays, checks
 from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.request import may_hold_colors
 from gpufilt._files.image import Image
 from gpufilt._pipeline import streaming
 from gpufilt._pipeline.layer import Layer
@@ -24,7 +25,11 @@ _SHARED = ("axes", "channel_axis", "pages", "mode", "cval", "nan_policy")
 def _page_layout(image: Image, pages: str | None) -> dict[str, Any]:
     """`axes` or `batch` for an image's pages. A bare array has none unless they are asked for."""
     ndim, letters = image.array.ndim, image.page_axes
-    spatial = [axis for axis in range(ndim) if image.channel_axis is None or axis != image.channel_axis % ndim]
+    spatial = [
+        axis
+        for axis in range(ndim)
+        if image.channel_axis is None or axis != image.channel_axis % ndim
+    ]
     if image.color is None and pages is not None:
         letters = "I" * max(len(spatial) - 2, 0)
     if pages in (None, "batch") or not letters:
@@ -44,7 +49,9 @@ def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
     """An array or an `io.Image`, as a pipeline's input."""
     if isinstance(image, Image):
         if shared.get("channel_axis") is not None and image.color is None:
-            image = image.replace(channel_axis=checks.axis("channel_axis", shared["channel_axis"], image.array.ndim))
+            image = image.replace(
+                channel_axis=checks.axis("channel_axis", shared["channel_axis"], image.array.ndim)
+            )
         channel = image.channel_axis
         channel = None if channel is None else channel % image.array.ndim - image.array.ndim
         alpha = None if image.color is None else image.alpha
@@ -63,8 +70,14 @@ def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
 
 def as_image(layer: Layer, source: Image) -> Image:
     """A result, with as much of its source's meaning as still applies."""
-    colors = 1 if layer.channel_axis is None else layer.array.shape[layer.channel_axis] - bool(layer.alpha)
-    image = source.replace(array=layer.array, channel_axis=layer.channel_axis, alpha=bool(layer.alpha))
+    colors = (
+        1
+        if layer.channel_axis is None
+        else layer.array.shape[layer.channel_axis] - bool(layer.alpha)
+    )
+    image = source.replace(
+        array=layer.array, channel_axis=layer.channel_axis, alpha=bool(layer.alpha)
+    )
     if source.color in ("rgb", "cmyk") and colors == 1:
         image = image.replace(color="gray", icc_profile=None)
     if source.durations and len(source.durations) != layer.array.shape[0]:
@@ -127,7 +140,12 @@ class Pipeline:
         return self._shaped(self._chain(self._checked(shared), layer_of(image, shared)), image)
 
     def map(
-        self, images: Iterable[Any], device: str = "auto", *, batch_size: int = DEFAULT_BATCH, **shared: Any
+        self,
+        images: Iterable[Any],
+        device: str = "auto",
+        *,
+        batch_size: int = DEFAULT_BATCH,
+        **shared: Any,
     ) -> Iterator[Any]:
         """Apply the steps to each image, lazily, in order and in bounded memory.
 
@@ -170,27 +188,43 @@ class Pipeline:
     @staticmethod
     def _checked(shared: dict[str, Any]) -> dict[str, Any]:
         for key in shared.keys() - _SHARED:
-            raise TypeError(f"a pipeline takes no keyword {key!r}.{checks.suggestion(key, _SHARED)}")
+            raise TypeError(
+                f"a pipeline takes no keyword {key!r}.{checks.suggestion(key, _SHARED)}"
+            )
         if shared.get("pages") is not None:
             checks.choice("pages", shared["pages"], PAGES)
         return shared
 
     def _chain(self, shared: Mapping[str, Any], layer: Layer) -> list[Layer]:
-        borders = {key: value for key, value in shared.items() if key not in ("axes", "channel_axis")}
+        borders = {
+            key: value for key, value in shared.items() if key not in ("axes", "channel_axis")
+        }
         with _devices.on_device_of(layer.array):
-            return functools.reduce(lambda layers, step: step(layers, borders), self._steps, [layer])
+            return functools.reduce(
+                lambda layers, step: step(layers, borders), self._steps, [layer]
+            )
 
     def _gives_several(self) -> bool:
         entries = [CATALOGUE[step.name] for step in self._steps if isinstance(step, Filter)]
-        return [False, *(entry.several for entry in entries if entry.several or not entry.images)][-1]
+        return [False, *(entry.several for entry in entries if entry.several or not entry.images)][
+            -1
+        ]
 
     def _shaped(self, layers: list[Layer], source: Any) -> Any:
-        unpack = functools.partial(as_image, source=source) if isinstance(source, Image) else operator.attrgetter("array")
+        unpack = (
+            functools.partial(as_image, source=source)
+            if isinstance(source, Image)
+            else operator.attrgetter("array")
+        )
         results = [unpack(layer) for layer in layers]
         return results if len(results) != 1 or self._gives_several() else results[0]
 
     def _stream(
-        self, items: Iterable[tuple[Tag, Layer | Exception]], gpus: list[int], batch_size: int, shared: Mapping[str, Any]
+        self,
+        items: Iterable[tuple[Tag, Layer | Exception]],
+        gpus: list[int],
+        batch_size: int,
+        shared: Mapping[str, Any],
     ) -> Iterator[tuple[Tag, Outcome]]:
         chain = functools.partial(self._chain, shared)
         if not gpus:
@@ -198,7 +232,7 @@ class Pipeline:
 
         def stack_limit(layer: Layer) -> int:
             # Stacking names the axes, which would hide a colour image from the filters' check.
-            is_unclear = layer.channel_axis is layer.axes is None and layer.ndim > 2 and layer.array.shape[-1] in (3, 4)
+            is_unclear = layer.channel_axis is layer.axes is None and may_hold_colors(layer.array.shape[layer.batch :])
             knows_batches = all(isinstance(step, Filter) for step in self._steps)
             return batch_size if knows_batches and not is_unclear else 1
 

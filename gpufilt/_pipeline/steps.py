@@ -32,13 +32,17 @@ class Filter:
                 from gpufilt._files.access import read
 
                 array = read(value.path).array
-                is_drawn_mask = key in ("mask", "footprint") and array.dtype.kind == "u" and array.max() > 1
+                is_drawn_mask = (
+                    key in ("mask", "footprint") and array.dtype.kind == "u" and array.max() > 1
+                )
                 self.arguments[key] = array / dtypes.white(array.dtype) if is_drawn_mask else array
 
     def __call__(self, inputs: list[Layer], shared: Mapping[str, Any]) -> list[Layer]:
         if CATALOGUE[self.name].images == 0:
             return self._applied(inputs[0], [[layer.array for layer in inputs]], shared)
-        return [result for layer in inputs for result in self._applied(layer, [layer.array], shared)]
+        return [
+            result for layer in inputs for result in self._applied(layer, [layer.array], shared)
+        ]
 
     def _applied(self, layer: Layer, images: list[Any], shared: Mapping[str, Any]) -> list[Layer]:
         entry, parameters = CATALOGUE[self.name], parsing.settable(self.name)
@@ -62,14 +66,29 @@ class Filter:
 
         if not layer.alpha or options["channel_axis"] is None or entry.alpha == "own":
             merged = layer if layer.channel_axis is not None else view
-            return [(layer if r.ndim == layer.array.ndim else merged).holding(r) for r in run(images)]
-        return [layer._replace(array=result) for result in self._with_alpha(run, images, options, dtypes.of(layer.array))]
+            return [
+                (layer if r.ndim == layer.array.ndim else merged).holding(r) for r in run(images)
+            ]
+        return [
+            layer._replace(array=result)
+            for result in self._with_alpha(run, images, options, dtypes.of(layer.array))
+        ]
 
-    def _with_alpha(self, run: Callable[..., list[Array]], images: list[Any], options: Mapping[str, Any], source: Any) -> list[Array]:
+    def _with_alpha(
+        self,
+        run: Callable[..., list[Array]],
+        images: list[Any],
+        options: Mapping[str, Any],
+        source: Any,
+    ) -> list[Array]:
         policy, channel = CATALOGUE[self.name].alpha, options["channel_axis"]
-        is_derivative = any(options["order"] if checks.is_sequence(options.get("order")) else [options.get("order")])
+        is_derivative = any(
+            options["order"] if checks.is_sequence(options.get("order")) else [options.get("order")]
+        )
         if policy == "kept" or is_derivative:
-            colors, rejoins = zip(*(layers.without_opacity(image, channel) for image in images), strict=True)
+            colors, rejoins = zip(
+                *(layers.without_opacity(image, channel) for image in images), strict=True
+            )
             return [rejoins[0](result) for result in run(colors)]
         if policy == "filtered":
             return [layers.with_rescaled_opacity(result, channel, source) for result in run(images)]
@@ -81,11 +100,15 @@ class Filter:
 
 def _beside(name: str, other: Any, layer: Layer) -> Array:
     """A second image on the layer's device, repeated over its batch."""
-    if not arrays.is_standard(other) or arrays.namespace(other) is not arrays.namespace(layer.array):
+    if not arrays.is_standard(other) or arrays.namespace(other) is not arrays.namespace(
+        layer.array
+    ):
         other = arrays.copy_beside(host_array(name, other), layer.array)
     shape = tuple(layer.array.shape)
     if other.ndim < layer.ndim or tuple(other.shape) != shape[len(shape) - other.ndim :]:
-        raise ValueError(f"{name} must have the image's shape {shape[layer.batch :]}, not {tuple(other.shape)}")
+        raise ValueError(
+            f"{name} must have the image's shape {shape[layer.batch :]}, not {tuple(other.shape)}"
+        )
     return arrays.namespace(other).broadcast_to(other, shape)
 
 
@@ -97,13 +120,17 @@ class Function:
 
     def __call__(self, inputs: list[Layer], shared: Mapping[str, Any]) -> list[Layer]:
         try:
-            named = set(inspect.signature(self.function).parameters) - set(getattr(self.function, "keywords", ()))
+            named = set(inspect.signature(self.function).parameters) - set(
+                getattr(self.function, "keywords", ())
+            )
         except ValueError:  # A compiled function without a signature.
             named = set()
         outputs = []
         for layer in inputs:
             options = {**shared, **layer.keywords()}
-            result = self.function(layer.array, **{k: v for k, v in options.items() if k in named and v is not None})
+            result = self.function(
+                layer.array, **{k: v for k, v in options.items() if k in named and v is not None}
+            )
             outputs += map(layer.holding, result if isinstance(result, list | tuple) else [result])
         return outputs
 
@@ -116,8 +143,12 @@ def step_from(given: Any) -> Step:
     if isinstance(given, str):
         return Filter(*parsing.parse(given))
     if not callable(given):
-        raise TypeError(f"a step must be a callable or a text such as 'gaussian:2', not {checks.shown(given)}")
-    is_partial = isinstance(given, functools.partial) and not given.args and "out" not in given.keywords
+        raise TypeError(
+            f"a step must be a callable or a text such as 'gaussian:2', not {checks.shown(given)}"
+        )
+    is_partial = (
+        isinstance(given, functools.partial) and not given.args and "out" not in given.keywords
+    )
     function, arguments = (given.func, given.keywords) if is_partial else (given, {})
     names = [name for name, entry in CATALOGUE.items() if entry.function is function]
     return Filter(names[0], arguments) if names else Function(given)

@@ -47,7 +47,11 @@ class _Run(NamedTuple):
     def admits(self, layer: Layer | Exception) -> bool:
         if isinstance(layer, Exception) or not isinstance(layer.array, np.ndarray):
             return False
-        return (layer[1:], layer.array.shape, layer.array.dtype) == (self.template[1:], self.buffer.shape[1:], self.buffer.dtype)
+        return (layer[1:], layer.array.shape, layer.array.dtype) == (
+            self.template[1:],
+            self.buffer.shape[1:],
+            self.buffer.dtype,
+        )
 
 
 class _Lane(NamedTuple):
@@ -59,7 +63,13 @@ class _Flight:
     """Some of a run's images, on their way through one stream."""
 
     def __init__(self, chain: Chain, run: _Run, part: slice, lane: _Lane, stacked: bool) -> None:
-        self._chain, self._run, self._part, self._lane, self._stacked = chain, run, part, lane, stacked
+        self._chain, self._run, self._part, self._lane, self._stacked = (
+            chain,
+            run,
+            part,
+            lane,
+            stacked,
+        )
         with _devices.cupy().cuda.Device(lane.gpu), lane.stream:
             self._outcome = attempted(self._enqueue, run.template)
             self._done = lane.stream.record()
@@ -70,11 +80,17 @@ class _Flight:
         cupy, host = _devices.cupy(), self._run.buffer[self._part]
         images = cupy.empty(host.shape, host.dtype)
         images.set(host, stream=self._lane.stream)
-        layer = template._replace(array=images if self._stacked else images[0], batch=template.batch + self._stacked)
+        layer = template._replace(
+            array=images if self._stacked else images[0], batch=template.batch + self._stacked
+        )
         # The device results must outlive their downloads.
         self._results = [(r, cupy.ascontiguousarray(r.array)) for r in self._chain(layer)]
         return [
-            result._replace(array=array.get(self._lane.stream, out=_pinned(array.shape, array.dtype), blocking=False))
+            result._replace(
+                array=array.get(
+                    self._lane.stream, out=_pinned(array.shape, array.dtype), blocking=False
+                )
+            )
             for result, array in self._results
         ]
 
@@ -89,7 +105,13 @@ class _Flight:
             if not isinstance(outcome, Exception):
                 # Copies, so that the caller's results do not hold pinned memory.
                 taken = index if self._stacked else ...
-                yield tag, [r._replace(array=r.array[taken].copy(), batch=r.batch - self._stacked) for r in outcome]
+                yield (
+                    tag,
+                    [
+                        r._replace(array=r.array[taken].copy(), batch=r.batch - self._stacked)
+                        for r in outcome
+                    ],
+                )
             elif len(tags) == 1:
                 yield tag, outcome
             else:  # Alone, an image may fit in memory, or be the only one at fault.
@@ -129,12 +151,18 @@ def on_gpus(
             if run is not None and not run.admits(layer):
                 yield from launch(run, len(streams) - 1)
                 run = None
-            if isinstance(layer, Exception) or not isinstance(layer.array, np.ndarray) or not layer.array.size:
+            if (
+                isinstance(layer, Exception)
+                or not isinstance(layer.array, np.ndarray)
+                or not layer.array.size
+            ):
                 yield from drain()
                 yield tag, attempted(chain, layer)
                 continue
             if run is None:
-                count = len(gpus) * max(min(stack_limit(layer), _BYTES_PER_STACK // layer.array.nbytes), 1)
+                count = len(gpus) * max(
+                    min(stack_limit(layer), _BYTES_PER_STACK // layer.array.nbytes), 1
+                )
                 run = _Run(layer, _pinned((count, *layer.array.shape), layer.array.dtype), [])
             run.buffer[len(run.tags)] = layer.array
             run.tags.append(tag)

@@ -148,7 +148,8 @@ public:
 
     bool compiled_median() {
         require_same_type();
-        require(has_compiled_median(frame_.x.size, frame_.window_planes() * frame_.y.size), "no compiled median of this size");
+        require(has_compiled_median(frame_.x.size, frame_.window_planes() * frame_.y.size, size_of(frame_.in_type), frame_.channels),
+                "no compiled median of this size");
         return without_gil([&] { return gpufilt::compiled_median(frame_); });
     }
 

@@ -85,6 +85,9 @@ template <class Real, class Stored> bool load_real(const char* bytes, Real* __re
     if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u16>)
         for (; i + 8 <= count; i += 8)
             _mm256_storeu_ps(to + i, _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(from + i)))));
+    if constexpr (std::is_same_v<Real, double> && std::is_same_v<Stored, u8>)
+        for (; i + 8 <= count; i += 4)
+            _mm256_storeu_pd(to + i, _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
 #endif
     for (; i < count; ++i) to[i] = to_real<Real>(from[i]);
     return false;
@@ -96,9 +99,14 @@ template <class Real, class Stored> void store_real(const Real* __restrict from,
 #if defined(__AVX2__)
     // Compilers do not find the saturating packs. NaN and large negatives convert to INT_MIN,
     // which packs to 0.
-    if constexpr (std::is_same_v<Real, float> && (std::is_same_v<Stored, u8> || std::is_same_v<Stored, u16>)) {
+    if constexpr (std::is_same_v<Stored, u8> || std::is_same_v<Stored, u16>) {
         const auto rounded = [&](i64 at) INLINED {
-            return _mm256_cvtps_epi32(_mm256_min_ps(_mm256_set1_ps(65535.0f), _mm256_loadu_ps(from + at)));
+            if constexpr (std::is_same_v<Real, float>) {
+                return _mm256_cvtps_epi32(_mm256_min_ps(_mm256_set1_ps(65535), _mm256_loadu_ps(from + at)));
+            } else {
+                const auto four = [&](i64 first) INLINED { return _mm256_cvtpd_epi32(_mm256_min_pd(_mm256_set1_pd(65535), _mm256_loadu_pd(from + first))); };
+                return _mm256_set_m128i(four(at + 4), four(at));
+            }
         };
         for (constexpr int step = 32 / sizeof(Stored); i + step <= count; i += step) {
             __m256i packed;
@@ -182,6 +190,6 @@ template <class T> Storer<T> storer_for(Type type) {
 #define INSTANTIATE(T)                      \
     template Loader<T> loader_for<T>(Type); \
     template Storer<T> storer_for<T>(Type);
-INSTANTIATE(float) INSTANTIATE(double) INSTANTIATE(u8) INSTANTIATE(u16) INSTANTIATE(i32) INSTANTIATE(i64)
+FOR_EACH_WORKING_TYPE(INSTANTIATE)
 
 }  // namespace gpufilt

@@ -8,6 +8,9 @@
 
 namespace gpufilt {
 
+#define FOR_EACH_KEY_TYPE(X) X(u8) X(u16) X(i32) X(i64)
+#define FOR_EACH_WORKING_TYPE(X) X(float) X(double) FOR_EACH_KEY_TYPE(X)
+
 // A key loader returns whether it met a NaN, which takes the key `nan`.
 template <class T> using Loader = bool (*)(const char* from, T* to, i64 count, T nan);
 template <class T> using Storer = void (*)(const T* from, char* to, i64 count);
@@ -23,6 +26,9 @@ template <class T> constexpr bool is_stored_as(Type type) {
     if (std::is_same_v<T, u16>) return type == Type::u16;
     return type == (std::is_same_v<T, i32> ? Type::i32 : Type::i64);
 }
+
+// The same for reading, where a bool's byte may be any non-zero one.
+template <class T> constexpr bool is_read_as(Type type) { return is_stored_as<T>(type) && type != Type::boolean; }
 
 template <class T> constexpr T kLowest = std::numeric_limits<T>::lowest();
 template <class T> constexpr T kHighest = std::numeric_limits<T>::max();

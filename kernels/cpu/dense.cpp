@@ -33,8 +33,12 @@ template <class T> void DenseFilter<T>::filter_stacked(const Tile& tile) const {
     for (i64 y = 0; y < tile.rows; y += kRowsAtOnce) {
         ring.advance(y, depth);
         T* out[kRowsAtOnce];
-        for (int r = 0; r < kRowsAtOnce; ++r) out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0];
-        stacked_sums<T>(ring.rows(), by_column_.data(), frame_.y.size, frame_.x.size, frame_.channels, offset_, out, writer.length);
+        Ahead ahead[kRowsAtOnce];
+        for (int r = 0; r < kRowsAtOnce; ++r) {
+            out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0];
+            ahead[r] = ring.reader.ahead(y + depth + r);
+        }
+        stacked_sums<T>(ring.rows(), by_column_.data(), frame_.y.size, frame_.x.size, frame_.channels, offset_, out, writer.length, ahead);
         for (i64 row = y; row < std::min(y + kRowsAtOnce, tile.rows); ++row) writer.commit(row);
     }
 }
@@ -50,7 +54,8 @@ template <class T> void DenseFilter<T>::filter_listed(const Tile& tile) const {
         for (i64 first = 0; first == 0 || first < taps_.count(); first += kTapsPerSum) {
             const i64 count = std::min(kTapsPerSum, taps_.count() - first);
             for (i64 i = 0; i < count; ++i) rows[i] = ring.at(offsets_[first + i], frame_.channels);
-            weighted_sum(rows, taps_.weights.data() + first, count, first ? T(0) : offset_, first ? part : out, writer.length);
+            weighted_sum(rows, taps_.weights.data() + first, count, first ? T(0) : offset_, first ? part : out, writer.length,
+                         first ? Ahead{} : ring.reader.ahead(y + frame_.y.size));
             if (first) for (i64 x = 0; x < writer.length; ++x) out[x] += part[x];
             checkpoint(count * writer.length);
         }
@@ -65,7 +70,8 @@ int dense(const Frame& frame, const double* weights, double offset, bool precise
     return with_real_type(precise, [&](auto real) {
         const DenseFilter<decltype(real)> filter(frame, weights, offset);
         const i64 pixels = strip_pixels(frame, frame.window_planes() * (frame.y.size + kRowsAtOnce), sizeof real);
-        return for_tiles(frame, {pixels, kRowsAtOnce, frame.window_elements() + 8}, [&](const Tile& tile) { filter.filter(tile); });
+        const Tiling tiling{pixels, kRowsAtOnce, frame.window_elements() + 8};
+        return for_tiles(frame, tiling, [&](const Tile& tile) { filter.filter(tile); });
     });
 }
 

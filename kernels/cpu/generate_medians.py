@@ -4,8 +4,20 @@ import runpy
 import sys
 from pathlib import Path
 
-# (columns, values in a column): 3, 5 and 7 in 1-D and 2-D, and 3 x 3 x 3.
-SHAPES = [(3, 1), (5, 1), (7, 1), (3, 3), (5, 5), (7, 7), (3, 9)]
+# (columns, values in a column, the widest key in bytes). Each costs build time, and on wider keys
+# the larger ones would lose to sorting a tile.
+SHAPES = [
+    (3, 1, 8),
+    (5, 1, 8),
+    (3, 3, 8),
+    (4, 4, 4),
+    (5, 5, 8),
+    (6, 6, 4),
+    (7, 7, 4),
+    (8, 8, 2),
+    (9, 9, 2),
+    (3, 9, 8),
+]
 
 # Loaded by path: the package cannot be imported while it is being built.
 networks = runpy.run_path(str(Path(__file__).parents[2] / "gpufilt/_planning/networks.py"))
@@ -19,7 +31,7 @@ def median_struct(columns: int, length: int) -> str:
         [f"out[{i}]" for i in range(length)],
     )
     select = networks["as_source"](
-        networks["selection"](columns, length, columns * length // 2, thorough=True),
+        networks["selection"](columns, length, columns * length // 2, thorough=length <= 7),
         [f"in({x}, {i})" for x in range(columns) for i in range(length)],
         ["out"],
     )
@@ -31,6 +43,6 @@ def median_struct(columns: int, length: int) -> str:
     )
 
 
-listing = " ".join(f"X({columns}, {length})" for columns, length in SHAPES)
-structs = "".join(median_struct(*shape) for shape in SHAPES)
+listing = " ".join(f"X{shape}" for shape in SHAPES)
+structs = "".join(median_struct(*shape[:2]) for shape in SHAPES)
 Path(sys.argv[1]).write_text(f"{structs}#define FOR_EACH_MEDIAN(X) {listing}\n")

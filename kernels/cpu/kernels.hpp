@@ -38,7 +38,7 @@ struct Program {
     std::vector<std::array<i32, 4>> exchanges;
 };
 // These return whether they met a NaN. `shared` means that the footprint is the same in every column.
-bool has_compiled_median(i64 columns, i64 column_length);
+bool has_compiled_median(i64 columns, i64 column_length, i64 key_bytes, i64 channels);
 bool compiled_median(const Frame& frame);
 bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select);
 

@@ -1,6 +1,7 @@
 // Ranks in small windows by selection networks, one pixel per lane, each column sorted once.
 // The common medians are compiled; any other rank or footprint is interpreted.
 #include <atomic>
+#include <memory>
 
 #include "kernels.hpp"
 #include "reduce.hpp"
@@ -12,53 +13,68 @@ namespace {
 template <int Columns, int Length> struct Median;
 #include "medians.inc"
 
-// Rows are sorted and selected a piece at a time, so that sorted columns stay in the first-level cache.
-constexpr i64 kPieceBytes = 2048;
+// Strips are narrow enough for their sorted columns to stay in the first-level cache.
+constexpr i64 kStripBytes = 2 << 10;
+// The compiled networks fold a constant pitch into their instructions. It holds a strip of pixels
+// up to this wide, after rounding and with its halo.
+constexpr i64 kWidestPixelBytes = 64, kPitchBytes = 129 * kCacheLine;
 
-template <class Key, int Columns, int Length> struct Compiled {
-    void sort(const Key* const* rows, i64 first, const Rows<Key>& sorted, i64 length) {
+template <class Key> struct Network {
+    virtual ~Network() = default;
+    virtual i64 sorted_length(i64 needed) const { return needed; }
+    virtual void sort(const Key* const* rows, i64 first, const Rows<Key>& sorted, i64 length) = 0;
+    virtual void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead ahead) = 0;
+    // For a footprint whose columns differ: each element is a line of its own.
+    virtual void select_unsorted(const Key* const*, Key*, i64) {}
+};
+template <class Key> using MakeNetwork = std::function<std::unique_ptr<Network<Key>>(i64 line_length)>;
+
+template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
+    static constexpr i64 pitch = kPitchBytes / sizeof(Key);
+
+    i64 sorted_length(i64) const override { return pitch - kSlackBytes / sizeof(Key); }
+
+    void sort(const Key* const* rows, i64 first, const Rows<Key>& sorted, i64 length) override {
         const Key* from[Length];
-        for (int i = 0; i < Length; ++i) from[i] = rows[i] + first;
-        Key* const to = sorted[0];
-        const i64 pitch = sorted.pitch();
-        for (i64 x = 0; x < length; x += kLanes<Key>) {
+        std::copy_n(rows, Length, from);
+        Key* const to = sorted[0] + first;
+        for_blocks<kLanes<Key>>(length, [&](i64 x) INLINED {
             Vec<Key> column[Length];
             Median<Columns, Length>::sort([&](int i) INLINED { return load(from[i] + x); }, column);
             unrolled<Length>([&](int i) INLINED { store(to + i * pitch + x, column[i]); });
-        }
+        });
     }
 
-    void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length) {
-        // A constant stride folds every address into its instruction.
-        if (channels == 1) select_with_stride(sorted, std::integral_constant<i64, 1>{}, out, length);
-        else select_with_stride(sorted, channels, out, length);
-    }
-
-    template <class Stride> void select_with_stride(const Rows<Key>& sorted, Stride channels, Key* out, i64 length) {
+    void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead ahead) override {
         const Key* const from = sorted[0];
-        const i64 pitch = sorted.pitch();
         for_blocks<kLanes<Key>>(length, [&](i64 x) INLINED {
+            ahead.fetch<1>(x);
+            const Key* columns[Columns];
+            unrolled<Columns>([&](int column) INLINED {
+                columns[column] = from + x + column * channels;
+                asm("" : "+r"(columns[column]));  // Else the compiler keeps a pointer for every load, on the stack.
+            });
             Vec<Key> median;
-            Median<Columns, Length>::select([&](int column, int i) INLINED { return load(from + i * pitch + x + column * channels); }, median);
+            Median<Columns, Length>::select([&](int column, int i) INLINED { return load(columns[column] + i * pitch); }, median);
             store(out + x, median);
         });
     }
 };
 
-template <class Key> class Interpreted {
+template <class Key> class Interpreted : public Network<Key> {
 public:
     Interpreted(const Program& sort, const Program& select, i64 columns, i64 length)
         : sort_(sort), select_(select), columns_(columns), length_(length),
           scratch_(1, std::max(sort.scratch, select.scratch) * block) {}
 
-    void sort(const Key* const* rows, i64 first, const Rows<Key>& sorted, i64 length) {
+    void sort(const Key* const* rows, i64 first, const Rows<Key>& sorted, i64 length) override {
         slots_.clear();
-        for (i64 i = 0; i < length_; ++i) slots_.push_back(const_cast<Key*>(rows[i]) + first);
-        for (i64 i = 0; i < length_; ++i) slots_.push_back(sorted[i]);
+        for (i64 i = 0; i < length_; ++i) slots_.push_back(const_cast<Key*>(rows[i]));
+        for (i64 i = 0; i < length_; ++i) slots_.push_back(sorted[i] + first);
         run(sort_, length);
     }
 
-    void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length) {
+    void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead) override {
         slots_.clear();
         for (i64 column = 0; column < columns_; ++column)
             for (i64 i = 0; i < length_; ++i) slots_.push_back(sorted[i] + column * channels);
@@ -66,10 +82,9 @@ public:
         run(select_, length);
     }
 
-    // For a footprint whose columns differ: each element is a line of its own.
-    void select_unsorted(const Key* const* rows, i64 first, Key* out, i64 length) {
+    void select_unsorted(const Key* const* rows, Key* out, i64 length) override {
         slots_.clear();
-        for (i64 i = 0; i < length_; ++i) slots_.push_back(const_cast<Key*>(rows[i]) + first);
+        for (i64 i = 0; i < length_; ++i) slots_.push_back(const_cast<Key*>(rows[i]));
         slots_.push_back(out);
         run(select_, length);
     }
@@ -77,7 +92,7 @@ public:
 private:
     static constexpr int vectors = 256 / kVectorBytes > 8 ? 8 : 256 / kVectorBytes, block = vectors * kLanes<Key>;
 
-    void run(const Program& program, i64 length) {
+    __attribute__((noinline)) void run(const Program& program, i64 length) {
         const std::size_t moving = slots_.size();
         for (i64 i = 0; i < program.scratch; ++i) slots_.push_back(scratch_[0] + i * block);
         Key** const slots = slots_.data();
@@ -107,34 +122,76 @@ private:
     std::vector<Key*> slots_;
 };
 
+// The 3 x 3 median sorts rows instead, a few outputs deep: sorted rows fit in registers, and
+// so are never stored.
+template <class Key> void median_of_nine(const Frame& frame, const Tile& tile) {
+    constexpr int depth = 4;
+    Ring<Key> ring(frame, tile, depth + 2);
+    const Writer<Key> writer(frame, tile, 16, depth);
+    Rows<Key> beyond(1, writer.length);
+    const i64 channels = frame.channels;
+    for (i64 y = 0; y < tile.rows; y += depth) {
+        ring.advance(y, depth + 2);
+        const Key* rows[depth + 2];
+        std::copy_n(ring.rows(), depth + 2, rows);
+        Key* out[depth];
+        Ahead ahead[depth];
+        for (int r = 0; r < depth; ++r) out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0], ahead[r] = ring.reader.ahead(y + depth + 2 + r);
+        for_blocks<kCacheLine / sizeof(Key)>(writer.length, [&](i64 first) INLINED {
+            for (const Ahead row : ahead) __builtin_prefetch(reinterpret_cast<const char*>(row.row + first * sizeof(Key)), 0, 2);
+#pragma GCC unroll 1
+            for (i64 x = first; x < first + i64(kCacheLine / sizeof(Key)); x += kLanes<Key>) {
+                Vec<Key> sorted[depth + 2][3], median;
+                unrolled<depth + 2>([&](auto r) INLINED {
+                    Median<3, 3>::sort([&](int i) INLINED { return load(rows[r] + x + i * channels); }, sorted[r]);
+                    if constexpr (r >= 2) {
+                        Median<3, 3>::select([&](int line, int i) INLINED { return sorted[r - 2 + line][i]; }, median);
+                        store(out[r - 2] + x, median);
+                    }
+                });
+            }
+        });
+        for (i64 row = y; row < std::min(y + depth, tile.rows); ++row) writer.commit(row);
+        if (ring.reader.saw_nan) throw MetNan{};
+    }
+}
+
+// False if there is a NaN, which only `filter` deals with.
+template <class Key> bool try_median_of_nine(const Frame& frame) try {
+    for_tiles(frame, {divide_up(4 * kStripBytes, frame.channels * i64(sizeof(Key))), 4, 4 * i64(sizeof(Key))},
+              [&](const Tile& tile) { median_of_nine<Key>(frame, tile); });
+    return true;
+} catch (const MetNan&) {
+    return false;
+}
+
 // `line` lists one column of the footprint, or all of it where columns differ.
-template <class Key, class MakeNetwork>
-bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost, MakeNetwork&& make_network) {
+template <class Key>
+bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost, const MakeNetwork<Key>& make_network) {
     std::vector<Offset> line;
     for (const Offset offset : footprint)
         if (!shared || offset.x == 0) line.push_back(offset);
     std::atomic<bool> saw_nan{false};
-    const i64 channels = frame.channels, halo = (frame.x.size - 1) * channels, piece = kPieceBytes / sizeof(Key);
-    const i64 pixels = strip_pixels(frame, frame.window_planes() * frame.y.size + 2, sizeof(Key));
+    const i64 channels = frame.channels;
+    const i64 pixels = divide_up(kStripBytes, channels * i64(sizeof(Key)));
     for_tiles(frame, {pixels, 1, cost * i64(sizeof(Key)) / 2}, [&](const Tile& tile) {
-        Ring<Key> ring(frame, tile, frame.y.size);
+        Ring<Key> ring(frame, tile, frame.y.size, shared);
         const Writer<Key> writer(frame, tile, cost);
-        auto network = make_network(i64(line.size()));
-        Rows<Key> sorted(shared ? line.size() : 0, std::min(2 * piece, writer.length) + halo), largest(is_float(frame.in_type), writer.length);
+        const auto network = make_network(i64(line.size()));
+        Rows<Key> sorted(shared ? line.size() : 0, network->sorted_length(ring.reader.length())), largest(is_float(frame.in_type), writer.length);
         std::vector<const Key*> rows(footprint.size());
         for (i64 y = 0; y < tile.rows; ++y) {
             ring.advance(y, frame.y.size);
             Key* out = writer.line(y);
             for (std::size_t i = 0; i < line.size(); ++i) rows[i] = ring.at(line[i], channels);
-            for (i64 x = 0, length; x < writer.length; x += length) {
-                length = writer.length - x < 2 * piece ? writer.length - x : piece;
-                if (shared) {
-                    network.sort(rows.data(), x, sorted, length + halo);
-                    network.select(sorted, channels, out + x, length);
-                } else if constexpr (std::is_same_v<decltype(network), Interpreted<Key>>) {
-                    network.select_unsorted(rows.data(), x, out + x, length);
-                }
+            if (shared) {
+                network->sort(rows.data(), ring.reader.lent_first(), sorted, ring.reader.lent_length());
+                for (std::size_t i = 0; i < line.size(); ++i) ring.reader.pad(sorted[i], ring.reader.fill());
+                network->select(sorted, channels, out, writer.length, ring.reader.ahead(y + frame.y.size + 1, ring.reader.planes() - 1));
+            } else {
+                network->select_unsorted(rows.data(), out, writer.length);
             }
+            // Floats become keys as they are read, so a ring that has seen a NaN holds whole rows.
             if (ring.reader.saw_nan) {
                 for (std::size_t i = 0; i < footprint.size(); ++i) rows[i] = ring.at(footprint[i], channels);
                 reduce_rows<Max>(rows.data(), i64(rows.size()), largest[0], writer.length);
@@ -150,9 +207,9 @@ bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool share
 
 }  // namespace
 
-bool has_compiled_median(i64 columns, i64 column_length) {
-#define MATCHES(C, L) || (columns == C && column_length == L)
-    return false FOR_EACH_MEDIAN(MATCHES);
+bool has_compiled_median(i64 columns, i64 column_length, i64 key_bytes, i64 channels) {
+#define MATCHES(C, L, BYTES) || (columns == C && column_length == L && key_bytes <= BYTES)
+    return key_bytes * channels <= kWidestPixelBytes && (false FOR_EACH_MEDIAN(MATCHES));
 }
 
 bool compiled_median(const Frame& frame) {
@@ -160,11 +217,13 @@ bool compiled_median(const Frame& frame) {
     const i64 columns = frame.x.size, length = frame.window_planes() * frame.y.size;
     return with_key_type(frame.in_type, [&](auto key) {
         using Key = decltype(key);
-#define DISPATCH(C, L)               \
-    if (columns == C && length == L) \
-        return filter<Key>(frame, offsets_of(frame, box.data()), true, C * L * C, [](i64) { return Compiled<Key, C, L>{}; });
-        FOR_EACH_MEDIAN(DISPATCH)
-        return false;
+        if (columns == 3 && frame.y.size == 3 && length == 3 && try_median_of_nine<Key>(frame)) return false;
+        MakeNetwork<Key> make;
+#define CHOOSE(C, L, BYTES)             \
+    if constexpr (sizeof(Key) <= BYTES) \
+        if (columns == C && length == L) make = [](i64) { return std::make_unique<Compiled<Key, C, L>>(); };
+        FOR_EACH_MEDIAN(CHOOSE)
+        return filter<Key>(frame, offsets_of(frame, box.data()), true, columns * columns * length, make);
     });
 }
 
@@ -172,7 +231,7 @@ bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Pr
     return with_key_type(frame.in_type, [&](auto key) {
         using Key = decltype(key);
         return filter<Key>(frame, offsets_of(frame, footprint), shared, 4 * i64(select.exchanges.size()),
-                           [&](i64 length) { return Interpreted<Key>(sort, select, frame.x.size, length); });
+                           [&](i64 length) { return std::make_unique<Interpreted<Key>>(sort, select, frame.x.size, length); });
     });
 }
 

@@ -43,8 +43,9 @@ struct Shape {
     Shape(const Frame& frame, const u8* footprint) {
         const i64 height = frame.y.size, width = frame.x.size;
         const auto offsets = offsets_of(frame, footprint);
-        // Tiles about twice the window's size balance the sort of the halo against longer searches.
-        const auto side = [](i64 size, i64 least, i64 length) { return divide_up(length, divide_up(length, std::max(least, 2 * size))); };
+        // Tiles about twice the window's size balance the sort of the halo against longer searches,
+        // until their places outgrow the second-level cache.
+        const auto side = [](i64 size, i64 least, i64 length) { return divide_up(length, divide_up(length, std::max({least, size, std::min<i64>(2 * size, 112)}))); };
         rows = side(height, 40, frame.y.out_length);
         pixels = side(width, 1600 / rows, frame.x.out_length);
         pitch = frame.x.span(pixels);

@@ -21,7 +21,7 @@ constexpr auto kPollInterval = std::chrono::milliseconds(50);
 // Sleeping costs more than the last task of a short job.
 constexpr auto kSpinBeforeSleep = std::chrono::microseconds(200);
 constexpr std::int64_t kOperationsPerCheck = 1 << 20;
-constexpr int kWatchedFlags = FE_OVERFLOW | FE_UNDERFLOW;
+constexpr int kWatchedFlags = FE_OVERFLOW | FE_UNDERFLOW | FE_INVALID;
 
 struct Job {
     const std::function<void(std::int64_t)>& task;
@@ -54,13 +54,17 @@ thread_local Shift shift;
 void work(Job& job, bool is_caller) {
     const Shift outer = shift;  // A signal handler may filter while its thread is in here.
     shift = {&job, is_caller, 0};
-    std::feclearexcept(kWatchedFlags);
+    // Another library may have left this thread flushing subnormals, or rounding another way.
+    std::fenv_t environment;
+    std::fegetenv(&environment);
+    std::fesetenv(FE_DFL_ENV);
     try {
         for (std::int64_t index; !job.abandoned && (index = job.next++) < job.count;) job.task(index);
     } catch (...) {
         job.abandon(std::current_exception());
     }
     job.flags |= std::fetestexcept(kWatchedFlags);
+    std::fesetenv(&environment);
     shift = outer;
 }
 

@@ -16,27 +16,28 @@ struct Max {
 };
 
 // `out` is none of the rows.
-template <class Op, class T> void reduce_rows(const T* const* rows, i64 count, T* out, i64 length) {
-    constexpr int lanes = kLanes<T>, vectors = 8;
-    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
-        Vec<T> totals[vectors];
-        unrolled<vectors>([&](int v) INLINED { totals[v] = load(rows[0] + x + v * lanes); });
-        for (i64 i = 1; i < count; ++i) {
-            const T* row = rows[i] + x;
-            unrolled<vectors>([&](int v) INLINED { totals[v] = Op::apply(totals[v], load(row + v * lanes)); });
-        }
-        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, totals[v]); });
-    });
-}
+template <class Op, class T> void reduce_rows(const T* const* rows, i64 count, T* out, i64 length, Ahead ahead = {});
 
-// For scratch rows, whose slack it may use. `out` may be `a` or `b`.
+// Their sum, over `divisor`, plus `offset`.
+template <class T> void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead);
+
+// `out` is neither `a` nor `b`.
 template <class Op, class T> ALWAYS_INLINE void reduce_pair(const T* a, const T* b, T* out, i64 length) {
-    for (i64 x = 0; x < length; x += 2 * kLanes<T>)
-        unrolled<2>([&](int v) INLINED {
+    for_blocks<4 * kLanes<T>>(length, [&](i64 x) INLINED {
+        unrolled<4>([&](int v) INLINED {
             const i64 at = x + v * kLanes<T>;
             store(out + at, Op::apply(load(a + at), load(b + at)));
         });
+    });
 }
+
+// Thrown by a faster method that cannot go on past a NaN.
+struct MetNan {};
+
+// Runs `work`, which compares float32 values as they are and so needs no conversion to keys.
+// False if keys are needed after all: it met a NaN, or this processor would not say so.
+// `work` gets a function to call after each tile.
+bool try_without_keys(const Frame& frame, const std::function<void(void (*)())>& work);
 
 // Calls body(Op, key for NaN). NaN takes the winning key to propagate, the losing one to be omitted.
 template <class F> void with_extreme(Type type, bool maximum, bool omit_nan, F&& body) {

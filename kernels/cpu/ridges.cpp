@@ -35,7 +35,12 @@ template <class T> void find_ridges(const Frame& frame, const Tile& tile, const 
         const T *dys = slopes[y % 2] + skip, *dxs = slopes[2 + y % 2] + skip;
         T* const kind = kinds[0];
         for (i64 x = 0; x < tile.pixels; x += kLanes<T>) {
-            const Vec<T> own = load(here + x), dy = load(dys + x), dx = load(dxs + x);
+            const Vec<T> own = load(here + x);
+            if (!byte_mask(own > low)) {
+                store(kind + x, Vec<T>{});
+                continue;
+            }
+            const Vec<T> dy = load(dys + x), dx = load(dxs + x);
             const Vec<T> rise = magnitude(dy), run = magnitude(dx), shallow = run * tan_22_5;
             const auto level = rise < shallow, steep = rise - run - run > shallow, falling = dy * dx < 0;
             const Vec<T> first = level ? load(here + x - 1) : steep ? load(up + x) : falling ? load(up + x + 1) : load(up + x - 1);

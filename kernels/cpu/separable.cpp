@@ -4,6 +4,10 @@
 #include <numeric>
 
 namespace gpufilt {
+
+template class SeparableRows<float>;
+template class SeparableRows<double>;
+
 namespace {
 
 // What restores a mask's sum where part of it hangs outside the image.

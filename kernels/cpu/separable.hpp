@@ -24,7 +24,7 @@ public:
     SeparableRows(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms)
         : frame_(frame), terms_(terms), rows_(tile.rows),
           group_(frame.y.step == 1 && frame.y.size > kRowsAtOnce && tile.rows >= kRowsAtOnce ? kRowsAtOnce : 1),
-          ring_(frame, tile, frame.y.size + group_ - 1), length_(ring_.reader.length()),
+          ring_(frame, tile, frame.y.size + group_ - 1, borrows()), length_(ring_.reader.length()),
           columns_(i64(terms.size()) * group_, length_), phases_(frame.x.step > 1 ? frame.x.step : 0, length_),
           out_length_(tile.pixels * frame.channels), pointers_(std::max(frame.y.size, frame.x.size)) {}
 
@@ -34,19 +34,21 @@ public:
         current_ = row - first_;
     }
 
-    template <class Start> void filter_across(std::size_t term, Start start, T* out) {
+    __attribute__((noinline)) void filter_across(std::size_t term, T start, T* out) {
         const Taps<T>& taps = terms_[term].across;
         const T* row = is_passed_through(term) ? ring_.rows()[0] : columns_[term * group_ + current_];
         const i64 channels = frame_.channels, step = frame_.x.step;
+        const Ahead ahead = term ? Ahead{} : ring_.reader.ahead((first_ + current_ + 1) * frame_.y.step + frame_.y.size + group_ - 2);
+        if (step == 1 && taps.folds) return folded_sum(row, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
         if (step > 1) split_phases(row);
         for (i64 i = 0; i < taps.count(); ++i) {
             const i64 position = taps.positions[i];
             pointers_[i] = step > 1 ? phases_[position % step] + position / step * channels : row + position * channels;
         }
-        weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_);
+        weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_, ahead);
     }
 
-    const T* centre() const { return ring_.rows()[current_ + frame_.y.before] + frame_.x.before * frame_.channels; }
+    const T* centre() const { return ring_.rows()[current_ + frame_.y.before] + (frame_.x.before * frame_.channels - lent_first()); }
 
 private:
     bool is_passed_through(std::size_t term) const {
@@ -54,32 +56,50 @@ private:
         return frame_.y.size == 1 && taps.complete && taps.weights[0] == 1;
     }
 
-    void filter_down(i64 row) {
+    __attribute__((noinline)) void filter_down(i64 row) {
         first_ = row;
         count_ = std::min(group_, rows_ - row);
         ring_.advance(row * frame_.y.step, frame_.y.size + count_ - 1);
+        const i64 length = borrows() ? ring_.reader.lent_length() : length_;
         for (std::size_t term = 0; term < terms_.size(); ++term) {
             if (is_passed_through(term)) continue;
             const Taps<T>& taps = terms_[term].down;
-            if (count_ == kRowsAtOnce && taps.complete) {
-                T* out[kRowsAtOnce];
-                for (int r = 0; r < kRowsAtOnce; ++r) out[r] = columns_[term * group_ + r];
-                stacked_sums<T>(ring_.rows(), taps.weights.data(), taps.count(), 1, 0, 0, out, length_);
-                continue;
-            }
-            for (i64 r = 0; r < count_; ++r) {
+            T* out[kRowsAtOnce] = {};
+            for (i64 r = 0; r < count_; ++r) out[r] = columns_[term * group_ + r] + lent_first();
+            const bool stacks = count_ == kRowsAtOnce && taps.complete;
+            if (stacks) stack_down(taps, out, length);
+            for (i64 r = 0; r < count_ && !stacks; ++r) {
                 for (i64 i = 0; i < taps.count(); ++i) pointers_[i] = ring_.rows()[r + taps.positions[i]];
-                weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), T(0), columns_[term * group_ + r], length_);
+                weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), T(0), out[r], length);
             }
+            const T outside = ring_.reader.fill() == 0 ? 0 : ring_.reader.fill() * taps.sum();
+            for (i64 r = 0; r < count_ && borrows(); ++r) ring_.reader.pad(columns_[term * group_ + r], outside);
         }
     }
+
+    void stack_down(const Taps<T>& taps, T* const* out, i64 length) const {
+        if constexpr (std::is_same_v<T, float>) {
+            // Gaussians of sigma 0.5, 0.75... 2, and the binomials among them.
+            static constexpr decltype(&stacked_folded_sums<2, T>) by_radius[] = {
+                stacked_folded_sums<2, T>, stacked_folded_sums<3, T>, stacked_folded_sums<4, T>, stacked_folded_sums<5, T>,
+                stacked_folded_sums<6, T>, stacked_folded_sums<7, T>, stacked_folded_sums<8, T>};
+            const std::size_t index = taps.count() / 2 - 2;
+            if (taps.folds && index < std::size(by_radius)) return by_radius[index](ring_.rows(), taps.weights.data(), out, length);
+        }
+        stacked_sums<T>(ring_.rows(), taps.weights.data(), taps.count(), 1, 0, 0, out, length);
+    }
+
+    // More of the image's own rows than this compete for the same cache sets, and copies are faster.
+    bool borrows() const { return frame_.y.size > 1 && frame_.y.size <= 5; }
+    i64 lent_first() const { return borrows() ? ring_.reader.lent_first() : 0; }
 
     // Deals pixels into `step` rows, so that a decimating pass reads contiguously.
     void split_phases(const T* __restrict row) {
         const i64 channels = frame_.channels, step = frame_.x.step, pixels = length_ / channels;
         if (step == 2 && channels == 1) {
             T *__restrict even = phases_[0], *__restrict odd = phases_[1];
-            for (i64 x = 0; x < (pixels + 1) / 2; ++x) even[x] = row[2 * x], odd[x] = row[2 * x + 1];
+            for (i64 x = 0; x < pixels / 2; ++x) even[x] = row[2 * x], odd[x] = row[2 * x + 1];
+            if (pixels % 2) even[pixels / 2] = row[pixels - 1];
             return;
         }
         for (i64 phase = 0; phase < step; ++phase)
@@ -97,5 +117,8 @@ private:
     std::vector<const T*> pointers_;
     i64 first_ = 0, count_ = 0, current_ = 0;
 };
+
+extern template class SeparableRows<float>;
+extern template class SeparableRows<double>;
 
 }  // namespace gpufilt

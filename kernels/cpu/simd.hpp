@@ -97,6 +97,18 @@ template <int Block, class F> ALWAYS_INLINE void for_blocks(i64 n, F&& body) {
     }
 }
 
+// An input row that will be needed soon. A loop fetches it bit by bit while it computes, since
+// the hardware's own prefetching stops while a kernel works in its scratch rows.
+struct Ahead {
+    std::uintptr_t row = 0;
+    int element_bytes = 0;
+
+    template <int Block> ALWAYS_INLINE void fetch(i64 x) const {
+        for (int at = 0; at < Block * element_bytes; at += kCacheLine)
+            __builtin_prefetch(reinterpret_cast<const char*>(row + x * element_bytes + at), 0, 2);
+    }
+};
+
 constexpr i64 divide_up(i64 n, i64 by) { return (n + by - 1) / by; }
 constexpr i64 round_up(i64 n, i64 to) { return divide_up(n, to) * to; }
 

@@ -1,6 +1,7 @@
 // Weighted sums of rows: the inner loops of every linear filter.
 #pragma once
 
+#include <numeric>
 #include <vector>
 
 #include "simd.hpp"
@@ -9,16 +10,14 @@ namespace gpufilt {
 
 constexpr int kRowsAtOnce = 4;
 
-// out[x] = start + sum of weights[i] * rows[i][x], where `start` is a number or another row.
-template <class T, class Start>
-ALWAYS_INLINE void weighted_sum(const T* const* rows, const T* weights, i64 count, Start start, T* out, i64 length) {
+// out[x] = start + sum of weights[i] * rows[i][x].
+template <class T> ALWAYS_INLINE void weighted_sum(const T* const* rows, const T* weights, i64 count, T start, T* out, i64 length,
+                                                 Ahead ahead = {}) {
     constexpr int lanes = kLanes<T>, vectors = 8;
     for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
+        ahead.fetch<vectors * lanes>(x);
         Vec<T> sums[vectors];
-        unrolled<vectors>([&](int v) INLINED {
-            if constexpr (std::is_pointer_v<Start>) sums[v] = load(start + x + v * lanes);
-            else sums[v] = splat(start);
-        });
+        unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
         for (i64 i = 0; i < count; ++i) {
             const T* row = rows[i] + x;
             const Vec<T> weight = splat(weights[i]);
@@ -28,13 +27,32 @@ ALWAYS_INLINE void weighted_sum(const T* const* rows, const T* weights, i64 coun
     });
 }
 
+// The same along one row, for an odd, symmetric mask: half as many multiplications.
+template <class T> ALWAYS_INLINE void folded_sum(const T* row, i64 stride, const T* weights, i64 count, T start, T* out, i64 length,
+                                                 Ahead ahead = {}) {
+    constexpr int lanes = kLanes<T>, vectors = 8;
+    const i64 radius = count / 2;
+    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
+        ahead.fetch<vectors * lanes>(x);
+        const T *left = row + x, *right = left + 2 * radius * stride;
+        Vec<T> sums[vectors];
+        unrolled<vectors>([&](int v) INLINED { sums[v] = start + weights[radius] * load(left + radius * stride + v * lanes); });
+        for (i64 i = 0; i < radius; ++i, left += stride, right -= stride) {
+            const Vec<T> weight = splat(weights[i]);
+            unrolled<vectors>([&](int v) INLINED { sums[v] += weight * (load(left + v * lanes) + load(right + v * lanes)); });
+        }
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
+    });
+}
+
 // kRowsAtOnce consecutive output rows of a correlation, so that each load feeds them all.
 // `weights` holds `columns` columns of `height` each, and `height` is at least kRowsAtOnce - 1.
 template <class T>
 ALWAYS_INLINE void stacked_sums(const T* const* rows, const T* weights, i64 height, i64 columns, i64 column_stride,
-                                T start, T* const* out, i64 length) {
+                                T start, T* const* out, i64 length, const Ahead* ahead = nullptr) {
     constexpr int lanes = kLanes<T>, vectors = kVectorBytes == 64 ? 4 : 2, stack = kRowsAtOnce;
     for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
+        for (int r = 0; ahead && r < stack; ++r) ahead[r].fetch<vectors * lanes>(x);
         Vec<T> sums[stack][vectors];
         unrolled<stack>([&](int r) INLINED { unrolled<vectors>([&](int v) INLINED { sums[r][v] = splat(start); }); });
         for (i64 column = 0; column < columns; ++column) {
@@ -61,6 +79,25 @@ ALWAYS_INLINE void stacked_sums(const T* const* rows, const T* weights, i64 heig
     });
 }
 
+// `stacked_sums` for one symmetric column of a known radius, whose rows stay in registers.
+template <int Radius, class T> void stacked_folded_sums(const T* const* from, const T* weights, T* const* to, i64 length) {
+    constexpr int stack = kRowsAtOnce;
+    const T* rows[2 * Radius + stack];
+    T* out[stack];
+    std::copy_n(from, 2 * Radius + stack, rows), std::copy_n(to, stack, out);
+    for_blocks<kLanes<T>>(length, [&](i64 x) INLINED {
+        Vec<T> values[2 * Radius + stack], sums[stack];
+        unrolled<stack>([&](int r) INLINED { sums[r] = weights[Radius] * (values[Radius + r] = load(rows[Radius + r] + x)); });
+        unrolled<Radius>([&](int i) INLINED {
+            const int above = Radius - 1 - i, below = Radius + 1 + i;
+            values[above] = load(rows[above] + x), values[below + stack - 1] = load(rows[below + stack - 1] + x);
+            const Vec<T> weight = splat(weights[above]);
+            unrolled<stack>([&](int r) INLINED { sums[r] += weight * (values[above + r] + values[below + r]); });
+        });
+        unrolled<stack>([&](int r) INLINED { store(out[r] + x, sums[r]); });
+    });
+}
+
 // A mask's weights with their positions.
 template <class T> struct Taps {
     Taps(const double* mask, i64 size, bool skip_zeros) : complete(true) {
@@ -72,12 +109,14 @@ template <class T> struct Taps {
                 positions.push_back(i);
             }
         }
+        folds = complete && size % 2 && std::equal(weights.begin(), weights.end(), weights.rbegin());
     }
+    T sum() const { return std::accumulate(weights.begin(), weights.end(), T(0)); }
     i64 count() const { return i64(weights.size()); }
 
     std::vector<T> weights;
     std::vector<i64> positions;
-    bool complete;
+    bool complete, folds;
 };
 
 }  // namespace gpufilt

@@ -10,7 +10,7 @@ Also logged: `transfer_log`, `compile_log` and `sync_log`. See docs/gpu.md.
 import contextlib
 
 from gpufilt import _devices
-from gpufilt._core import arrays
+from gpufilt._core import arrays, replay
 from gpufilt._engines.cuda import launch
 from tests.cudasim import modules
 from tests.cudasim.machine import Machine, SimulatorError, machines
@@ -23,6 +23,7 @@ _installed = {}
 def _forget_the_gpu():
     for cache in (_devices.cuda_obstacle, arrays._uploaded, launch._kernel):
         cache.cache_clear()
+    replay.forget()
 
 
 @contextlib.contextmanager

@@ -50,7 +50,9 @@ def empty_pinned(shape, dtype=float, order="C"):
 
 
 def _is_pinned(array):
-    return any(_pinned.get(id(owner)) is owner for owner in (array, array.base) if owner is not None)
+    return any(
+        _pinned.get(id(owner)) is owner for owner in (array, array.base) if owner is not None
+    )
 
 
 def _unwrapped(value, found):
@@ -79,7 +81,9 @@ def on_device(function, *args, **kwargs):
         for operand in operands:
             if value is operand._data:
                 return operand
-            if value.base is not None and any(value.base is o for o in (operand._data, operand._data.base)):
+            if value.base is not None and any(
+                value.base is o for o in (operand._data, operand._data.base)
+            ):
                 return ndarray._over(value, operand._memory)
         array = ndarray._over(np.asarray(value), Memory(value.nbytes))
         get_current_stream()._enqueue([operand._memory for operand in operands], [array._memory])
@@ -217,11 +221,37 @@ class ndarray:
 
 for _name in ["shape", "ndim", "size", "dtype", "itemsize", "nbytes", "strides", "flags"]:
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self._data, name)))
-for _name in "astype reshape transpose view ravel squeeze sum min max any all mean".split():
+for _name in [
+    "astype",
+    "reshape",
+    "transpose",
+    "view",
+    "ravel",
+    "squeeze",
+    "sum",
+    "min",
+    "max",
+    "any",
+    "all",
+    "mean",
+]:
     setattr(ndarray, _name, _forwarded(_name))
-for _name in "neg abs invert lt le gt ge eq ne".split():
+for _name in ["neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"]:
     setattr(ndarray, f"__{_name}__", _forwarded(f"__{_name}__"))
-for _name in "add sub mul truediv floordiv mod pow and or xor lshift rshift".split():
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "and",
+    "or",
+    "xor",
+    "lshift",
+    "rshift",
+]:
     setattr(ndarray, f"__{_name}__", _forwarded(f"__{_name}__"))
     setattr(ndarray, f"__r{_name}__", _forwarded(f"__r{_name}__"))
     setattr(ndarray, f"__i{_name}__", _in_place(f"__i{_name}__"))

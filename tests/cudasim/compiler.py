@@ -67,8 +67,17 @@ def runtime():
 def kernel_library(code, name):
     """The kernel's text, unchanged, between the device header and an entry point."""
     flags = ["-Og", "-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0", "-nostdinc"]
-    flags += ["-fno-strict-aliasing", "-fno-exceptions", "-fno-math-errno", "-fno-semantic-interposition"]
+    flags += [
+        "-fno-strict-aliasing",
+        "-fno-exceptions",
+        "-fno-math-errno",
+        "-fno-semantic-interposition",
+    ]
     if dynamic := re.search(r"extern\s+__shared__[^;]*?(\w+)\s*\[\s*\]", code):
         flags += ["-DCUDASIM_DYNAMIC_SHARED", f"-D{dynamic[1]}=cudasim_dynamic_shared"]
-    text = (HERE / "device.hpp").read_text().replace("#pragma once", "") + code + _ENTRY.format(name=name)
+    text = (
+        (HERE / "device.hpp").read_text().replace("#pragma once", "")
+        + code
+        + _ENTRY.format(name=name)
+    )
     return ctypes.CDLL(str(_built(text, flags, ["-nodefaultlibs", str(_runtime_path())])))

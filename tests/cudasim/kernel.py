@@ -15,7 +15,14 @@ DEFAULT_SHARED, MOST_SHARED = 48 << 10, 64 << 10  # As on sm_75, the smallest th
 _MOST_BLOCKS = (2**31 - 1, 65535, 65535)
 _MOST_THREADS = (1024, 1024, 64)
 _MOST_ARGUMENT_BYTES = 4096
-_COUNTERS = ["bytes_read", "bytes_written", "global_accesses", "shared_accesses", "sampled_bytes", "sectors"]
+_COUNTERS = [
+    "bytes_read",
+    "bytes_written",
+    "global_accesses",
+    "shared_accesses",
+    "sampled_bytes",
+    "sectors",
+]
 _KINDS = {"p": "pointer", "f": "float", "i": "integer", "s": "struct"}
 
 _Range = ctypes.c_size_t * 2
@@ -66,7 +73,9 @@ def _marshalled(argument):
         return "s", argument.tobytes()
     if isinstance(argument, np.number | np.bool_):
         return "f" if argument.dtype.kind == "f" else "i", argument.tobytes()
-    raise TypeError(f"unsupported kernel argument {argument!r}; a bool differs between CuPy versions")
+    raise TypeError(
+        f"unsupported kernel argument {argument!r}; a bool differs between CuPy versions"
+    )
 
 
 def _checked_size(name, size, limits):
@@ -98,16 +107,23 @@ class RawKernel:
         machine().compile_log.append(self.name)
 
     def __call__(self, grid, block, args, *, shared_mem=0):
-        grid, block = _checked_size("grid", grid, _MOST_BLOCKS), _checked_size("block", block, _MOST_THREADS)
+        grid, block = (
+            _checked_size("grid", grid, _MOST_BLOCKS),
+            _checked_size("block", block, _MOST_THREADS),
+        )
         if math.prod(block) > _MOST_THREADS[0]:
             raise SimulatorError(f"block {block} has too many threads")
         if shared_mem > self.max_dynamic_shared_size_bytes:
-            raise SimulatorError(f"{shared_mem} bytes of shared memory need max_dynamic_shared_size_bytes")
+            raise SimulatorError(
+                f"{shared_mem} bytes of shared memory need max_dynamic_shared_size_bytes"
+            )
         if current_device() not in self._compiled:
             self.compile()
         arrays = [argument for argument in args if isinstance(argument, ndarray)]
         stream = get_current_stream()
-        entry = Launch(self.name, self.code, grid, block, int(shared_mem), current_device(), stream.ptr)
+        entry = Launch(
+            self.name, self.code, grid, block, int(shared_mem), current_device(), stream.ptr
+        )
         if machine().dry_run:
             machine().launch_log.append(entry)
             return
@@ -132,7 +148,9 @@ class RawKernel:
                     f"not a {len(value)}-byte {_KINDS[kind]}"
                 )
             if kind == "p" and (argument.itemsize != pointee or not argument.flags.c_contiguous):
-                raise SimulatorError(f"argument {index} of {self.name} needs contiguous {pointee}-byte elements")
+                raise SimulatorError(
+                    f"argument {index} of {self.name} needs contiguous {pointee}-byte elements"
+                )
             if kind == "p" and not is_constant:
                 written.append(argument)
             values.append(value)
@@ -145,9 +163,13 @@ class RawKernel:
         packed = np.frombuffer(b"".join(padded) + bytes(16), np.uint8).copy()
         start = packed.ctypes.data
         pointers = np.cumsum([start, *map(len, padded)], dtype=np.uintp)
-        spans = np.array([(a._data.ctypes.data, a._data.ctypes.data + a.nbytes) for a in arrays], np.uintp)
+        spans = np.array(
+            [(a._data.ctypes.data, a._data.ctypes.data + a.nbytes) for a in arrays], np.uintp
+        )
         ranges = (ctypes.c_size_t * 4).in_dll(library, "cudasim_ranges")
-        dynamic = ctypes.addressof(ctypes.c_char.in_dll(compiler.runtime(), "cudasim_dynamic_shared"))
+        dynamic = ctypes.addressof(
+            ctypes.c_char.in_dll(compiler.runtime(), "cudasim_dynamic_shared")
+        )
         shared = ranges[2:] if ranges[3] > ranges[2] else (dynamic, dynamic + entry.shared_bytes)
         launch = _Launch(
             entry=ctypes.cast(library.cudasim_entry, ctypes.c_void_p),

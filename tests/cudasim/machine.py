@@ -38,7 +38,9 @@ class Machine:
             self.sync_log.append(cause)
             merge(self.host_clock, clock)
             due = [item for item in self.pending if self.host_clock.get(item[0], 0) >= item[1]]
-            self.pending = [item for item in self.pending if self.host_clock.get(item[0], 0) < item[1]]
+            self.pending = [
+                item for item in self.pending if self.host_clock.get(item[0], 0) < item[1]
+            ]
         for *_, action in due:
             action()
 
@@ -124,7 +126,9 @@ class Stream:
                         f"an array on device {memory.device} was used while device {self.device_id} is current"
                     )
                 if memory.writer and self._clock.get(memory.writer[0], 0) < memory.writer[1]:
-                    raise SimulatorError("an array was used without waiting for the stream that writes it")
+                    raise SimulatorError(
+                        "an array was used without waiting for the stream that writes it"
+                    )
             for memory in writes:
                 memory.writer = self, tick
             return tick
@@ -137,7 +141,11 @@ def _stream_stack():
 def get_current_stream():
     stack = _stream_stack()
     with lock:
-        return stack[-1] if stack else machine().null_streams.setdefault(current_device(), Stream(null=True))
+        return (
+            stack[-1]
+            if stack
+            else machine().null_streams.setdefault(current_device(), Stream(null=True))
+        )
 
 
 class Event:

@@ -40,7 +40,9 @@ def real_signature(function):
 
 def _forwarded(name, real):
     """NumPy's function on device arrays, for calls that CuPy's own would accept."""
-    signature = None if type(real).__name__ == "ufunc" else functools.cache(lambda: real_signature(real))
+    signature = (
+        None if type(real).__name__ == "ufunc" else functools.cache(lambda: real_signature(real))
+    )
 
     def function(*args, **kwargs):
         if signature and signature():
@@ -58,7 +60,12 @@ def _module(name, **members):
 
 
 def _device_properties(device):
-    return {"name": b"simulated GPU (no real timings)", "major": 7, "minor": 5, "totalGlobalMem": 1 << 30}
+    return {
+        "name": b"simulated GPU (no real timings)",
+        "major": 7,
+        "minor": 5,
+        "totalGlobalMem": 1 << 30,
+    }
 
 
 @functools.cache
@@ -85,9 +92,15 @@ def stand_ins():
         device=_module("cupy.cuda.device", Device=machine.Device),
         compiler=_module("cupy.cuda.compiler", CompileException=compiler.CompileException),
         memory=_module("cupy.cuda.memory", OutOfMemoryError=machine.OutOfMemoryError),
-        **{n: getattr(machine, n) for n in ["Device", "Stream", "Event", "get_current_stream", "get_elapsed_time"]},
+        **{
+            n: getattr(machine, n)
+            for n in ["Device", "Stream", "Event", "get_current_stream", "get_elapsed_time"]
+        },
     )
-    own = {n: getattr(array, n) for n in ["ndarray", "empty", "array", "asarray", "asnumpy", "from_dlpack"]}
+    own = {
+        n: getattr(array, n)
+        for n in ["ndarray", "empty", "array", "asarray", "asnumpy", "from_dlpack"]
+    }
     # array-api-compat wraps these two on import. gpufilt uses neither.
     unused = {
         name: _module(f"cupy.{name}", **dict.fromkeys(getattr(cupy, name).__all__ + extra, _unused))

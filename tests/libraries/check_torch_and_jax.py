@@ -17,7 +17,18 @@ from gpufilt._engines.cpu.engine import CpuEngine
 from tests.reference import assert_same, noise
 
 LIBRARIES = {"torch": (torch.asarray, torch.Tensor), "jax": (jnp.asarray, jax.Array)}
-LINEAR = ["gaussian", "mean", "binomial", "correlate", "convolve_separable", "sobel", "laplacian", "unsharp_mask", "difference_of_gaussians", "pad"]
+LINEAR = [
+    "gaussian",
+    "mean",
+    "binomial",
+    "correlate",
+    "convolve_separable",
+    "sobel",
+    "laplacian",
+    "unsharp_mask",
+    "difference_of_gaussians",
+    "pad",
+]
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
@@ -27,7 +38,10 @@ def test_results_come_back_as_the_librarys_own(rng, library, engine, name):
     (convert, kind), image = LIBRARIES[library], rng.integers(0, 256, (9, 11)).astype("f4")
     with gpufilt.use_engine(engine):
         result = sample_call(name, convert(image), (0, 1))
-    assert all(isinstance(part, kind) for part in (result if isinstance(result, list | tuple) else [result]))
+    assert all(
+        isinstance(part, kind)
+        for part in (result if isinstance(result, list | tuple) else [result])
+    )
     assert disagreement(result, sample_call(name, image, (0, 1)), image) is None
 
 
@@ -37,7 +51,9 @@ def test_the_input_reaches_the_cpu_engine_without_a_copy(rng, library):
     with mock.patch.object(CpuEngine, "rank", autospec=True, side_effect=CpuEngine.rank) as rank:
         gpufilt.median(array, 3)
     assert gpufilt.engine_for(array) == "cpu"
-    assert rank.call_args.args[2].ctypes.data == (array.data_ptr() if library == "torch" else array.unsafe_buffer_pointer())
+    assert rank.call_args.args[2].ctypes.data == (
+        array.data_ptr() if library == "torch" else array.unsafe_buffer_pointer()
+    )
 
 
 def test_torch_types_and_buffers(rng):
@@ -58,7 +74,9 @@ def test_torch_types_and_buffers(rng):
 def test_linear_filters_are_differentiable_and_compile(rng, name):
     image = rng.standard_normal((6, 7)).astype("f4")
     # The filter's matrix, a column for each input pixel.
-    matrix = np.stack([sample_call(name, unit.reshape(6, 7), (0, 1)).ravel() for unit in np.eye(42)], axis=1)
+    matrix = np.stack(
+        [sample_call(name, unit.reshape(6, 7), (0, 1)).ravel() for unit in np.eye(42)], axis=1
+    )
     gradient = (2 * matrix.T @ matrix @ image.ravel()).reshape(6, 7)
 
     def energy(x):
@@ -73,5 +91,10 @@ def test_linear_filters_are_differentiable_and_compile(rng, name):
 
 def test_ranks_work_under_jit_and_vmap(rng):
     images = noise(rng, (2, 9, 11), "u1")
-    result = jax.jit(jax.vmap(lambda x: gpufilt.opening(gpufilt.median(x, 3), 3)))(jnp.asarray(images))
-    assert_same(np.asarray(result), ndimage.grey_opening(ndimage.median_filter(images, (1, 3, 3)), (1, 3, 3)))
+    result = jax.jit(jax.vmap(lambda x: gpufilt.opening(gpufilt.median(x, 3), 3)))(
+        jnp.asarray(images)
+    )
+    assert_same(
+        np.asarray(result),
+        ndimage.grey_opening(ndimage.median_filter(images, (1, 3, 3)), (1, 3, 3)),
+    )

@@ -3,34 +3,64 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from gpufilt._core import dtypes
+from gpufilt._core import dtypes, replay
 from gpufilt._core import primitives as p
 from gpufilt._core.arrays import along
 from gpufilt._core.borders import KERNEL_MODES
 from gpufilt._core.typing import Array, DType
-from gpufilt._engines.compiled import CompiledEngine, Passes, float32_is_exact, needs_float64, planar_masks
+from gpufilt._engines.compiled import (
+    CompiledEngine,
+    Passes,
+    float32_is_exact,
+    needs_float64,
+    planar_masks,
+)
 from gpufilt._engines.cpu import extension, methods
 from gpufilt._planning.layout import Layout
 from gpufilt._planning.runs import runs_of
 from gpufilt._threads import get_threads
 
-Ranking = TypeVar("Ranking", p.Rank, p.PixelRank)
+Kernel = Callable[[Any, Array], object]  # Takes the bound kernels, and the image.
 
 _BORDERS = {mode: code for code, mode in enumerate(KERNEL_MODES)} | {"valid": 2}
+_RANK_KERNELS = {
+    "median": "compiled_median",
+    "network": "network_rank",
+    "histogram": "histogram_rank",
+}
 _LARGEST_FUSED_WINDOW = 1 << 18  # Beyond it a ring of rows outgrows the temporary that it saves.
 _TINY = 1e-15  # Float32 loses digits in squares and products of values below this.
 
 
 def _workforce() -> tuple[int, bool]:
-    return get_threads(), threading.current_thread() is threading.main_thread()
+    return get_threads(), threading.get_ident() == threading.main_thread().ident
+
+
+def _fell_short(flags: int, image: Array) -> bool:
+    kernels = extension.kernels()
+    if flags & kernels.UNDERFLOW and image.dtype == dtypes.FLOAT32:
+        largest = max(np.fmax.reduce(image, None), -np.fmin.reduce(image, None))
+        return bool(largest < _TINY or flags & kernels.OVERFLOW)
+    return bool(flags & kernels.OVERFLOW)
 
 
 def _planes(array: Array) -> Array:
     return array.view(np.uint8).reshape(-1, *array.shape[-2:])
+
+
+def _flat_footprint(op: p.Rank | p.PixelRank) -> Array:
+    return p.explicit_footprint(op).ravel().view(np.uint8)
+
+
+def _ordinal(op: p.Rank | p.PixelRank) -> Kernel:
+    if isinstance(op, p.PixelRank):
+        return lambda task, _: task.ordinal_rank(_flat_footprint(op), None, False, op.scale)
+    ranks = op.rule.table(p.element_count(op))
+    return lambda task, _: task.ordinal_rank(_flat_footprint(op), ranks, op.omit_nan, 0.0)
 
 
 class CpuEngine(CompiledEngine):
@@ -38,41 +68,53 @@ class CpuEngine(CompiledEngine):
 
     max_channels = 64
 
-    def _task(self, op: p.Local, image: Array, dtype: DType, out: Array) -> tuple[Any, Array]:
-        """The kernels bound to an image and its result."""
-        window, layout = op.window, self.layout(op, image)
-        rows = image.reshape(layout.as_rows(layout.shape))
-        if not rows.flags.aligned or rows.strides[-1] != rows.itemsize:
-            rows = rows.copy()
-        if out is None:
-            out = np.empty(window.output_shape(image.shape), dtype)
-        bits = 0
+    def _run(self, op: p.Local, image: Array, dtype: DType, out: Array, kernel: Kernel) -> Array:
+        """Bind the kernels to an image and its result, and call one."""
+        window, layout, bits = op.window, self.layout(op, image), 0
         if isinstance(op, p.Extreme | p.Rank | p.PixelRank):
             bits = int.from_bytes(np.array(window.cval, image.dtype).tobytes(), "little")
-        task = extension.kernels().Task(
-            rows,
-            out.reshape(layout.as_rows(layout.out_shape)),
-            layout.size,
-            layout.before,
-            layout.step,
-            layout.channels,
-            _BORDERS[window.mode],
-            float(window.cval),
-            bits,
-            *_workforce(),
+        shape, rows_in, rows_out = (
+            window.output_shape(image.shape),
+            layout.as_rows(layout.shape),
+            layout.as_rows(layout.out_shape),
         )
-        return task, out
+        geometry = layout.size, layout.before, layout.step, layout.channels
+        border = _BORDERS[window.mode], float(window.cval), bits
 
-    def _in_range(self, run: Callable[[bool], int], image: Array, precise: bool) -> None:
+        def step(image: Array, out: Array = None) -> Array:
+            rows = image.reshape(rows_in)
+            if rows.strides[-1] != rows.itemsize or not rows.flags.aligned:
+                rows = rows.copy()
+            out = np.empty(shape, dtype) if out is None else out
+            kernel(
+                extension.kernels().Task(
+                    rows, out.reshape(rows_out), *geometry, *border, *_workforce()
+                ),
+                image,
+            )
+            return out
+
+        result = step(image, out)
+        replay.record(step, window, image, result)
+        return result
+
+    def _run_real(
+        self,
+        op: p.Separable | p.Dense | p.BoxMean,
+        image: Array,
+        dtype: DType,
+        out: Array,
+        run: Callable[[Any, bool], int],
+    ) -> Array:
         """Run in float32 if allowed, and again in float64 if float32's range fell short."""
-        flags = run(precise)
-        if precise or not flags:
-            return
-        if flags & extension.kernels().OVERFLOW or (
-            image.dtype == dtypes.FLOAT32
-            and max(np.fmax.reduce(image, None), -np.fmin.reduce(image, None)) < _TINY
-        ):
-            run(True)
+        precise = needs_float64(op, image.dtype, dtype)
+
+        def kernel(task: Any, image: Array) -> None:
+            flags = run(task, precise)
+            if flags and not precise and _fell_short(flags, image):
+                run(task, True)
+
+        return self._run(op, image, dtype, out, kernel)
 
     def convert(self, array: Array, dtype: DType) -> Array:
         if array.dtype.kind != "f" or dtype.kind == "f" or not array.size:
@@ -85,89 +127,86 @@ class CpuEngine(CompiledEngine):
         return min(height, width) == 1 or height * width * layout.channels <= _LARGEST_FUSED_WINDOW
 
     def separable_pass(self, op: p.Separable, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
         layout = self.layout(op, image)
         terms = [planar_masks(term, layout) for term in op.terms]
         skip = op.skip_zeros or (image.dtype.kind != "f" and math.isfinite(op.window.cval))
-        self._in_range(
-            lambda precise: task.separable(terms, op.magnitude, skip, precise, op.keep, op.offset),
+        return self._run_real(
+            op,
             image,
-            needs_float64(op, image.dtype, dtype),
+            dtype,
+            out,
+            lambda task, precise: task.separable(
+                terms, op.magnitude, skip, precise, op.keep, op.offset
+            ),
         )
-        return out
 
     def dense(self, op: p.Dense, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
         weights, layout = op.weights.ravel(), self.layout(op, image)
-        side = 0 if op.local_error else methods.transform_side(np.count_nonzero(weights), layout)
-        self._in_range(
-            lambda precise: task.dense(weights, op.offset, precise, side),
-            image,
-            needs_float64(op, image.dtype, dtype),
+        side = (
+            0 if op.local_error else methods.transform_side(int(np.count_nonzero(weights)), layout)
         )
-        return out
+        return self._run_real(
+            op,
+            image,
+            dtype,
+            out,
+            lambda task, precise: task.dense(weights, op.offset, precise, side),
+        )
 
     def box_mean_pass(self, op: p.BoxMean, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
-        precise = needs_float64(op, image.dtype, dtype)
-        self._in_range(lambda precise: task.box_mean(op.offset, precise), image, precise)
-        return out
+        return self._run_real(
+            op, image, dtype, out, lambda task, precise: task.box_mean(op.offset, precise)
+        )
 
     def box_extreme_pass(self, op: p.Extreme, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
-        task.box_extreme(op.maximum, op.omit_nan)
-        return out
+        return self._run(
+            op, image, dtype, out, lambda task, _: task.box_extreme(op.maximum, op.omit_nan)
+        )
 
     def footprint_extreme(self, op: p.Extreme, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
-        footprint = p.explicit_footprint(op).reshape(-1, *self.layout(op, image).size[-2:])
-        task.run_extreme(runs_of(footprint), op.maximum, op.omit_nan)
-        return out
+        runs = runs_of(p.explicit_footprint(op).reshape(-1, *self.layout(op, image).size[-2:]))
+        return self._run(
+            op, image, dtype, out, lambda task, _: task.run_extreme(runs, op.maximum, op.omit_nan)
+        )
 
     def rank(self, op: p.Rank, image: Array, dtype: DType, out: Array) -> Array:
         layout, count = self.layout(op, image), p.element_count(op)
         footprint, rank = p.explicit_footprint(op).reshape(layout.size), op.rule.among(count)
         method = methods.rank_method(footprint, layout, rank, dtype.itemsize)
         if method == "ordinal":
-            return self._ordinal(op, image, dtype, out)
-        task, out = self._task(op, image, dtype, out)
-        if method == "histogram":
-            saw_nan = task.histogram_rank(rank, 0.0)
-        elif method == "median":
-            saw_nan = task.compiled_median()
-        else:
+            return self._run(op, image, dtype, out, _ordinal(op))
+        arguments: tuple[Any, ...] = (rank, 0.0) if method == "histogram" else ()
+        if method == "network":
             columns = methods.shared_columns(footprint)
             sort, select = methods.programs(count, columns, rank)
-            saw_nan = task.network_rank(footprint.ravel().view(np.uint8), columns > 0, *sort, *select)
-        if saw_nan and op.omit_nan:
-            return self._ordinal(op, image, dtype, out)
-        return self._with_shrunk_edges(op, image, out)
+            arguments = (_flat_footprint(op), columns > 0, *sort, *select)
+
+        def kernel(task: Any, image: Array) -> None:
+            saw_nan = getattr(task, _RANK_KERNELS[method])(*arguments)
+            if saw_nan and op.omit_nan:
+                _ordinal(op)(task, image)
+
+        return self._with_shrunk_edges(op, image, self._run(op, image, dtype, out, kernel))
 
     def pixel_rank(self, op: p.PixelRank, image: Array, dtype: DType, out: Array) -> Array:
-        if image.dtype.kind == "f":
-            image = image + 0  # Keys tell -0.0 from 0.0, which compare equal.
+        if image.dtype.kind == "f":  # Keys tell -0.0 from 0.0, which compare equal.
+            image, op = image + 0, op._replace(window=op.window._replace(cval=op.window.cval + 0))
         layout = self.layout(op, image)
-        footprint = p.explicit_footprint(op).reshape(layout.size)
-        method = methods.pixel_rank_method(footprint, layout, image.itemsize)
+        method = methods.pixel_rank_method(
+            p.explicit_footprint(op).reshape(layout.size), layout, image.itemsize
+        )
         if method == "ordinal":
-            return self._ordinal(op, image, dtype, out)
-        task, out = self._task(op, image, dtype, out)
-        if method == "histogram":
-            task.histogram_rank(None, op.scale)
-        else:
-            task.direct_pixel_rank(footprint.ravel().view(np.uint8), op.scale)
-        return self._with_shrunk_edges(op, image, out)
+            return self._run(op, image, dtype, out, _ordinal(op))
 
-    def _ordinal(self, op: Ranking, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
-        footprint = p.explicit_footprint(op).ravel().view(np.uint8)
-        if isinstance(op, p.Rank):
-            task.ordinal_rank(footprint, op.rule.table(p.element_count(op)), op.omit_nan, 0.0)
-        else:
-            task.ordinal_rank(footprint, None, False, op.scale)
-        return out
+        def kernel(task: Any, _: Array) -> None:
+            if method == "histogram":
+                task.histogram_rank(None, op.scale)
+            else:
+                task.direct_pixel_rank(_flat_footprint(op), op.scale)
 
-    def _with_shrunk_edges(self, op: Ranking, image: Array, out: Array) -> Array:
+        return self._with_shrunk_edges(op, image, self._run(op, image, dtype, out, kernel))
+
+    def _with_shrunk_edges(self, op: p.Rank | p.PixelRank, image: Array, out: Array) -> Array:
         """Redo the windows that hang outside, with the one method that can leave values out."""
         window = op.window
         for axis in window.axes if window.mode == "shrink" else ():
@@ -175,19 +214,26 @@ class CpuEngine(CompiledEngine):
             edges = [(slice(reach), slice(before)), (slice(-reach, None), slice(-after, None))]
             for (source, target), needed in zip(edges, (before, after), strict=True):
                 if needed:
-                    strip = self._ordinal(op, image[along(axis, source)], out.dtype, None)
+                    strip = self._run(op, image[along(axis, source)], out.dtype, None, _ordinal(op))
                     out[along(axis, target)] = strip[along(axis, target)]
         return out
 
     def ridges(self, op: p.Ridges, image: Array, dtype: DType, out: Array) -> Array:
-        task, out = self._task(op, image, dtype, out)
         layout, exact = self.layout(op, image), float32_is_exact(op, image.dtype)
-        terms = [planar_masks(term, layout) for term in op.terms]
-        task.ridges(terms, not exact, *op.thresholds(whole=exact), op.euclidean)
-        return out
+        terms, thresholds = (
+            [planar_masks(term, layout) for term in op.terms],
+            op.thresholds(whole=exact),
+        )
+        return self._run(
+            op,
+            image,
+            dtype,
+            out,
+            lambda task, _: task.ridges(terms, not exact, *thresholds, op.euclidean),
+        )
 
     def hysteresis(self, op: p.Hysteresis, image: Array, dtype: DType, out: Array) -> Array:
-        edges = image.copy()
+        edges = np.ascontiguousarray(image)
         extension.kernels().hysteresis(_planes(edges), *_workforce())
         return edges.view(dtype)
 

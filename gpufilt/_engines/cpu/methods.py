@@ -11,8 +11,8 @@ from gpufilt._engines.cpu import extension
 from gpufilt._planning import networks
 from gpufilt._planning.layout import Layout
 
-_LARGEST_NETWORK = 256
-_LARGEST_DIRECT_COUNT = {1: 255, 2: 900, 4: 500, 8: 200}
+_LARGEST_NETWORK = 160
+_LARGEST_DIRECT_COUNT = {1: 255, 2: 2500, 4: 1800, 8: 1000}
 _LARGEST_TRANSFORM = 4096
 
 Program = tuple[int, NDArray[np.int32]]
@@ -46,9 +46,9 @@ def shared_columns(footprint: Footprint) -> int:
 
 def _sliding_costs(footprint: Footprint, layout: Layout, itemsize: int) -> dict[str, float]:
     edges = [int((np.diff(footprint, axis=a, prepend=False) & footprint).sum()) for a in (-1, -2)]
-    costs = {"ordinal": (14 + 4 * math.log2(2 * itemsize)) * layout.planes**0.7 + 1.0 * min(edges)}
+    costs = {"ordinal": (42 + 10 * math.log2(itemsize)) * layout.planes**0.7 + 3 * min(edges)}
     if itemsize == 1 and layout.is_planar and footprint.all():
-        costs["histogram"] = 14
+        costs["histogram"] = 22
     return costs
 
 
@@ -56,12 +56,14 @@ def rank_method(footprint: Footprint, layout: Layout, rank: int, itemsize: int) 
     """'median', 'network', 'histogram' or 'ordinal', for a footprint in the layout's shape."""
     count, width = int(np.count_nonzero(footprint)), footprint.shape[-1]
     is_median = count == footprint.size and rank == count // 2
-    if is_median and extension.kernels().has_compiled_median(width, count // width):
+    if is_median and extension.kernels().has_compiled_median(
+        width, count // width, itemsize, layout.channels
+    ):
         return "median"
     costs = _sliding_costs(footprint, layout, itemsize)
     if count <= _LARGEST_NETWORK:
         exchanges = sum(len(table) for _, table in programs(count, shared_columns(footprint), rank))
-        costs["network"] = 1.5 * exchanges / _lanes(itemsize)
+        costs["network"] = 3 * exchanges / _lanes(itemsize)
     return min(costs, key=costs.__getitem__)
 
 
@@ -83,7 +85,7 @@ def transform_side(taps: int, layout: Layout) -> int:
         if side >= max(height, width):
             # The mask's own transform costs half a pair of tiles.
             pairs = -(-rows // (side - height + 1)) * -(-pixels // (2 * (side - width + 1))) + 0.5
-            cost = pairs * side * side * 22 * math.log2(side) * (1.3 if side > 128 else 1)
+            cost = pairs * side * side * 25 * math.log2(side) * (1.3 if side > 128 else 1)
             best, least = (side, cost) if cost < least else (best, least)
         side *= 2
     return best

@@ -7,7 +7,6 @@ import numpy as np
 from gpufilt import _devices
 from gpufilt._core import dtypes
 from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like
 from gpufilt._core.typing import Array, DType
 from gpufilt._engines.compiled import (
     CompiledEngine,
@@ -16,7 +15,7 @@ from gpufilt._engines.compiled import (
     needs_float64,
 )
 from gpufilt._engines.cuda import ranks, separable, windows
-from gpufilt._engines.cuda.launch import Job, tiles
+from gpufilt._engines.cuda.launch import Job, serving, tiles
 from gpufilt._engines.cuda.source import THREADS, key_type
 from gpufilt._planning.layout import Layout, layout_of
 
@@ -26,24 +25,33 @@ _ROUNDS_PER_POLL = 4
 
 
 def _job(op: p.Local, image: Array, dtype: DType, out: Array) -> Job:
-    cupy = _devices.cupy()
-    image = cupy.ascontiguousarray(image)  # A view would pass as a bare pointer.
     if out is None:
-        out = cupy.empty(op.window.output_shape(image.shape), dtype)
+        out = _devices.cupy().empty(op.window.output_shape(image.shape), dtype)
     if isinstance(op, p.Separable | p.Dense | p.BoxMean):
         real = dtypes.FLOAT64 if needs_float64(op, image.dtype, dtype) else dtypes.FLOAT32
         return Job(image, out, op.window, "MEAN" if isinstance(op, p.BoxMean) else "WEIGHTED", real)
     key = key_type(image.dtype)
     if isinstance(op, p.Extreme):
         # NaN takes the winning key to propagate, and the losing one to be omitted.
-        return Job(image, out, op.window, "MAXIMUM" if op.maximum else "MINIMUM", key, op.maximum != op.omit_nan)
+        return Job(
+            image,
+            out,
+            op.window,
+            "MAXIMUM" if op.maximum else "MINIMUM",
+            key,
+            op.maximum != op.omit_nan,
+        )
     return Job(image, out, op.window, "RANK" if isinstance(op, p.Rank) else "PIXEL_RANK", key)
 
 
 def _pixelwise(image: Array, out: Array, value: DType = dtypes.FLOAT32) -> tuple[Job, object, int]:
     """A job over planes, its `Planes`, and the blocks that give each pixel a thread."""
     job = Job(image, out, p.Window.single(image.ndim), "WEIGHTED", value)
-    return job, job.geometry(math.prod(image.shape[:-2]), *image.shape[-2:]), tiles(image.size, THREADS)
+    return (
+        job,
+        job.geometry(math.prod(image.shape[:-2]), *image.shape[-2:]),
+        tiles(image.size, THREADS),
+    )
 
 
 def _tile_layout(op: p.Local, image: Array) -> Layout:
@@ -56,14 +64,8 @@ class CudaEngine(CompiledEngine):
     max_channels = 4
 
     def apply(self, op: p.Primitive, image: Array, dtype: DType, out: Array = None) -> Array:
-        try:
-            with image.device:
-                return super().apply(op, image, dtype, out)
-        except _devices.cupy().cuda.memory.OutOfMemoryError as error:
-            raise MemoryError(
-                f"GPU {image.device.id} has too little free memory to filter a {image.dtype} array "
-                f"of shape {image.shape}. Filter it in parts, or as a Dask array. ({error})"
-            ) from None
+        with serving(image):
+            return super().apply(op, image, dtype, out)
 
     def fuses(self, op: Passes, layout: Layout) -> bool:
         if not isinstance(op, p.Separable):
@@ -78,7 +80,9 @@ class CudaEngine(CompiledEngine):
         window = op.window
         if max(window.step) == 1:
             return super().separable(op, image, dtype, out)
-        whole = super().separable(op._replace(window=window._replace(step=(1,) * image.ndim)), image, dtype, None)
+        whole = super().separable(
+            op._replace(window=window._replace(step=(1,) * image.ndim)), image, dtype, None
+        )
         return whole[tuple(slice(None, None, step) for step in window.step)].copy()
 
     def separable_pass(self, op: p.Separable, image: Array, dtype: DType, out: Array) -> Array:
@@ -89,7 +93,9 @@ class CudaEngine(CompiledEngine):
             separable.fused(job, self.layout(op, image), op)
         return job.out
 
-    def box_mean_pass(self, op: p.BoxMean | p.Extreme, image: Array, dtype: DType, out: Array) -> Array:
+    def box_mean_pass(
+        self, op: p.BoxMean | p.Extreme, image: Array, dtype: DType, out: Array
+    ) -> Array:
         job = _job(op, image, dtype, out)
         if max(op.window.size) <= separable.LARGEST_FUSED_BOX:
             separable.fused(job, self.layout(op, image), op)
@@ -125,17 +131,25 @@ class CudaEngine(CompiledEngine):
         dy, dx = (self.separable(slope, image, real, None) for slope in slopes)
         job, planes, blocks = _pixelwise(dy, _devices.cupy().empty(image.shape, dtype), real)
         thresholds = map(real.type, op.thresholds(whole=real == dtypes.FLOAT32))
-        job.launch("ridges", {}, blocks, 0, [dy, dx, job.out, planes, *thresholds, np.int32(op.euclidean)])
+        job.launch(
+            "ridges", {}, blocks, 0, [dy, dx, job.out, planes, *thresholds, np.int32(op.euclidean)]
+        )
         return job.out
 
     def hysteresis(self, op: p.Hysteresis, image: Array, dtype: DType, out: Array) -> Array:
-        grades, side = image.copy(), _HYSTERESIS_TILE
+        grades, side = _devices.cupy().ascontiguousarray(image), _HYSTERESIS_TILE
         job, planes, _ = _pixelwise(grades, grades)
         blocks = math.prod(image.shape[:-2]) * math.prod(tiles(n, side) for n in image.shape[-2:])
         while True:
             changed = _devices.cupy().zeros(_ROUNDS_PER_POLL, np.int32)
             for flag in range(_ROUNDS_PER_POLL):
-                job.launch("hysteresis", {"SIDE": side}, blocks, (side + 2) ** 2, [grades, changed[flag:], planes])
+                job.launch(
+                    "hysteresis",
+                    {"SIDE": side},
+                    blocks,
+                    (side + 2) ** 2,
+                    [grades, changed[flag:], planes],
+                )
             if not changed.get().all():
                 return grades == p.STRONG_RIDGE
 
@@ -143,12 +157,17 @@ class CudaEngine(CompiledEngine):
         cupy = _devices.cupy()
         current, spare = image.copy(), cupy.empty(image.shape, dtype)
         job, planes, blocks = _pixelwise(current, spare)
-        table = constant_like(op.removable, image)
         for done in range(0, op.max_iterations, _ROUNDS_PER_POLL):
             changed = cupy.zeros(_ROUNDS_PER_POLL, np.int32)
             for flag in range(min(_ROUNDS_PER_POLL, op.max_iterations - done)):
                 for step, arrays in enumerate([(current, spare), (spare, current)]):
-                    job.launch("thin", {}, blocks, 0, [*arrays, table, changed[flag:], planes, np.int32(step)])
+                    job.launch(
+                        "thin",
+                        {},
+                        blocks,
+                        0,
+                        [*arrays, op.removable, changed[flag:], planes, np.int32(step)],
+                    )
             if not changed.get().all():
                 break
         return current

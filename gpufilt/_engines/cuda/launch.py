@@ -1,16 +1,19 @@
 """Compiles and launches kernels, past CuPy's traps (docs/gpu.md lists them)."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufilt import _devices
+from gpufilt._core import replay
+from gpufilt._core.arrays import constant_like, is_cupy
 from gpufilt._core.borders import KERNEL_MODES
 from gpufilt._core.primitives import Window
-from gpufilt._core.typing import Array, DType
+from gpufilt._core.typing import Array, DType, Shape
 from gpufilt._engines.cuda.source import OPTIONS, THREADS, Variant, source_of
 
 _DEFAULT_SHARED_LIMIT = 48 << 10
@@ -48,8 +51,69 @@ def tiles(length: int, tile: int) -> int:
     return -(-length // tile)
 
 
+@contextlib.contextmanager
+def serving(image: Array) -> Iterator[None]:
+    """Makes an image's GPU current, and says what did not fit if its memory runs out."""
+    try:
+        with image.device:
+            yield
+    except _devices.cupy().cuda.memory.OutOfMemoryError as error:
+        raise MemoryError(
+            f"GPU {image.device.id} has too little free memory to filter a {image.dtype} array "
+            f"of shape {image.shape}. Filter it in parts, or as a Dask array. ({error})"
+        ) from None
+
+
+class Scratch(NamedTuple):
+    """A kernel argument that is fresh device memory."""
+
+    elements: int
+    dtype: DType
+
+
+_IMAGE, _OUT = object(), object()
+
+
+class _Step(NamedTuple):
+    """A planned launch, which can be repeated on a like image."""
+
+    variant: Variant
+    blocks: int
+    shared_bytes: int
+    arguments: list[Any]
+    out_shape: Shape
+
+    def __call__(self, image: Array, out: Array = None) -> Array:
+        cupy = _devices.cupy()
+
+        def on_device(argument: Any) -> Any:
+            if isinstance(argument, Scratch):
+                return cupy.empty(*argument)
+            if type(argument) is np.ndarray and not argument.dtype.names:
+                return constant_like(argument, image)
+            return image if argument is _IMAGE else out if argument is _OUT else argument
+
+        with serving(image):
+            image = cupy.ascontiguousarray(image)  # A view would pass as a bare pointer.
+            out = cupy.empty(self.out_shape, self.variant.result) if out is None else out
+            kernel = _kernel(self.variant, image.device.id)
+            if (
+                self.shared_bytes > _DEFAULT_SHARED_LIMIT
+                and kernel.max_dynamic_shared_size_bytes < SHARED_LIMIT
+            ):
+                kernel.max_dynamic_shared_size_bytes = SHARED_LIMIT
+            # The grid is 1-D, since y and z stop at 65,535.
+            kernel(
+                (self.blocks,),
+                (THREADS,),
+                tuple(map(on_device, self.arguments)),
+                shared_mem=self.shared_bytes,
+            )
+        return out
+
+
 class Job(NamedTuple):
-    """One primitive on one contiguous device array, as every kernel family needs it."""
+    """One primitive on one device array, as every kernel family needs it."""
 
     image: Array
     out: Array
@@ -61,7 +125,9 @@ class Job(NamedTuple):
     @property
     def index(self) -> DType:
         """The narrowest type that holds every offset, halos included."""
-        padded = math.prod(n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True))
+        padded = math.prod(
+            n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True)
+        )
         return np.dtype(np.int32 if padded < _LARGEST_32_BIT_SPAN else np.int64)
 
     @property
@@ -95,10 +161,17 @@ class Job(NamedTuple):
         arguments: Sequence[Any],
         generated: str = "",
     ) -> None:
-        """Run a kernel on the current stream. The grid is 1-D, since y and z stop at 65,535."""
+        """Run a kernel on the current stream. Plain NumPy arrays among its arguments are uploaded."""
         types = self.image.dtype, self.out.dtype, self.value, self.index
-        variant = Variant(family, self.operation, *types, self.nan_key_is_top, tuple(constants.items()), generated)
-        kernel = _kernel(variant, self.image.device.id)
-        if shared_bytes > _DEFAULT_SHARED_LIMIT and kernel.max_dynamic_shared_size_bytes < SHARED_LIMIT:
-            kernel.max_dynamic_shared_size_bytes = SHARED_LIMIT
-        kernel((blocks,), (THREADS,), tuple(arguments), shared_mem=shared_bytes)
+        variant = Variant(
+            family, self.operation, *types, self.nan_key_is_top, tuple(constants.items()), generated
+        )
+        roles = {id(self.out): _OUT, id(self.image): _IMAGE}
+        step = _Step(
+            variant, blocks, shared_bytes, [roles.get(id(a), a) for a in arguments], self.out.shape
+        )
+        step(self.image, self.out)
+        if any(map(is_cupy, step.arguments)):
+            replay.forbid()
+        else:
+            replay.record(step, self.window, self.image, self.out)

@@ -4,11 +4,9 @@ import functools
 
 import numpy as np
 
-from gpufilt import _devices
 from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like
 from gpufilt._core.typing import Footprint, Shape
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, SHARED_LIMIT, Job, tiles
+from gpufilt._engines.cuda.launch import SHARED_BUDGET, SHARED_LIMIT, Job, Scratch, tiles
 from gpufilt._engines.cuda.source import THREADS
 from gpufilt._engines.cuda.windows import TILE_WIDTH, column_tiling, tile_height, tiling
 from gpufilt._planning import networks
@@ -24,14 +22,21 @@ def _network_tile(job: Job, layout: Layout, count: int) -> tuple[int, int, int]:
     """Outputs per thread, and the rows and pitch of each plane's tile."""
     # Keeping lines for the next output would spill a large window of 64-bit keys.
     run = 8 if job.value.itemsize == 4 else 4 if count <= 36 else 1
-    return run, tile_height(run) + layout.size[-2] - 1, TILE_WIDTH + (layout.size[-1] - 1) * layout.channels
+    return (
+        run,
+        tile_height(run) + layout.size[-2] - 1,
+        TILE_WIDTH + (layout.size[-1] - 1) * layout.channels,
+    )
 
 
 def fits_network(job: Job, layout: Layout, op: p.Rank) -> bool:
     """Whether the window is small, and always holds the same number of values."""
     count = p.element_count(op)
     _, rows, pitch = _network_tile(job, layout, count)
-    fits = count <= _LARGEST_NETWORK and layout.planes * rows * pitch * job.value.itemsize <= SHARED_BUDGET
+    fits = (
+        count <= _LARGEST_NETWORK
+        and layout.planes * rows * pitch * job.value.itemsize <= SHARED_BUDGET
+    )
     return fits and not op.omit_nan and op.window.mode != "shrink"
 
 
@@ -46,7 +51,9 @@ def _network_source(offsets: Shape, lines: int, rank: int) -> str:
         select = networks.selection(lines, length, rank, thorough=lines == length == 7)
     else:
         sort, tops, select = unsorted, cells, networks.selection(length, 1, rank)
-    read = networks.as_source(sort, [f"values[{o}]" for o in offsets], [f"line[{i}]" for i in range(length)])
+    read = networks.as_source(
+        sort, [f"values[{o}]" for o in offsets], [f"line[{i}]" for i in range(length)]
+    )
     largest = functools.reduce(lambda a, b: f"greater({a}, {b})", tops)
     return (
         "typedef Value Key;\n"
@@ -57,7 +64,9 @@ def _network_source(offsets: Shape, lines: int, rank: int) -> str:
     )
 
 
-def _offsets(footprint: Footprint, rows: int, pitch: int, stride: int = 1) -> np.ndarray[Shape, np.dtype[np.intp]]:
+def _offsets(
+    footprint: Footprint, rows: int, pitch: int, stride: int = 1
+) -> np.ndarray[Shape, np.dtype[np.intp]]:
     plane, y, x = np.nonzero(footprint)
     return (plane * rows + y) * pitch + x * stride
 
@@ -70,7 +79,13 @@ def network(job: Job, layout: Layout, op: p.Rank) -> None:
     lines = size_y if (footprint == footprint[:, :1]).all() else 1
     offsets = _offsets(footprint[:, :1] if lines > 1 else footprint, rows, pitch, layout.channels)
     plan = column_tiling(job, layout, run)
-    shape = {"PLANES": layout.planes, "SIZE_Y": size_y, "SIZE_X": size_x, "LINES": lines, "LENGTH": len(offsets)}
+    shape = {
+        "PLANES": layout.planes,
+        "SIZE_Y": size_y,
+        "SIZE_X": size_x,
+        "LINES": lines,
+        "LENGTH": len(offsets),
+    }
     job.launch(
         "network",
         plan.constants | shape,
@@ -89,7 +104,9 @@ def _sorted_tile(layout: Layout) -> tuple[int, int]:
         columns *= 2
     groups = THREADS // columns
     affordable = _LARGEST_SORTED_TILE // (layout.planes * (columns + size_x - 1) * groups)
-    return columns, max(min(max(tiles(3 * size_y // 2, groups), 4), tiles(height, groups), affordable), 1)
+    return columns, max(
+        min(max(tiles(3 * size_y // 2, groups), 4), tiles(height, groups), affordable), 1
+    )
 
 
 def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:
@@ -106,15 +123,22 @@ def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:
 
     counter_bytes = 2 if count < 1 << 16 else 4
     buckets = 64 if counter_bytes == 2 and elements > 4096 else 32
-    counts_bytes, words = buckets * THREADS * counter_bytes, tiles(elements * (job.value.itemsize + 8), 8)
+    counts_bytes, words = (
+        buckets * THREADS * counter_bytes,
+        tiles(elements * (job.value.itemsize + 8), 8),
+    )
     in_shared = counts_bytes + 8 * words <= SHARED_LIMIT
     plan = tiling(job, layout, rows, tiles(layout.out_shape[-1], columns))
     total = plan.blocks * layout.channels
-    blocks = total if in_shared else max(min(total, _MOST_BLOCKS, _WORKSPACE_BYTES // (8 * words)), 1)
+    blocks = (
+        total if in_shared else max(min(total, _MOST_BLOCKS, _WORKSPACE_BYTES // (8 * words)), 1)
+    )
 
     changes = np.diff(footprint.astype(np.int8), axis=1, prepend=0, append=0)
     entering, leaving = _offsets(changes < 0, depth, pitch), _offsets(changes > 0, depth, pitch)
-    offsets = np.concatenate([_offsets(footprint, depth, pitch), entering, leaving]).astype(np.int32)
+    offsets = np.concatenate([_offsets(footprint, depth, pitch), entering, leaving]).astype(
+        np.int32
+    )
     anchor_plane = np.ravel_multi_index((0, *layout.before[:-2]), (1, *layout.size[:-2]))
     centre = (anchor_plane * depth + layout.before[-2]) * pitch + layout.before[-1]
     bucket_bits = (tiles(elements, buckets) - 1).bit_length()
@@ -129,10 +153,10 @@ def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:
     arguments = [
         job.image,
         job.out,
-        _devices.cupy().empty(1 if in_shared else blocks * words, np.uint64),
-        constant_like(offsets, job.image),
-        constant_like(footprint.ravel() if op.footprint is not None else np.ones(1, bool), job.image),
-        constant_like(op.rule.table(count) if isinstance(op, p.Rank) else np.zeros(1, np.int32), job.image),
+        Scratch(1 if in_shared else blocks * words, np.dtype(np.uint64)),
+        offsets,
+        footprint.ravel() if op.footprint is not None else np.ones(1, bool),
+        op.rule.table(count) if isinstance(op, p.Rank) else np.zeros(1, np.int32),
         plan.frame,
         job.geometry(*sizes, x_bits, y_bits, count, len(entering), centre),
         np.float64(0 if isinstance(op, p.Rank) else op.scale),

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt import _devices
 from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like
 from gpufilt._core.typing import Weights
 from gpufilt._engines.compiled import planar_masks
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, packed, tiles
+from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Scratch, packed, tiles
 from gpufilt._engines.cuda.source import THREADS, c_type
 from gpufilt._planning.layout import Layout
 
@@ -51,14 +49,19 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
     downs, acrosses = [np.ones(size_y)], [np.ones(size_x)]
     weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
     if weighted.terms:
-        downs, acrosses = map(list, zip(*(planar_masks(t, layout) for t in weighted.terms), strict=True))
+        downs, acrosses = map(
+            list, zip(*(planar_masks(t, layout) for t in weighted.terms), strict=True)
+        )
     terms = len(downs)
 
     run = 7 if width == 4 else 5
     pixels = run * min(_WARP // channels, (THREADS // channels - size_x + 1) // run)
     row_bytes = terms * (pixels + size_x - 1) * channels * width
     rows, stages, parked = _stages(size_y, terms * width, row_bytes)
-    tiles_y, tiles_x = tiles(layout.out_shape[-2], rows * stages), tiles(layout.out_shape[-1], pixels)
+    tiles_y, tiles_x = (
+        tiles(layout.out_shape[-2], rows * stages),
+        tiles(layout.out_shape[-1], pixels),
+    )
 
     constants: dict[str, object] = {
         "SIZE_Y": size_y,
@@ -80,13 +83,21 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
     arguments = [
         job.image,
         job.out,
-        job.geometry(axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x),
+        job.geometry(
+            axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x
+        ),
         packed(job.value, *downs, *acrosses, weighted.keep, getattr(op, "offset", 0)),
         job.fill,
         job.headroom(growth),
     ]
     blocks = math.prod(layout.shape[:-2]) * tiles_y * tiles_x
-    job.launch("fused", constants, blocks, 8 * (2 * rows * stages + size_y - 1) + (rows + parked) * row_bytes, arguments)
+    job.launch(
+        "fused",
+        constants,
+        blocks,
+        8 * (2 * rows * stages + size_y - 1) + (rows + parked) * row_bytes,
+        arguments,
+    )
 
 
 class _Lines(NamedTuple):
@@ -108,14 +119,22 @@ class _Lines(NamedTuple):
         return tiles(positions, outputs_per_tile) * tiles(self.inner, self.lanes)
 
     def geometry(self, job: Job) -> object:
-        return job.geometry(self.axis, self.count, self.inner, job.border, tiles(self.inner, self.lanes))
+        return job.geometry(
+            self.axis, self.count, self.inner, job.border, tiles(self.inner, self.lanes)
+        )
 
 
 def _lines(job: Job) -> _Lines:
     (axis,), shape, window = job.window.axes, job.image.shape, job.window
     fields = shape[axis], job.out.shape[axis], window.size[axis], window.lead[axis]
     inner = math.prod(shape[axis + 1 :])
-    return _Lines(math.prod(shape[:axis]), fields, inner, min(inner, _WARP), 15 if job.value.itemsize == 4 else 7)
+    return _Lines(
+        math.prod(shape[:axis]),
+        fields,
+        inner,
+        min(inner, _WARP),
+        15 if job.value.itemsize == 4 else 7,
+    )
 
 
 def along_axis(job: Job, op: p.Separable) -> None:
@@ -133,7 +152,7 @@ def along_axis(job: Job, op: p.Separable) -> None:
     arguments = [
         job.image,
         job.out,
-        constant_like(mask.astype(job.value), job.image),
+        mask.astype(job.value),
         lines.geometry(job),
         job.value.type(mask.sum()),
         job.value.type(op.offset),
@@ -153,12 +172,14 @@ def box_along_axis(job: Job, offset: float) -> None:
         blocks = lines.blocks((lines.span - size + 1) // lines.run * lines.run)
         shared_bytes = (lines.span * lines.lanes + THREADS) * job.value.itemsize
         arguments = [job.image, job.out, lines.geometry(job), *tail]
-        job.launch("box_rows", {"LANES": lines.lanes, "RUN": lines.run}, blocks, shared_bytes, arguments)
+        job.launch(
+            "box_rows", {"LANES": lines.lanes, "RUN": lines.run}, blocks, shared_bytes, arguments
+        )
         return
     is_mean, segments = job.operation == "MEAN", tiles(out_length, size)
     stash = job.out
     if is_mean and job.out.dtype != job.value:
-        stash = _devices.cupy().empty(job.out.shape, job.value)
+        stash = Scratch(job.out.size, job.value)
     geometry = job.geometry(lines.axis, lines.count, lines.inner, job.border, segments)
     blocks = tiles(lines.count * segments * lines.inner, THREADS)
     constants: dict[str, object] = {"Stash": c_type(job.value) if is_mean else "Out"}

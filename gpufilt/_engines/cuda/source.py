@@ -81,6 +81,8 @@ def source_of(variant: Variant) -> str:
         **dict(variant.constants),
     }
     lines = [f"typedef {meaning} {name};" for name, meaning in definitions.items()]
-    lines += [f"#define {name} {int(v) if isinstance(v, bool) else v}" for name, v in constants.items()]
+    lines += [
+        f"#define {name} {int(v) if isinstance(v, bool) else v}" for name, v in constants.items()
+    ]
     lines += [_text(f"{header}.cuh") for header in ["common", "convert", *_HEADERS[family]]]
     return "\n".join([*lines, variant.generated, _text(f"{family}.cu")])

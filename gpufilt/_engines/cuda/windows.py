@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like
 from gpufilt._core.typing import Footprint, Shape
 from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, tiles
 from gpufilt._engines.cuda.separable import axis_fields
@@ -31,7 +30,9 @@ def tiling(job: Job, layout: Layout, rows: int, tiles_x: int) -> Tiling:
     """The kernels' `Frame`, for tiles of `rows` rows."""
     outer = [axis_fields(layout, i) for i in range(len(layout.shape) - 2)] or [(1, 1, 1, 0)]
     tiles_y = tiles(layout.out_shape[-2], rows)
-    frame = job.geometry(*outer, axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x)
+    frame = job.geometry(
+        *outer, axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x
+    )
     blocks = math.prod(layout.out_shape[:-2]) * tiles_y * tiles_x
     return Tiling({"OUTER": len(outer), "CHANNELS": layout.channels}, frame, blocks)
 
@@ -43,7 +44,9 @@ def tile_height(run: int) -> int:
 
 def column_tiling(job: Job, layout: Layout, run: int) -> Tiling:
     """The tiling of tile.cuh."""
-    plan = tiling(job, layout, tile_height(run), tiles(layout.out_shape[-1] * layout.channels, TILE_WIDTH))
+    plan = tiling(
+        job, layout, tile_height(run), tiles(layout.out_shape[-1] * layout.channels, TILE_WIDTH)
+    )
     plan.constants["RUN"] = run
     return plan
 
@@ -77,7 +80,7 @@ def dense(job: Job, layout: Layout, op: p.Dense) -> None:
     arguments = [
         job.image,
         job.out,
-        constant_like(by_column.ravel(), job.image),
+        by_column.ravel(),
         plan.frame,
         *map(np.int32, (layout.planes, pieces.rows, pieces.pixels)),
         job.value.type(op.offset),
@@ -88,11 +91,15 @@ def dense(job: Job, layout: Layout, op: p.Dense) -> None:
 
 
 @lru_cache(maxsize=16)
-def _run_tables(bits: bytes, shape: Shape, pieces: _Pieces, channels: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+def _run_tables(
+    bits: bytes, shape: Shape, pieces: _Pieces, channels: int
+) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     """The `Step` rows and the lookups of runs.cu."""
     footprint: Footprint = np.frombuffer(bits, bool).reshape(shape)
     steps, lookups = [], []
-    for plane, i, j in np.ndindex(shape[0], tiles(shape[1], pieces.rows), tiles(shape[2], pieces.pixels)):
+    for plane, i, j in np.ndindex(
+        shape[0], tiles(shape[1], pieces.rows), tiles(shape[2], pieces.pixels)
+    ):
         top, left = i * pieces.rows, j * pieces.pixels
         piece = footprint[plane : plane + 1, top : top + pieces.rows, left : left + pieces.pixels]
         runs = runs_of(piece).tolist()
@@ -109,14 +116,18 @@ def runs(job: Job, layout: Layout, footprint: Footprint) -> None:
     """The minimum or maximum over a footprint."""
     pieces = _pieces(job, layout, 2)
     plan = column_tiling(job, layout, pieces.run)
-    steps, lookups = _run_tables(footprint.tobytes(), (layout.planes, *layout.size[-2:]), pieces, layout.channels)
+    steps, lookups = _run_tables(
+        footprint.tobytes(), (layout.planes, *layout.size[-2:]), pieces, layout.channels
+    )
     arguments = [
         job.image,
         job.out,
-        constant_like(steps, job.image),
-        constant_like(lookups, job.image),
+        steps,
+        lookups,
         plan.frame,
         *map(np.int32, (len(steps), pieces.pitch, pieces.elements)),
         job.fill,
     ]
-    job.launch("runs", plan.constants, plan.blocks, 2 * pieces.elements * job.value.itemsize, arguments)
+    job.launch(
+        "runs", plan.constants, plan.blocks, 2 * pieces.elements * job.value.itemsize, arguments
+    )

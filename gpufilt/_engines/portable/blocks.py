@@ -67,7 +67,9 @@ def by_blocks(
             return xp.concat(parts, axis=axis)
         spans = [
             (r[0] * step - lead, r[-1] * step - lead + size)
-            for r, step, lead, size in zip(outputs, window.step, window.lead, window.size, strict=True)
+            for r, step, lead, size in zip(
+                outputs, window.step, window.lead, window.size, strict=True
+            )
         ]
         inside = [borders.inside(*span, n) for span, n in zip(spans, image.shape, strict=True)]
         is_filled = window.mode in ("constant", "shrink")

@@ -95,8 +95,12 @@ class PortableEngine(EagerEngine):
                 size = window.size[axis]
                 total = _sliding(total, axis, size, xp.add)
                 inside = _sliding(block.inside[axis].astype(int), 0, size, np.add)
-                count = count * oriented(inside if window.mode == "shrink" else size, axis, image.ndim)
-            return cast(xp, total / constant_like(count.astype(dtypes.of(total)), total) + op.offset, dtype)
+                count = count * oriented(
+                    inside if window.mode == "shrink" else size, axis, image.ndim
+                )
+            return cast(
+                xp, total / constant_like(count.astype(dtypes.of(total)), total) + op.offset, dtype
+            )
 
         return by_blocks(image, window, FLOAT64, compute)
 
@@ -131,7 +135,9 @@ class PortableEngine(EagerEngine):
                 last = xp.full_like(windows, dtypes.extremes(working)[1])
                 ordered = xp.sort(xp.where(used, windows, last), axis=-1, stable=False)
                 counts = xp.count_nonzero(used, axis=-1)
-                ranks = xp.take(constant_like(op.rule.table(count), image), xp.reshape(counts, (-1,)))
+                ranks = xp.take(
+                    constant_like(op.rule.table(count), image), xp.reshape(counts, (-1,))
+                )
                 ranks = xp.astype(xp.reshape(ranks, (*block.shape, 1)), counts.dtype)
                 result = xp.take_along_axis(ordered, ranks, axis=-1)[..., 0]
                 empty = xp.full_like(result, math.nan if op.omit_nan else 0)

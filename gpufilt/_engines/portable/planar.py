@@ -58,7 +58,9 @@ def thin(op: p.Thin, image: Array) -> Array:
         before = image
         for table in tables:
             at = _neighbours(xp.astype(image, xp.int32))
-            codes = functools.reduce(xp.add, (at(*s) * 2**bit for bit, s in enumerate(p.NEIGHBOURS)))
+            codes = functools.reduce(
+                xp.add, (at(*s) * 2**bit for bit, s in enumerate(p.NEIGHBOURS))
+            )
             image = image & ~xp.reshape(xp.take(table, xp.reshape(codes, (-1,))), image.shape)
         if not xp.any(image != before):
             break

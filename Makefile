@@ -1,0 +1,69 @@
+# Each target sets up what it needs, in a virtual environment of its own under build/.
+PYTHON ?= python3
+OTHER_PYTHON ?= python3.13
+JOBS ?= auto
+
+SOURCES := pyproject.toml CMakeLists.txt $(shell find gpufilt kernels -type f ! -name '*.pyc' ! -name '*.so')
+DEMO := build/venv-demo/bin
+DEV := $(CURDIR)/build/venv/bin
+PYTEST := $(DEV)/python -m pytest -q -n $(JOBS)
+
+.PHONY: demo test lint test-scipy test-libraries test-sanitizers test-packaging test-scale bench clean
+
+# The main job, on a plain install and two generated pictures.
+demo: build/venv-demo/installed
+	$(DEMO)/gpufilt info
+	$(DEMO)/gpufilt demo -o out/sheet.png
+	$(DEMO)/gpufilt run out/sheet.png docs/images -o out/filtered -f median:3 -f gaussian:2 --overwrite
+
+test: build/venv/group-test build/venv/installed
+	$(PYTEST) $(ARGS)
+
+lint: build/venv/group-test build/venv/group-lint
+	$(DEV)/ruff check .
+	$(DEV)/ruff format --check .
+	$(DEV)/mypy
+
+# SciPy's own ndimage tests, on gpufilt.ndimage.
+test-scipy: build/venv/group-test build/venv/installed
+	$(DEV)/python -m tests.scipy_suite
+
+test-libraries: build/venv/group-test build/venv/group-libraries build/venv/installed
+	$(PYTEST) tests/libraries/check_torch_and_jax.py
+
+test-sanitizers: build/venv/group-test build/venv/group-build
+	tests/sanitizers.sh $(DEV)
+
+test-packaging: build/venv/group-build
+	tests/packaging.sh $(DEV) $(OTHER_PYTHON) $(ARGS)
+
+test-scale: build/venv/group-test build/venv/installed
+	GPUFILT_TEST_SCALE=1 $(DEV)/python -m pytest -q tests/test_scale.py
+
+bench: build/venv/group-test build/venv/group-bench build/venv/installed
+	$(DEV)/python -m bench.cpu $(ARGS)
+	$(DEV)/python -m bench.growth
+
+clean:
+	rm -rf build out
+
+build/venv-demo/installed: $(SOURCES)
+	$(PYTHON) -m venv $(@D)
+	$(DEMO)/pip install -q .
+	@touch $@
+
+build/venv/created:
+	$(PYTHON) -m venv $(@D)
+	$(DEV)/pip install -q 'pip>=25.1'
+	@touch $@
+
+# Kept between runs, although nothing but a pattern names them.
+.PRECIOUS: build/venv/group-%
+build/venv/group-%: build/venv/created pyproject.toml
+	$(DEV)/pip install -q --no-compile --group $*
+	@touch $@
+
+# The build folder stays, so that only changed kernels are compiled again.
+build/venv/installed: build/venv/group-build $(SOURCES)
+	PATH="$(DEV):$$PATH" pip install -q --no-build-isolation -Cbuild-dir=build/kernels .
+	@touch $@

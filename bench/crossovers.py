@@ -1,0 +1,81 @@
+"""Times each CPU algorithm over window sizes: python -m bench.crossovers [SIDE].
+
+The cost model in gpufilt/_engines/cpu/methods.py comes from this sweep. `chosen` should stay
+close to the best of each row.
+"""
+
+import functools
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import gpufilt as gf
+from bench.images import Image, photograph
+from gpufilt._engines.cpu import methods
+from gpufilt._timing import interleaved_medians
+
+SIZES = (3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 21, 31, 51, 71, 101)
+
+
+def sweep(
+    label: str, call: Callable[..., Any], image: Image, chooser: str, choices: Sequence[Any]
+) -> None:
+    """Print a row: nanoseconds per pixel with each choice forced, and as chosen."""
+
+    def forced(choice: Any) -> None:
+        with mock.patch.object(methods, chooser, return_value=choice):
+            call(image, out=out)
+
+    out = call(image)  # With `out` a call is planned afresh each time, and so sees the patch.
+    runs = {str(choice): functools.partial(forced, choice) for choice in choices}
+    times = interleaved_medians({**runs, "chosen": lambda: call(image, out=out)}, 0.03)
+    print(
+        f"{label:<26}",
+        *(f"{name} {1e9 * seconds / image.size:<7.1f}" for name, seconds in times.items()),
+        flush=True,
+    )
+
+
+def main(side: int) -> None:
+    """Sweep the median, another rank, local equalisation and dense correlation, on one thread."""
+    gf.set_threads(1)
+    for dtype in ("uint8", "uint16", "float32", "float64"):
+        image = photograph(side, side, dtype)
+        general = ["ordinal"] + ["histogram"] * (dtype == "uint8")
+        for size in SIZES:
+            choices = general + ["network"] * (size <= 15)
+            sweep(
+                f"median {size} {dtype}",
+                functools.partial(gf.median, size=size),
+                image,
+                "rank_method",
+                choices,
+            )
+        for size in (7, 15, 21, 31):
+            choices = general + ["direct"] * (dtype != "uint8" or size <= 15)
+            sweep(
+                f"equalize {size} {dtype}",
+                functools.partial(gf.local_equalize, size=size),
+                image,
+                "pixel_rank_method",
+                choices,
+            )
+    for size in (7, 9, 11, 13, 15, 21, 31, 51):
+        call = functools.partial(
+            gf.correlate, weights=np.random.default_rng(0).random((size, size))
+        )
+        sides = [0, *(n for n in (32, 64, 128, 256) if n > size + 8)]
+        sweep(
+            f"dense {size} float32",
+            call,
+            photograph(side, side, "float32"),
+            "transform_side",
+            sides,
+        )
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 768)
