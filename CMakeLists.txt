@@ -56,12 +56,6 @@ if(NOT GPUFILT_LEVELS)
   endif()
 endif()
 
-# The loops are unrolled by hand, so -O3 would add build time and no speed.
-string(REPLACE "-O3" "-O2" CMAKE_CXX_FLAGS_RELEASE "${CMAKE_CXX_FLAGS_RELEASE}")
-if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
-  string(APPEND CMAKE_CXX_FLAGS_RELEASE " -ftree-vectorize -fvect-cost-model=dynamic")
-endif()
-
 # Each level is a module of its own, so the linker can never hand one level's copy of an inline
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)

@@ -26,7 +26,9 @@ for path in sorted(source.iterdir()):
 def measured(*arguments: object) -> tuple[float, float]:
     """A Python process's seconds and peak megabytes."""
     start, peak = time.perf_counter(), 0
-    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL
+    ) as process:
         status = Path(f"/proc/{process.pid}/status")
         while process.poll() is None:
             lines = [line for line in status.read_text().splitlines() if line.startswith("VmHWM")]
@@ -39,7 +41,17 @@ def measured(*arguments: object) -> tuple[float, float]:
 
 def run(source: Path, target: Path, *steps: str) -> tuple[float, float]:
     """`gpufilt run` on the CPU."""
-    return measured("-m", "gpufilt", "run", source, "-o", target, "--device", "cpu", *(f"--filter={step}" for step in steps))
+    return measured(
+        "-m",
+        "gpufilt",
+        "run",
+        source,
+        "-o",
+        target,
+        "--device",
+        "cpu",
+        *(f"--filter={step}" for step in steps),
+    )
 
 
 def jpegs(folder: Path) -> None:
@@ -57,19 +69,28 @@ def jpegs(folder: Path) -> None:
         a, b = (gf.io.read(folder / side / name).array.astype(int) for side in ("ours", "theirs"))
         if np.abs(a - b).mean() > 1:
             raise SystemExit(f"{name} differs from OpenCV's")
-    print(f"500 JPEGs: {ours:.1f} s, OpenCV loop {theirs:.1f} s: {theirs / ours:.2f}x (target 1.5x)")
-    print(f"peak memory: {few:.0f} MB for 50 files, {many:.0f} MB for 500: {many / few - 1:+.0%} (limit 20%)")
+    print(
+        f"500 JPEGs: {ours:.1f} s, OpenCV loop {theirs:.1f} s: {theirs / ours:.2f}x (target 1.5x)"
+    )
+    print(
+        f"peak memory: {few:.0f} MB for 50 files, {many:.0f} MB for 500: {many / few - 1:+.0%} (limit 20%)"
+    )
 
 
 def volume(folder: Path) -> None:
     """A Zarr volume of 4 GiB."""
-    store = zarr.create_array(folder / "in.zarr", shape=(2048, 1024, 1024), dtype="u2", chunks=(128, 128, 128))
+    store = zarr.create_array(
+        folder / "in.zarr", shape=(2048, 1024, 1024), dtype="u2", chunks=(128, 128, 128)
+    )
     slab = photograph(1152, 1024, "uint16") >> 8
     for z in range(0, store.shape[0], 128):
         store[z : z + 128] = np.stack([slab[i : i + 1024] + z for i in range(128)])
     seconds, peak = run(folder / "in.zarr", folder / "out.zarr", "median:3", "gaussian:2")
     expected = gf.gaussian(gf.median(store[-160:, :160, :160], 3), 2)[-140:, :140, :140]
-    if np.abs(zarr.open_array(folder / "out.zarr")[-140:, :140, :140] - expected.astype(int)).max() > 1:
+    if (
+        np.abs(zarr.open_array(folder / "out.zarr")[-140:, :140, :140] - expected.astype(int)).max()
+        > 1
+    ):
         raise SystemExit("the volume differs from the result in memory")
     print(f"4 GiB Zarr volume: {seconds:.0f} s, peak memory {peak:.0f} MB (limit 1000 MB)")
 

@@ -41,7 +41,7 @@ def _reshaped(*shape: int, color: bool = False) -> Callable[[int, int, str], Ima
 
 def _blur(image: Image, sigma: float) -> Image:
     side = 2 * int(4 * sigma + 0.5) + 1
-    return cv2.GaussianBlur(image, (side, side), sigma)
+    return np.asarray(cv2.GaussianBlur(image, (side, side), sigma))
 
 
 def _gaussian(
@@ -107,7 +107,7 @@ def _erosion(name: str, target: float, **window: Any) -> Case:
     return Case(f"erosion, {name}", ALL, target, lambda x: gf.erode(x, **window), peers)
 
 
-def _magnitude(image: Image) -> Image:
+def _magnitude(image: Image) -> Any:
     return cv2.magnitude(cv2.Sobel(image, cv2.CV_32F, 1, 0), cv2.Sobel(image, cv2.CV_32F, 0, 1))
 
 
@@ -189,7 +189,7 @@ def drop_in() -> Iterator[Case]:
             ("uint8", "float32"),
             target,
             lambda x, f=ours, a=argument: f(x, a),  # type: ignore[misc]
-            {"SciPy": lambda x, f=theirs, a=argument: f(x, a)},  # type: ignore[misc, dict-item]
+            {"SciPy": lambda x, f=theirs, a=argument: f(x, a)},  # type: ignore[misc]
             0.004 if name in ("gaussian", "uniform") else 0,
         )
 

@@ -120,7 +120,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
     height, width = map(int, options.size.split("x"))
-    title = f"{options.size}, {platform.machine()} {extension.level()}, {gf.get_threads()} threads, OpenCV {cv2.__version__}"
+    machine = f"{platform.machine()} {extension.level()}, {gf.get_threads()} threads"
+    title = f"{options.size}, {machine}, OpenCV {cv2.__version__}"
     print(
         f"{title}\n\n| case | type | ms | copies | peer | ratio | target | SciPy |\n{'|---' * 8}|"
     )

@@ -47,7 +47,7 @@ def row(tuned: Tuned) -> list[Any]:
     pixels = math.prod(tuned.shape)
     image = photograph(tuned.shape[0], pixels // tuned.shape[0], tuned.dtype).reshape(tuned.shape)
     with simulated_cupy(order="forward", count_sectors=True) as cp:
-        least_bytes = image.nbytes + tuned.call(cp.asarray(image)).nbytes  # type: ignore[operator]
+        least_bytes = image.nbytes + tuned.call(cp.asarray(image)).nbytes
         log = list(cp.launch_log)
     kernels = {entry.code: (entry, nvrtc.compile_kernel(entry.code, 80)) for entry in log}.values()
     listings = [instructions(compiled.cubin) for _, compiled in kernels]

@@ -25,7 +25,9 @@ print(status("VmHWM") - before)
 
 def report(name: str, value: float, limit: float, unit: str) -> None:
     """One line of the table."""
-    print(f"| {name} | {value:.2f}{unit} | {limit:g}{unit}{' MISSED' * (value > limit)} |", flush=True)
+    print(
+        f"| {name} | {value:.2f}{unit} | {limit:g}{unit}{' MISSED' * (value > limit)} |", flush=True
+    )
 
 
 def compare(name: str, larger: Callable[[], Any], smaller: Callable[[], Any], limit: float) -> None:
@@ -36,7 +38,9 @@ def compare(name: str, larger: Callable[[], Any], smaller: Callable[[], Any], li
 
 def python(code: str) -> str:
     """A fresh interpreter's output."""
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout
 
 
 def main() -> None:
@@ -49,12 +53,26 @@ def main() -> None:
         compare(f"{function.__name__} 3, float32: 90 against 9 Mpixel", next(runs), next(runs), 12)
     for dtype in ("uint8", "float32"):
         image = photograph(2048, 2048, dtype)
-        for function, sizes in [(gf.mean, (201, 21)), (gf.minimum, (201, 21)), (gf.median, (101, 21))]:
+        for function, sizes in [
+            (gf.mean, (201, 21)),
+            (gf.minimum, (201, 21)),
+            (gf.median, (101, 21)),
+        ]:
             runs = (functools.partial(function, image, size) for size in sizes)
             limit = round(101 / 21, 1) if function is gf.median else 2
-            compare(f"{function.__name__}, {dtype}: size {sizes[0]} against {sizes[1]}", next(runs), next(runs), limit)
+            compare(
+                f"{function.__name__}, {dtype}: size {sizes[0]} against {sizes[1]}",
+                next(runs),
+                next(runs),
+                limit,
+            )
     image = photograph(2048, 2048, "uint8")
-    compare("local_equalize against median, uint8, size 121", lambda: gf.local_equalize(image, 121), lambda: gf.median(image, 121), 2)
+    compare(
+        "local_equalize against median, uint8, size 121",
+        lambda: gf.local_equalize(image, 121),
+        lambda: gf.median(image, 121),
+        2,
+    )
     for call, side, dtype, limit in [
         ("gaussian(image, 8, out=out)", 4096, "f4", 32),
         ("mean(image, 201, out=out)", 4096, "f4", 32),
@@ -64,8 +82,18 @@ def main() -> None:
         ("median(image, 151, out=out)", 1024, "f8", 100),
     ]:
         extra = int(python(_MEMORY.format(call=call, side=side, dtype=dtype)))
-        report(f"memory beyond input and output: `{call.replace(', out=out', '')}`, {side}² {dtype}", extra / 1e6, limit, " MB")
-    compare("`import gpufilt` against `import numpy`", lambda: python("import gpufilt"), lambda: python("import numpy"), 1.5)
+        report(
+            f"memory beyond input and output: `{call.replace(', out=out', '')}`, {side}² {dtype}",
+            extra / 1e6,
+            limit,
+            " MB",
+        )
+    compare(
+        "`import gpufilt` against `import numpy`",
+        lambda: python("import gpufilt"),
+        lambda: python("import numpy"),
+        1.5,
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ room[:: rate // 5] = 0.55 ** np.arange(5)
 echoed = gf.convolve(note, room, mode="full")
 
 figure, plots = plt.subplots(3, sharex=True, figsize=(8, 4.5), layout="constrained")
-for plot, (title, samples) in zip(plots, {"note": note, "room": room, "echo": echoed}.items(), strict=True):
+for plot, (title, samples) in zip(
+    plots, {"note": note, "room": room, "echo": echoed}.items(), strict=True
+):
     plot.plot(np.arange(len(samples)) / rate, samples, linewidth=0.6)
     plot.set_ylabel(title)
 plots[-1].set_xlabel("seconds")

@@ -1,7 +1,7 @@
 """From a derivative to thin, connected edges."""
 
-from skimage import data
 import _gallery
+from skimage import data
 
 import gpufilt as gf
 

@@ -1,7 +1,7 @@
 """A stream of frames through every GPU there is, or else through the CPU."""
 
-from skimage import data
 import _gallery
+from skimage import data
 
 import gpufilt as gf
 

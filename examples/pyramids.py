@@ -1,8 +1,8 @@
 """Gaussian and Laplacian pyramids, and the way back."""
 
+import _gallery
 import numpy as np
 from skimage import data
-import _gallery
 
 import gpufilt as gf
 

@@ -1,8 +1,8 @@
 """A median removes salt-and-pepper noise, which a Gaussian only smears."""
 
+import _gallery
 import numpy as np
 from skimage import data
-import _gallery
 
 import gpufilt as gf
 

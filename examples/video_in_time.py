@@ -1,8 +1,8 @@
 """Filtering a video along time removes noise and passers-by, and keeps the scene sharp."""
 
+import _gallery
 import numpy as np
 from skimage import data
-import _gallery
 
 import gpufilt as gf
 

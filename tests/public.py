@@ -9,8 +9,15 @@ MODULES = [gpufilt, gpufilt.effects, gpufilt.io, gpufilt.masks, gpufilt.ndimage]
 
 
 def public_objects():
-    found = {f"{module.__name__}.{name}": getattr(module, name) for module in MODULES for name in module.__all__}
-    found |= {"gpufilt.Pipeline.__call__": gpufilt.Pipeline.__call__, "gpufilt.Pipeline.map": gpufilt.Pipeline.map}
+    found = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in MODULES
+        for name in module.__all__
+    }
+    found |= {
+        "gpufilt.Pipeline.__call__": gpufilt.Pipeline.__call__,
+        "gpufilt.Pipeline.map": gpufilt.Pipeline.map,
+    }
     found["gpufilt.io.Image.replace"] = gpufilt.io.Image.replace
     return {name: value for name, value in found.items() if not inspect.ismodule(value)}
 

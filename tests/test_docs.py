@@ -19,7 +19,11 @@ from tests.public import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-DOCUMENTED = {name: value for name, value in public_objects().items() if ".ndimage." not in name and ".Image" not in name}
+DOCUMENTED = {
+    name: value
+    for name, value in public_objects().items()
+    if ".ndimage." not in name and ".Image" not in name
+}
 
 
 @pytest.fixture(autouse=True)
@@ -29,13 +33,17 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", [name for name in DOCUMENTED if not name.endswith("__call__")])
 def test_docstring_examples(name):
-    example = doctest.DocTestParser().get_doctest(DOCUMENTED[name].__doc__, {"gf": gpufilt, "np": np}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        DOCUMENTED[name].__doc__, {"gf": gpufilt, "np": np}, name, None, 0
+    )
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted > 0 == outcome.failed
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -58,11 +66,15 @@ def test_the_manuals_code_and_links(page):
 def test_the_manual_names_every_filter_limit_and_known_failure():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in CATALOGUE if f"`{name}" not in text] == []
-    assert [name for name, value in vars(limits).items() if name.isupper() and f"{value:,}" not in text] == []
+    assert [
+        name for name, value in vars(limits).items() if name.isupper() and f"{value:,}" not in text
+    ] == []
     assert [reason for reason in scipy_suite.KNOWN_FAILURES.values() if reason not in text] == []
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda script: script.stem
+)
 def test_examples_draw_a_figure(script, monkeypatch):
     monkeypatch.syspath_prepend(script.parent)
     plt.switch_backend("agg")

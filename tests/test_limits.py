@@ -12,6 +12,7 @@ from gpufilt._cli import probing
 from gpufilt._cli.usage import UsageError
 from gpufilt._core.catalogue import CATALOGUE
 from gpufilt._pipeline import parsing
+from gpufilt._pipeline.chain import Chain
 from tests.processes import python
 
 CAPPED = """
@@ -37,7 +38,7 @@ def test_absurd_numbers_are_refused_by_name_or_answered():
                 except (ValueError, TypeError) as error:
                     assert key.split("_")[-1] in str(error) or key in ("feather", "low"), (name, key, error)
                     refused += 1
-    for name in ["gaussian", "binomial", "laplacian_of_gaussian", "disk", "ball", "ellipse", "cross", "line", "derivative"]:
+    for name in set(gpufilt.masks.__all__) - {"compose", "separate"}:
         for value in [-1, float("nan"), 10**9]:
             try:
                 getattr(gpufilt.masks, name)(value)
@@ -129,7 +130,7 @@ steps = st.builds(
 def test_any_text_gives_a_pipeline_or_a_usage_error(text):
     try:
         pipeline = gpufilt.Pipeline([text])
-        probing.check_steps(pipeline)
+        probing.check_steps([text], Chain([text]))
     except (ValueError, OSError, UsageError) as error:
         message = str(error)
     else:

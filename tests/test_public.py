@@ -21,14 +21,26 @@ def test_only_the_intended_names_are_public(module):
 
 
 def test_only_the_intended_modules_are_public():
-    assert {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_"} == {"effects", "io", "masks", "ndimage", "py"}
+    assert {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_"} == {
+        "effects",
+        "io",
+        "masks",
+        "ndimage",
+        "py",
+    }
 
 
 def imported_by(folder):
-    nodes = [node for path in (PACKAGE / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    nodes = [
+        node
+        for path in (PACKAGE / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    ]
     return {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
 
 
 def test_engines_know_no_filter_and_filters_no_engine():
-    assert not [name for name in imported_by("_engines") | imported_by("_planning") if "_filters" in name]
+    assert not [
+        name for name in imported_by("_engines") | imported_by("_planning") if "_filters" in name
+    ]
     assert not [name for name in imported_by("_filters") if "_engines" in name]

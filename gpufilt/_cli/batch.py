@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,13 +14,12 @@ from gpufilt._cli import usage
 from gpufilt._cli.planning import Job, numbered
 from gpufilt._cli.probing import result_range
 from gpufilt._core.arrays import is_dask
-from gpufilt._core.catalogue import CATALOGUE
 from gpufilt._files import conversion, formats, storage
 from gpufilt._files.arrays import is_zarr, optional
 from gpufilt._files.image import Image, check_size, frames
+from gpufilt._pipeline.chain import Chain
+from gpufilt._pipeline.images import as_image, layer_of
 from gpufilt._pipeline.layer import Layer
-from gpufilt._pipeline.pipeline import Pipeline, as_image, layer_of
-from gpufilt._pipeline.steps import Filter
 from gpufilt._pipeline.streaming import Outcome
 from gpufilt._threads import get_threads, shared_among
 
@@ -64,7 +63,7 @@ def _ahead(submit: Callable[[T], Any], items: Iterable[T], depth: int) -> Iterat
 class Batch:
     """The settings of one `gpufilt run`. It pickles, so that a cluster can do its jobs."""
 
-    pipeline: Pipeline
+    chain: Chain
     shared: dict[str, Any]
     device: str
     batch_size: int
@@ -94,7 +93,7 @@ class Batch:
             return self.value_range or conversion.type_range(result.array.dtype)
         key = source.array.dtype, source.ndim, source.axes, source.channel_axis
         if key not in self._ranges:
-            self._ranges[key] = result_range(self.pipeline, source, source.array.dtype)
+            self._ranges[key] = result_range(self.chain, source, source.array.dtype)
         return self._ranges[key]
 
     def _outputs(self, source: Source, layers: list[Layer]) -> list[Image]:
@@ -112,19 +111,16 @@ class Batch:
     @property
     def makes_animation(self) -> bool:
         """Whether the several results are frames of one file, as a transition's are."""
-        entries = [
-            CATALOGUE[step.name] for step in self.pipeline._steps if isinstance(step, Filter)
-        ]
-        return [entry.images for entry in entries if entry.several] == [2]
+        return [step.entry.images for step in self.chain.filters if step.entry.several] == [2]
 
     @property
     def numbers_outputs(self) -> bool:
         """Whether each input gives numbered files."""
-        return self.pipeline._gives_several() and not self.makes_animation
+        return self.chain.gives_several and not self.makes_animation
 
     def _write(self, source: Source, layers: list[Layer]) -> Report:
         assert source.layer is not None
-        target, files, notes, clipped = formats.by_name(source.job.target), [], [], 0
+        target, files, notes, clipped = formats.by_name(source.job.target), [], list[str](), 0
         for result in self._outputs(source, layers):
             on_host = (
                 _devices.to_device(result.array, "cpu")
@@ -174,14 +170,14 @@ class Batch:
     def _filtered(
         self, decoded: Iterable[tuple[Source, Layer | Exception]]
     ) -> Iterator[tuple[Source, Outcome]]:
-        return self.pipeline._stream(decoded, _devices.gpus_for(self.device), self.batch_size, {})
+        return self.chain.stream(decoded, _devices.gpus_for(self.device), self.batch_size, {})
 
     def run_one(self, job: Job, among: int = 1) -> Report:
         """A whole job on this thread, as one of `among` that share the machine."""
         with shared_among(among):
             return self._encode(next(self._filtered([self._decode(job)])))
 
-    def run(self, jobs: list[Job], scheduler: str | None) -> Iterator[Report]:
+    def run(self, jobs: list[Job], scheduler: str | None) -> Generator[Report, None, None]:
         """Each job's report. Zarr jobs come last and one at a time, since each is parallel itself."""
         stores = [job for job in jobs if is_zarr(job.source)]
         files = [job for job in jobs if not is_zarr(job.source)]
@@ -207,9 +203,9 @@ class Batch:
             return
         with ThreadPoolExecutor(workers) as pool:
             if _devices.gpus_for(self.device):
-                decoded = _ahead(functools.partial(pool.submit, self._decode), jobs, workers)
+                decoded = _ahead(lambda job: pool.submit(self._decode, job), jobs, workers)
                 yield from _ahead(
-                    functools.partial(pool.submit, self._encode), self._filtered(decoded), workers
+                    lambda item: pool.submit(self._encode, item), self._filtered(decoded), workers
                 )
             else:  # Each thread takes a file through all three stages, while it is in the cache.
                 yield from _ahead(

@@ -21,24 +21,23 @@ def gpu_name(gpu: int) -> str:
 def description() -> list[str]:
     """This installation and machine, a fact a line."""
     lines = [
-        f"gpufilt {gpufilt.__version__}, Python {platform.python_version()}, NumPy {np.__version__}, {platform.platform()}",
+        f"gpufilt {gpufilt.__version__}, Python {platform.python_version()}, NumPy {np.__version__}",
+        platform.platform(),
         f"NumPy arrays use the {gpufilt.engine_for(np.empty(0))} engine",
     ]
     if reason := selection.obstacle("cpu"):
         lines.append(f"cpu:       unavailable: {reason}")
     else:
+        threads = usage.counted(gpufilt.get_threads(), "thread")
         levels = ", ".join(extension.supported_levels())
-        lines.append(
-            f"cpu:       instruction set {extension.level()} (of {levels}), {usage.counted(gpufilt.get_threads(), 'thread')}"
-        )
+        lines.append(f"cpu:       instruction set {extension.level()} (of {levels}), {threads}")
     if reason := selection.obstacle("cuda"):
         lines.append(f"cuda:      unavailable: {reason}")
     else:
         cupy = _devices.cupy()
         runtime = cupy.cuda.runtime
-        lines.append(
-            f"cuda:      CuPy {cupy.__version__}, runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
-        )
+        versions = f"runtime {runtime.runtimeGetVersion()}, driver {runtime.driverGetVersion()}"
+        lines.append(f"cuda:      CuPy {cupy.__version__}, {versions}")
         lines += [f"  cuda:{gpu}   {gpu_name(gpu)}" for gpu in _devices.gpus_for("cuda")]
     return [*lines, "portable:  available"]
 

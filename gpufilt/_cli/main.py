@@ -13,7 +13,8 @@ from pathlib import Path
 import gpufilt
 from gpufilt._cli import usage
 from gpufilt._core import checks, limits
-from gpufilt._pipeline.pipeline import DEFAULT_BATCH, PAGES
+from gpufilt._pipeline.images import PAGES
+from gpufilt._pipeline.pipeline import DEFAULT_BATCH
 
 _RUN_EXAMPLES = """examples:
   gpufilt run photos/ -o out/ -f median:3 -f gaussian:sigma=2,4:mode=wrap

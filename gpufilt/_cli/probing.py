@@ -5,19 +5,17 @@ import math
 import numpy as np
 
 from gpufilt._cli.usage import UsageError
-from gpufilt._core.catalogue import CATALOGUE
 from gpufilt._core.checks import shown
 from gpufilt._core.typing import Array, DType
 from gpufilt._files.conversion import Range, type_range
+from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.layer import Layer
-from gpufilt._pipeline.pipeline import Pipeline
-from gpufilt._pipeline.steps import Filter
 
 _SIDE = 128
 _VOLUME_SIDE = 32
 
 
-def check_steps(pipeline: Pipeline) -> None:
+def check_steps(texts: list[str], chain: Chain) -> None:
     """Refuse a step whose arguments suit no kind of image."""
     blanks = [
         Layer(np.zeros((length,) * ndim + (3,), dtype), -1)
@@ -26,9 +24,8 @@ def check_steps(pipeline: Pipeline) -> None:
         for dtype in ("u1", "f8")
     ]
     has_pyramid = False
-    for text, step in zip(pipeline.steps, pipeline._steps, strict=True):
-        assert isinstance(step, Filter)
-        entry = CATALOGUE[step.name]
+    for text, step in zip(texts, chain.filters, strict=True):
+        entry = step.entry
         if not entry.images and not has_pyramid:
             raise UsageError(
                 f"in step {shown(text)}: {step.name} must follow a step that makes a pyramid"
@@ -55,14 +52,14 @@ def _rounded_up(value: float) -> float:
     return round(math.ceil(value / unit * (1 - 1e-6)) * unit, 12)
 
 
-def result_range(pipeline: Pipeline, like: Layer, dtype: DType) -> Range:
+def result_range(chain: Chain, like: Layer, dtype: DType) -> Range:
     """The range of a pipeline's float results, for any input of a type; symmetric if signed.
 
     A linear filter peaks on the signs of its own mask, and small nonlinear ones on black and
     white noise or steps. `like` gives the axes; its array is only asked for its shape.
     """
     black, white = type_range(dtype)
-    if any(isinstance(step, Filter) and step.fits_one_size for step in pipeline._steps):
+    if any(step.fits_one_size for step in chain.filters):
         return -white, white
     shape, channel = like.array.shape[like.batch :], like.channel_axis
     axes = [
@@ -79,7 +76,7 @@ def result_range(pipeline: Pipeline, like: Layer, dtype: DType) -> Range:
 
     def results(is_white: Array) -> list[Array]:
         image = np.tile(np.where(is_white, np.array(white, dtype), np.array(black, dtype)), repeats)
-        layers = pipeline._chain({}, like._replace(array=image, batch=0, alpha=False))
+        layers = chain.apply({}, like._replace(array=image, batch=0, alpha=False))
         return [layer.array for layer in layers if layer.array.dtype.kind == "f"]
 
     noise = np.random.default_rng(0).random(plain) < 0.5

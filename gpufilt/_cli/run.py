@@ -13,20 +13,20 @@ from gpufilt._cli import planning, probing, usage
 from gpufilt._cli.batch import Batch
 from gpufilt._core import checks
 from gpufilt._files import conversion, formats
-from gpufilt._pipeline.pipeline import Pipeline
+from gpufilt._pipeline.chain import Chain
 from gpufilt._threads import set_threads
 
 
 def _batch(options: argparse.Namespace) -> Batch:
-    pipeline = Pipeline(options.filter)
-    probing.check_steps(pipeline)
+    chain = Chain(options.filter)
+    probing.check_steps(options.filter, chain)
     # A cluster's GPUs are its own; here only the name can be checked.
     with contextlib.suppress(RuntimeError) if options.scheduler else contextlib.nullcontext():
         _devices.gpus_for(options.device)
     if options.threads:
         set_threads(options.threads)
     return Batch(
-        pipeline,
+        chain,
         {"pages": options.pages, "channel_axis": options.channel_axis},
         options.device,
         options.batch_size,

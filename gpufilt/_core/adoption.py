@@ -58,6 +58,7 @@ def adopt(name: str, image: Any) -> tuple[Array, Restore]:
     """The array to compute on, and the way from a result back to the caller's library."""
     forced = selection.forced_engine()
     restore: Restore = _unchanged
+    array: Array
     if isinstance(image, np.ndarray | np.generic) or not arrays.is_standard(image):
         array = host_array(name, image)
     else:

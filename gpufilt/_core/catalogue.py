@@ -123,7 +123,7 @@ def public_filter(
                     np.errstate(all="ignore"),
                     on_device_of(args[0] if args else kwargs.get(first)),
                 ):
-                    return function(*args, **(defaults | kwargs))
+                    return function(*args, **(defaults | kwargs))  # type: ignore[arg-type]
 
             if (
                 args

@@ -8,7 +8,7 @@ Code between kernels must therefore not change their arrays in place, or must ca
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,10 @@ class _Tape(threading.local):
 
 
 _tape = _Tape()
-_chains: dict[Hashable, list[Step]] = {}
+_chains: dict[Any, list[Step]] = {}
 
 
-def _frozen(value: Any) -> Hashable:
+def _frozen(value: Any) -> Any:
     """Equal only for values that are alike in type too, since 3, 3.0 and True are checked differently."""
     kind = type(value)
     if kind in _SCALARS or isinstance(value, np.dtype):
@@ -78,7 +78,7 @@ def forget() -> None:
 
 
 def remembered(
-    identity: Hashable, image: Array, arguments: tuple[Any, ...], call: Callable[[], Any]
+    identity: Any, image: Array, arguments: tuple[Any, ...], call: Callable[[], Any]
 ) -> Any:
     """call(), or the chain that it ran for these arguments and an image of this shape and type."""
     try:

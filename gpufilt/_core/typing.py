@@ -1,7 +1,7 @@
 """Type aliases, and the groups of keywords that filters share."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +15,6 @@ Weights: TypeAlias = NDArray[np.float64]
 Footprint: TypeAlias = NDArray[np.bool_]
 Ints: TypeAlias = int | Sequence[int]
 Reals: TypeAlias = float | Sequence[float]
-Mode: TypeAlias = Literal[
-    "reflect", "mirror", "nearest", "wrap", "constant", "shrink", "valid", "frame", "full"
-]
 
 
 class Placed(TypedDict, total=False):
@@ -30,7 +27,7 @@ class Placed(TypedDict, total=False):
 class Bordered(Placed, total=False):
     """For filters that look past the image's edge and may return several arrays."""
 
-    mode: Mode
+    mode: str
     cval: float
     dtype: Any
 
@@ -50,7 +47,7 @@ class Windowed(Buffered, total=False):
 class NanAware(Windowed, total=False):
     """For filters that can leave NaN out."""
 
-    nan_policy: Literal["propagate", "omit"]
+    nan_policy: str
 
 
 class Anchored(Bordered, total=False):

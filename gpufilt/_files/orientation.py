@@ -30,7 +30,7 @@ def upright(image: Image, orientation: object) -> Image:
     array, rows, resolution = image.array, len(image.page_axes), image.resolution
     if transposes:
         array, resolution = np.swapaxes(array, rows, rows + 1), resolution and resolution[::-1]
-    array = np.flip(array, [rows + index for index, flip in enumerate(flips) if flip])
+    array = np.flip(array, tuple(rows + index for index, flip in enumerate(flips) if flip))
     return image.replace(array=np.ascontiguousarray(array), resolution=resolution)
 
 

@@ -71,8 +71,8 @@ def store(path: Path, image: Image, quality: int | None, overwrite: bool) -> Non
         if write is None:
             arrays.write_zarr(temporary, image)
             return
-        with _CheckedFile(io.FileIO(temporary, "x")) as file:
+        with io.FileIO(temporary, "x") as raw, _CheckedFile(raw) as file:
             write(file, image.replace(array=to_numpy(image.array)), quality)
             if path.exists():  # The old content must not go before the new is safe.
                 file.flush()
-                os.fsync(file.raw.fileno())
+                os.fsync(raw.fileno())

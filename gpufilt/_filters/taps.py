@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -58,7 +59,7 @@ def binomial(size: int) -> Weights:
     k = np.arange(n // 2, 0, -1)
     half = np.cumprod(np.concatenate([[1.0], k / (n - k + 1)]))[::-1]
     row: Weights = np.concatenate([half, half[::-1][size % 2 :]])
-    return row / row.sum()
+    return row / float(row.sum())
 
 
 def derivative(order: int, size: int, operator: str) -> Weights:
@@ -95,7 +96,7 @@ def outer(masks: list[Weights]) -> Weights:
 
 def factors(weights: Weights, tolerance: float) -> list[Weights] | None:
     """One mask per axis whose outer product is within a share `tolerance` of the weights."""
-    peak = np.unravel_index(np.argmax(np.abs(weights)), weights.shape)
+    peak: Any = np.unravel_index(np.argmax(np.abs(weights)), weights.shape)
     lines = [weights[(*peak[:a], slice(None), *peak[a + 1 :])].copy() for a in range(weights.ndim)]
     if weights[peak] == 0:
         return lines

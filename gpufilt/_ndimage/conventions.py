@@ -5,7 +5,7 @@ import math
 import operator
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gpufilt._core.primitives import Window
 from gpufilt._core.typing import Array, DType, Shape
 from gpufilt._devices import on_device_of, to_numpy
 
-P = ParamSpec("P")
+Function = TypeVar("Function", bound=Callable[..., Array])
 _MODES = {mode: mode for mode in PADDING_MODES} | {
     "grid-mirror": "reflect",
     "grid-constant": "constant",
@@ -25,13 +25,11 @@ _MODES = {mode: mode for mode in PADDING_MODES} | {
 NUDGE = 1e-9
 
 
-def entry_point(
-    function: Callable[Concatenate[Array, P], Array],
-) -> Callable[Concatenate[Array, P], Array]:
+def entry_point(function: Function) -> Function:
     """Gives a function its `input` as a NumPy or CuPy array, on the current device."""
 
     @functools.wraps(function)
-    def on_array(input: Any, *args: P.args, **kwargs: P.kwargs) -> Array:
+    def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
         array = input if arrays.is_cupy(input) else to_numpy(input)
         if array.dtype.kind not in "biufc":
             raise RuntimeError(f"array type {array.dtype} not supported")

@@ -263,7 +263,7 @@ def _gaussian_pass(
     axis: int, sigma: Any, order: Any, mode: str, truncate: float, radius: Any
 ) -> _Pass:
     sigma = checks.real("sigma", float(sigma), 0)
-    if radius is not None and not (isinstance(radius, numbers.Integral) and radius >= 0):
+    if radius is not None and not (isinstance(radius, numbers.Integral) and int(radius) >= 0):
         raise ValueError(f"Radius must be a nonnegative integer, not {checks.shown(radius)}")
     size = (
         taps.gaussian_size(sigma, checks.real("truncate", truncate, 0))

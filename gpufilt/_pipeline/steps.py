@@ -7,7 +7,7 @@ from typing import Any
 
 from gpufilt._core import arrays, checks, dtypes
 from gpufilt._core.adoption import host_array
-from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.catalogue import CATALOGUE, Entry
 from gpufilt._core.typing import Array
 from gpufilt._pipeline import layer as layers
 from gpufilt._pipeline import parsing
@@ -21,9 +21,14 @@ class Filter:
         self.name, self.arguments = name, dict(arguments)
 
     @property
+    def entry(self) -> Entry:
+        """The filter in the catalogue."""
+        return CATALOGUE[self.name]
+
+    @property
     def fits_one_size(self) -> bool:
         """Whether it has a second image or a mask, which the image must match."""
-        return CATALOGUE[self.name].images == 2 or "mask" in self.arguments
+        return self.entry.images == 2 or "mask" in self.arguments
 
     def read_files(self) -> None:
         """Replace each `@path` by its content."""
@@ -38,14 +43,14 @@ class Filter:
                 self.arguments[key] = array / dtypes.white(array.dtype) if is_drawn_mask else array
 
     def __call__(self, inputs: list[Layer], shared: Mapping[str, Any]) -> list[Layer]:
-        if CATALOGUE[self.name].images == 0:
+        if self.entry.images == 0:
             return self._applied(inputs[0], [[layer.array for layer in inputs]], shared)
         return [
             result for layer in inputs for result in self._applied(layer, [layer.array], shared)
         ]
 
     def _applied(self, layer: Layer, images: list[Any], shared: Mapping[str, Any]) -> list[Layer]:
-        entry, parameters = CATALOGUE[self.name], parsing.settable(self.name)
+        entry, parameters = self.entry, parsing.settable(self.name)
         options = {p.name: shared[p.name] for p in parameters if p.name in shared} | self.arguments
         axes = options.pop("axes", layer.axes)
         view = layer._replace(
@@ -81,7 +86,7 @@ class Filter:
         options: Mapping[str, Any],
         source: Any,
     ) -> list[Array]:
-        policy, channel = CATALOGUE[self.name].alpha, options["channel_axis"]
+        policy, channel = self.entry.alpha, options["channel_axis"]
         is_derivative = any(
             options["order"] if checks.is_sequence(options.get("order")) else [options.get("order")]
         )
@@ -125,7 +130,7 @@ class Function:
             )
         except ValueError:  # A compiled function without a signature.
             named = set()
-        outputs = []
+        outputs: list[Layer] = []
         for layer in inputs:
             options = {**shared, **layer.keywords()}
             result = self.function(

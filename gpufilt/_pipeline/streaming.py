@@ -17,7 +17,7 @@ from gpufilt._core.typing import Array
 from gpufilt._pipeline.layer import Layer
 
 Tag = TypeVar("Tag")
-Chain = Callable[[Layer], list[Layer]]
+Apply = Callable[[Layer], list[Layer]]
 # An image's results, or why it has none. A failure is passed along, so that it stops no other image.
 Outcome = list[Layer] | Exception
 
@@ -25,7 +25,7 @@ _STREAMS_PER_GPU = 3  # One uploading, one computing and one downloading.
 _BYTES_PER_STACK = 64 << 20
 
 
-def attempted(chain: Chain, layer: Layer | Exception) -> Outcome:
+def attempted(chain: Apply, layer: Layer | Exception) -> Outcome:
     """The chain's results, or the exception that came in or came up."""
     try:
         return layer if isinstance(layer, Exception) else chain(layer)
@@ -62,7 +62,7 @@ class _Lane(NamedTuple):
 class _Flight:
     """Some of a run's images, on their way through one stream."""
 
-    def __init__(self, chain: Chain, run: _Run, part: slice, lane: _Lane, stacked: bool) -> None:
+    def __init__(self, chain: Apply, run: _Run, part: slice, lane: _Lane, stacked: bool) -> None:
         self._chain, self._run, self._part, self._lane, self._stacked = (
             chain,
             run,
@@ -120,7 +120,7 @@ class _Flight:
 
 
 def on_gpus(
-    chain: Chain,
+    chain: Apply,
     items: Iterable[tuple[Tag, Layer | Exception]],
     gpus: list[int],
     stack_limit: Callable[[Layer], int],

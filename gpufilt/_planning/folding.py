@@ -13,10 +13,9 @@ def _folded_mask(mask: Weights, before: int, length: int, mode: str) -> Weights:
     """Add up the weights that always meet the same pixel. The result is anchored at `length`."""
     offsets = np.arange(len(mask)) - before
     cycle = borders.period(length, mode)
-    if cycle is None:
-        offsets = np.clip(offsets, -length, length)
-    else:
+    if cycle is not None:
         offsets = (offsets + cycle // 2) % cycle - cycle // 2
+    offsets = np.clip(offsets, -length, length)
     return np.bincount(offsets + length, mask, 2 * length + 1).astype(np.float64)
 
 

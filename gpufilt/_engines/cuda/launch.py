@@ -83,7 +83,7 @@ class _Step(NamedTuple):
     arguments: list[Any]
     out_shape: Shape
 
-    def __call__(self, image: Array, out: Array = None) -> Array:
+    def run(self, image: Array, out: Array = None) -> Array:
         cupy = _devices.cupy()
 
         def on_device(argument: Any) -> Any:
@@ -123,7 +123,7 @@ class Job(NamedTuple):
     nan_key_is_top: bool = True
 
     @property
-    def index(self) -> DType:
+    def index_type(self) -> DType:
         """The narrowest type that holds every offset, halos included."""
         padded = math.prod(
             n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True)
@@ -150,7 +150,7 @@ class Job(NamedTuple):
 
     def geometry(self, *values: Any) -> Any:
         """A struct of indices."""
-        return packed(self.index, *values)
+        return packed(self.index_type, *values)
 
     def launch(
         self,
@@ -162,7 +162,7 @@ class Job(NamedTuple):
         generated: str = "",
     ) -> None:
         """Run a kernel on the current stream. Plain NumPy arrays among its arguments are uploaded."""
-        types = self.image.dtype, self.out.dtype, self.value, self.index
+        types = self.image.dtype, self.out.dtype, self.value, self.index_type
         variant = Variant(
             family, self.operation, *types, self.nan_key_is_top, tuple(constants.items()), generated
         )
@@ -170,8 +170,8 @@ class Job(NamedTuple):
         step = _Step(
             variant, blocks, shared_bytes, [roles.get(id(a), a) for a in arguments], self.out.shape
         )
-        step(self.image, self.out)
+        step.run(self.image, self.out)
         if any(map(is_cupy, step.arguments)):
             replay.forbid()
         else:
-            replay.record(step, self.window, self.image, self.out)
+            replay.record(step.run, self.window, self.image, self.out)

@@ -101,9 +101,9 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
 
 
 class _Lines(NamedTuple):
-    """An array as (count, length, inner) around its one filtered axis, and its tiling."""
+    """An array as (lines, length, inner) around its one filtered axis, and its tiling."""
 
-    count: int
+    lines: int
     axis: tuple[int, int, int, int]
     inner: int
     lanes: int
@@ -115,12 +115,12 @@ class _Lines(NamedTuple):
 
     def blocks(self, outputs_per_tile: int) -> int:
         _, out_length, size, _ = self.axis
-        positions = self.count * (out_length + size - 1) - (size - 1)
+        positions = self.lines * (out_length + size - 1) - (size - 1)
         return tiles(positions, outputs_per_tile) * tiles(self.inner, self.lanes)
 
     def geometry(self, job: Job) -> object:
         return job.geometry(
-            self.axis, self.count, self.inner, job.border, tiles(self.inner, self.lanes)
+            self.axis, self.lines, self.inner, job.border, tiles(self.inner, self.lanes)
         )
 
 
@@ -139,13 +139,13 @@ def _lines(job: Job) -> _Lines:
 
 def along_axis(job: Job, op: p.Separable) -> None:
     """Correlate along one axis, with any number of taps."""
-    lines, (term,) = _lines(job), op.terms
+    view, (term,) = _lines(job), op.terms
     mask = next(mask for mask in term.masks if mask is not None) * term.scale
-    position_bytes = lines.lanes * job.value.itemsize
-    chunk = min((SHARED_BUDGET // position_bytes - lines.span) // 8 * 8, 1024)
+    position_bytes = view.lanes * job.value.itemsize
+    chunk = min((SHARED_BUDGET // position_bytes - view.span) // 8 * 8, 1024)
     constants: dict[str, object] = {
-        "LANES": lines.lanes,
-        "RUN": lines.run,
+        "LANES": view.lanes,
+        "RUN": view.run,
         "CHUNK": chunk,
         "SKIP_ZEROS": op.skip_zeros and not mask.all(),
     }
@@ -153,34 +153,34 @@ def along_axis(job: Job, op: p.Separable) -> None:
         job.image,
         job.out,
         mask.astype(job.value),
-        lines.geometry(job),
+        view.geometry(job),
         job.value.type(mask.sum()),
         job.value.type(op.offset),
         job.fill,
         job.headroom(np.abs(mask).sum()),
     ]
-    shared_bytes = (lines.span + min(chunk, len(mask)) - 1) * position_bytes
-    job.launch("axis", constants, lines.blocks(lines.span), shared_bytes, arguments)
+    shared_bytes = (view.span + min(chunk, len(mask)) - 1) * position_bytes
+    job.launch("axis", constants, view.blocks(view.span), shared_bytes, arguments)
 
 
 def box_along_axis(job: Job, offset: float) -> None:
     """The mean or extreme along one axis, at a cost that does not grow with the size."""
-    lines = _lines(job)
-    _, out_length, size, _ = lines.axis
+    view = _lines(job)
+    _, out_length, size, _ = view.axis
     tail = [job.value.type(offset), job.fill, job.headroom(size)]
-    if lines.inner < _WARP and lines.run <= size <= lines.span // 2:
-        blocks = lines.blocks((lines.span - size + 1) // lines.run * lines.run)
-        shared_bytes = (lines.span * lines.lanes + THREADS) * job.value.itemsize
-        arguments = [job.image, job.out, lines.geometry(job), *tail]
+    if view.inner < _WARP and view.run <= size <= view.span // 2:
+        blocks = view.blocks((view.span - size + 1) // view.run * view.run)
+        shared_bytes = (view.span * view.lanes + THREADS) * job.value.itemsize
+        arguments = [job.image, job.out, view.geometry(job), *tail]
         job.launch(
-            "box_rows", {"LANES": lines.lanes, "RUN": lines.run}, blocks, shared_bytes, arguments
+            "box_rows", {"LANES": view.lanes, "RUN": view.run}, blocks, shared_bytes, arguments
         )
         return
     is_mean, segments = job.operation == "MEAN", tiles(out_length, size)
     stash = job.out
     if is_mean and job.out.dtype != job.value:
         stash = Scratch(job.out.size, job.value)
-    geometry = job.geometry(lines.axis, lines.count, lines.inner, job.border, segments)
-    blocks = tiles(lines.count * segments * lines.inner, THREADS)
+    geometry = job.geometry(view.axis, view.lines, view.inner, job.border, segments)
+    blocks = tiles(view.lines * segments * view.inner, THREADS)
     constants: dict[str, object] = {"Stash": c_type(job.value) if is_mean else "Out"}
     job.launch("box_columns", constants, blocks, 0, [job.image, job.out, stash, geometry, *tail])

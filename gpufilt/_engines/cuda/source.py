@@ -37,7 +37,7 @@ class Variant(NamedTuple):
     source: DType
     result: DType
     value: DType  # A float type, or the unsigned type of the keys.
-    index: DType
+    index_type: DType
     nan_key_is_top: bool
     constants: tuple[tuple[str, object], ...]
     generated: str = ""
@@ -71,7 +71,7 @@ def source_of(variant: Variant) -> str:
         "Out": _UNSIGNED[variant.result.itemsize],
         "Value": c_type(value),
         "Fill": c_type(value),
-        "Index": "int" if variant.index.itemsize == 4 else "long long",
+        "Index": "int" if variant.index_type.itemsize == 4 else "long long",
     }
     constants = {
         "IN_KIND": _KINDS[source.kind],

@@ -1,0 +1,58 @@
+"""The steps of a pipeline at work on layers, for `Pipeline` and the command line alike."""
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from gpufilt._core.request import may_hold_colors
+from gpufilt._devices import on_device_of
+from gpufilt._pipeline import streaming
+from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.steps import Filter, step_from
+from gpufilt._pipeline.streaming import Outcome, Tag
+
+
+class Chain:
+    """Parsed steps. Files that they name are read only once all of them have parsed."""
+
+    def __init__(self, given: Iterable[Any]) -> None:
+        self._steps = [step_from(step) for step in given]
+        self.filters = [step for step in self._steps if isinstance(step, Filter)]
+        for step in self.filters:
+            step.read_files()
+
+    @property
+    def gives_several(self) -> bool:
+        """Whether the result is a list of images."""
+        several = False
+        for step in self.filters:
+            several = step.entry.several or (several and step.entry.images > 0)
+        return several
+
+    def apply(self, shared: Mapping[str, Any], layer: Layer) -> list[Layer]:
+        """Every step in turn. The layer, and not `shared`, says what the axes are."""
+        borders = {k: v for k, v in shared.items() if k not in ("axes", "channel_axis")}
+        with on_device_of(layer.array):
+            return functools.reduce(
+                lambda layers, step: step(layers, borders), self._steps, [layer]
+            )
+
+    def stream(
+        self,
+        items: Iterable[tuple[Tag, Layer | Exception]],
+        gpus: list[int],
+        batch_size: int,
+        shared: Mapping[str, Any],
+    ) -> Iterator[tuple[Tag, Outcome]]:
+        """Each item's outcome, in order; on the GPUs, if any are given."""
+        apply = functools.partial(self.apply, shared)
+        if not gpus:
+            return ((tag, streaming.attempted(apply, layer)) for tag, layer in items)
+
+        def stack_limit(layer: Layer) -> int:
+            # Stacking names the axes, which would hide a colour image from the filters' check.
+            has_meaning = layer.channel_axis is not None or layer.axes is not None
+            is_clear = has_meaning or not may_hold_colors(layer.array.shape[layer.batch :])
+            return batch_size if is_clear and len(self.filters) == len(self._steps) else 1
+
+        return streaming.on_gpus(apply, items, gpus, stack_limit)
