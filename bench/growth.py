@@ -1,6 +1,7 @@
 """Growth, memory and import figures: python -m bench.growth."""
 
 import functools
+import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -38,8 +39,10 @@ def compare(name: str, larger: Callable[[], Any], smaller: Callable[[], Any], li
 
 def python(code: str) -> str:
     """A fresh interpreter's output."""
+    # Bytecode is cached, as it is in any installed package.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     return subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, env=environment
     ).stdout
 
 

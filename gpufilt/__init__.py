@@ -1,7 +1,7 @@
 """Fast image filters with one API for NumPy, CuPy, Dask and other array libraries."""
 
 import importlib as _importlib
-import types as _types
+import typing as _typing
 
 from gpufilt import effects, masks
 from gpufilt._devices import cuda_available, to_device, to_numpy
@@ -38,8 +38,11 @@ from gpufilt._filters.scale_space import (
 )
 from gpufilt._filters.sharpening import sharpen, unsharp_mask
 from gpufilt._filters.smoothing import binomial, gaussian, geometric_mean, mean, motion_blur
-from gpufilt._pipeline.pipeline import Pipeline
 from gpufilt._threads import get_threads, set_threads
+
+if _typing.TYPE_CHECKING:
+    from gpufilt import io, ndimage
+    from gpufilt._pipeline.pipeline import Pipeline
 
 __version__ = "0.1.0"
 __all__ = [
@@ -104,8 +107,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _types.ModuleType:
-    # These two load on first use, to keep `import gpufilt` quick.
+def __getattr__(name: str) -> object:
+    # These three load on first use, to keep `import gpufilt` quick.
     if name in ("io", "ndimage"):
         return _importlib.import_module(f"gpufilt.{name}")
+    if name == "Pipeline":
+        return _importlib.import_module("gpufilt._pipeline.pipeline").Pipeline
     raise AttributeError(f"module 'gpufilt' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

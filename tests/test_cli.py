@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import io
+from gpufilt._cli import regions
 from gpufilt._cli.main import main
 from gpufilt._core import replay
 from gpufilt._core.catalogue import CATALOGUE
@@ -288,6 +289,18 @@ def test_zarr(cli, volume):
     assert cli("run in.zarr -o in.zarr -f minimum:3:mode=wrap --pages batch --overwrite")[0] == 0
     assert cli("run in.zarr -o out.tif -f median:1")[0] == 0
     assert_same(io.read("out.tif").array, ndimage.minimum_filter(volume, (1, 3, 3), mode="wrap"))
+
+
+@pytest.mark.parametrize("mode", ["mirror", "shrink", "frame", "valid", "wrap"])
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_zarr_in_small_regions(cli, volume, monkeypatch, request, mode, device):
+    if device == "cuda":
+        request.getfixturevalue("simulator")()
+    monkeypatch.setattr(regions, "_REGION_BYTES", 1200)
+    steps = [f"opening:2:mode={mode}", "median:size=3,2,3:mode=constant"]
+    status, said = cli(f"run in.zarr -o out.zarr -f {' -f '.join(steps)} --device {device}")
+    assert status == 0, said
+    assert_same(zarr.open("out.zarr")[...], gpufilt.Pipeline(steps)(volume))
 
 
 def test_a_cluster_of_two_processes(cli, photos, volume):

@@ -17,7 +17,7 @@ def test_signatures_and_flags_are_the_recorded_ones():
 
 @pytest.mark.parametrize("module", public.MODULES, ids=lambda module: module.__name__)
 def test_only_the_intended_names_are_public(module):
-    assert {name for name in vars(module) if name[0] != "_"} == set(module.__all__)
+    assert {name for name in dir(module) if name[0] != "_"} == set(module.__all__)
 
 
 def test_only_the_intended_modules_are_public():

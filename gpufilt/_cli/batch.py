@@ -13,6 +13,7 @@ from gpufilt import _devices
 from gpufilt._cli import usage
 from gpufilt._cli.planning import Job, numbered
 from gpufilt._cli.probing import result_range
+from gpufilt._cli.regions import by_regions
 from gpufilt._core.arrays import is_dask
 from gpufilt._files import conversion, formats, storage
 from gpufilt._files.arrays import is_zarr, optional
@@ -78,10 +79,8 @@ class Batch:
     def _decode(self, job: Job) -> tuple[Source, Layer | Exception]:
         try:
             image = storage.load(job.source, self.max_pixels)
-            if is_dask(image.array):
-                if formats.by_name(job.target) is not formats.ZARR:
-                    check_size(image.array.shape, self.max_pixels)
-                image = image.replace(array=_devices.to_device(image.array, self.device))
+            if is_dask(image.array) and formats.by_name(job.target) is not formats.ZARR:
+                check_size(image.array.shape, self.max_pixels)
             layer = layer_of(image, self.shared)
         except Exception as error:
             return Source(job), error
@@ -177,24 +176,41 @@ class Batch:
         with shared_among(among):
             return self._encode(next(self._filtered([self._decode(job)])))
 
+    def _run_store(self, job: Job, slots: int | None = None) -> Report:
+        """A Zarr job: here, or on the current cluster if its number of threads is given."""
+        source, layer = self._decode(job)
+        try:
+            if isinstance(layer, Exception):
+                raise layer
+            store = optional("zarr").open_array(job.source, mode="r")
+            regions = by_regions(self.chain, layer, store, self.device, slots or 1)
+            outcome = regions or self.chain.apply(
+                {}, layer._replace(array=_devices.to_device(layer.array, self.device))
+            )
+        except Exception as error:
+            return self._encode((source, error))
+        # One region at a time, on all threads, keeps memory independent of the number of cores.
+        with optional("dask").config.set(
+            {"scheduler": "synchronous"} if regions and not slots else {}
+        ):
+            return self._encode((source, outcome))
+
     def run(self, jobs: list[Job], scheduler: str | None) -> Generator[Report, None, None]:
         """Each job's report. Zarr jobs come last and one at a time, since each is parallel itself."""
         stores = [job for job in jobs if is_zarr(job.source)]
         files = [job for job in jobs if not is_zarr(job.source)]
         if scheduler is None:
             yield from self._run_here(files)
-            yield from map(self.run_one, stores)
+            yield from map(self._run_store, stores)
             return
         with _connected(scheduler) as client:
             slots = max(sum(client.nthreads().values()), 1)
 
             def submit(job: Job) -> Any:
-                return client.submit(
-                    self.run_one, Job(*(path.absolute() for path in job)), slots, pure=False
-                )
+                return client.submit(self.run_one, job.absolute(), slots, pure=False)
 
             yield from _ahead(submit, files, 2 * slots)
-            yield from (self.run_one(Job(*(path.absolute() for path in job))) for job in stores)
+            yield from (self._run_store(job.absolute(), slots) for job in stores)
 
     def _run_here(self, jobs: list[Job]) -> Iterator[Report]:
         workers = min(get_threads(), _MOST_FILES_AT_ONCE, len(jobs))

@@ -19,6 +19,10 @@ class Job(NamedTuple):
     source: Path
     target: Path
 
+    def absolute(self) -> "Job":
+        """The job for a process that runs in another folder."""
+        return Job(self.source.absolute(), self.target.absolute())
+
 
 class Plan(NamedTuple):
     """The jobs, and the counts of what needs none."""

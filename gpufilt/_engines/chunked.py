@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 from gpufilt._core import primitives as p
 from gpufilt._core.adoption import run_primitive
@@ -10,6 +12,19 @@ from gpufilt._core.typing import Array, DType
 from gpufilt._engines import selection
 from gpufilt._engines.base import Engine
 from gpufilt._threads import shared_among
+
+_recording: ContextVar[list[p.Window] | None] = ContextVar("gpufilt_windows", default=None)
+
+
+@contextlib.contextmanager
+def recorded_windows() -> Iterator[list[p.Window]]:
+    """Collects the window of each primitive that joins a graph within the block."""
+    windows: list[p.Window] = []
+    token = _recording.set(windows)
+    try:
+        yield windows
+    finally:
+        _recording.reset(token)
 
 
 def _on_chunk(
@@ -36,6 +51,8 @@ class ChunkedEngine(Engine):
                 )
             return self._mapped(op, image, dtype, {})
         window = op.window
+        if (windows := _recording.get()) is not None:
+            windows.append(window)
         if isinstance(op, p.ExtremePixel):
             image = image.rechunk({op.channel_axis: -1})
         depths = {

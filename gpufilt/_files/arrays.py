@@ -61,6 +61,7 @@ def read_zarr(path: Path, limit: int) -> Image:
         "attributes": dict(store.attrs),
         "dimension_names": names,
         "zarr_format": store.metadata.zarr_format,
+        "chunks": store.chunks,
     }
     return Image(optional("dask.array").from_zarr(store), channel_axis, extras={"zarr": extras})
 
@@ -71,9 +72,13 @@ def write_zarr(path: Path, image: Image) -> None:
     options = dict(image.extras.get("zarr", {}))
     if len(options.get("dimension_names") or ()) != lazy.ndim:
         options.pop("dimension_names", None)
-    chunks = tuple(max(n, 1) for n in lazy.chunksize)
-    store = optional("zarr").create_array(
-        path, shape=lazy.shape, dtype=lazy.dtype, chunks=chunks, **options
-    )
-    # With the store's own chunks no two tasks share a file, so no lock is needed.
-    lazy.rechunk(chunks).store(store, lock=False)
+    if len(options.get("chunks", ())) != lazy.ndim:
+        options["chunks"] = tuple(max(n, 1) for n in lazy.chunksize)
+    store = optional("zarr").create_array(path, shape=lazy.shape, dtype=lazy.dtype, **options)
+    # When tasks hold whole chunks of the store, no two share a file and no lock is needed.
+    whole = [
+        max(own // chunk, 1) * chunk
+        for own, chunk in zip(lazy.chunksize, store.chunks, strict=True)
+    ]
+    whole = [-1 if len(sizes) == 1 else n for sizes, n in zip(lazy.chunks, whole, strict=True)]
+    lazy.rechunk(tuple(whole)).store(store, lock=False)

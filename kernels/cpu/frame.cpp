@@ -51,7 +51,7 @@ i64 strip_pixels(const Frame& frame, i64 rows, i64 element_bytes) {
     const i64 row_bytes = std::clamp<i64>(kStripBytes / rows, kSlackBytes, kLongestRowBytes);
     const i64 pixels = row_bytes / (element_bytes * frame.channels * frame.x.step);
     // A strip much narrower than the window would be mostly halo.
-    return std::max<i64>({pixels, 4 * (frame.x.size - 1), 1});
+    return std::max<i64>({pixels, 6 * (frame.x.size - 1), 1});
 }
 
 int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const Tile&)>& body) {
