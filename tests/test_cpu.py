@@ -117,6 +117,33 @@ def test_rows_that_span_several_strips(cpu, rng, width):
     assert_same(cpu.median(image, 15, mode="nearest"), cv2.medianBlur(image, 15))
 
 
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_each_radius_that_has_loops_of_its_own(cpu, rng, channels):
+    image = noise(rng, (14, 301, channels), "f4")
+    for radius in range(1, 10):
+        options = {"radius": radius, "axes": (0, 1), "mode": "constant", "cval": 40}
+        expected = ndimage.gaussian_filter(image.astype(float), 3, **options)
+        assert_accurate(cpu.gaussian(image, 3, **options), expected, peak(image))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
+@pytest.mark.parametrize("mode", ["constant", "wrap"])
+def test_wide_rows_that_are_read_in_place(cpu, rng, dtype, mode):
+    image, options = noise(rng, (13, 560), dtype), {"mode": mode, "cval": 9}
+    for size in range(2, 11):
+        assert_same(
+            cpu.median(image, size, **options), ndimage.median_filter(image, size, **options)
+        )
+        assert_same(
+            cpu.maximum(image, size, **options), ndimage.maximum_filter(image, size, **options)
+        )
+        assert_accurate(
+            cpu.mean(image, size, **options),
+            ndimage.uniform_filter(image.astype(float), size, **options),
+            peak(image),
+        )
+
+
 CALLS = {
     "gaussian": lambda gf, x: gf.gaussian(x, 2.5),
     "mean": lambda gf, x: gf.mean(x, (13, 6), mode="shrink"),

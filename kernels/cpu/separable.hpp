@@ -39,6 +39,17 @@ public:
         const T* row = is_passed_through(term) ? ring_.rows()[0] : columns_[term * group_ + current_];
         const i64 channels = frame_.channels, step = frame_.x.step;
         const Ahead ahead = term ? Ahead{} : ring_.reader.ahead((first_ + current_ + 1) * frame_.y.step + frame_.y.size + group_ - 2);
+        if constexpr (std::is_same_v<T, float>) {
+            // Grey and RGB Gaussians of sigma 1, 1.5 and 2.
+            static constexpr decltype(&chained_folded_sum<4, 1, T>) by_radius[][2] = {
+                {chained_folded_sum<4, 1, T>, chained_folded_sum<4, 3, T>},
+                {chained_folded_sum<6, 1, T>, chained_folded_sum<6, 3, T>},
+                {chained_folded_sum<8, 1, T>, chained_folded_sum<8, 3, T>}};
+            const std::size_t index = taps.count() / 4 - 2;
+            const bool is_known = taps.count() % 4 == 1 && index < std::size(by_radius) && (channels == 1 || channels == 3);
+            if (step == 1 && taps.folds && is_known && out_length_ >= kChainedVectors * kLanes<T> * channels)
+                return by_radius[index][channels / 3](row, taps.weights.data(), start, out, out_length_, ahead);
+        }
         if (step == 1 && taps.folds) return folded_sum(row, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
         if (step > 1) split_phases(row);
         for (i64 i = 0; i < taps.count(); ++i) {

@@ -45,6 +45,51 @@ template <class T> ALWAYS_INLINE void folded_sum(const T* row, i64 stride, const
     });
 }
 
+// Keeps the compiler from loading a vector again for each use.
+template <class V> ALWAYS_INLINE V in_register(V value) {
+#if defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
+    asm("" : "+x"(value));
+#endif
+    return value;
+}
+
+constexpr int kChainedVectors = 8;
+
+// `folded_sum` for a known radius and stride, on a row of at least kChainedVectors * Stride vectors.
+// Outputs that lie kLanes pixels apart need the same unaligned vectors for taps kLanes apart, so
+// those taps are taken together.
+template <int Radius, int Stride, class T> void chained_folded_sum(const T* row, const T* weights, T start, T* out, i64 length, Ahead ahead) {
+    constexpr int lanes = kLanes<T>, vectors = kChainedVectors, block = vectors * lanes * Stride;
+    for_blocks<block>(length, [&](i64 first) INLINED {
+        ahead.fetch<block>(first);
+#pragma GCC unroll 1
+        for (i64 x = first; x < first + lanes * Stride; x += lanes) {
+            const T* const from = row + x;
+            const auto at = [&](int v, int tap) INLINED { return in_register(load(from + (v * lanes + tap) * Stride)); };
+            Vec<T> sums[vectors];
+            unrolled<vectors>([&](int v) INLINED { sums[v] = start + weights[Radius] * load(from + (v * lanes + Radius) * Stride); });
+#pragma GCC unroll 8
+            for (int tap = 0; tap < Radius; ++tap) {
+                // The partner's mirror image is this tap of the next output, and the other way round.
+                const int partner = 2 * Radius - lanes - tap;
+                if (partner >= 0 && partner < tap) continue;
+                if (partner <= tap || partner >= Radius) {
+                    unrolled<vectors>([&](int v) INLINED { sums[v] += weights[tap] * (at(v, tap) + at(v, 2 * Radius - tap)); });
+                    continue;
+                }
+                Vec<T> own = at(0, tap), partners = at(0, partner);
+                unrolled<vectors>([&](int v) INLINED {
+                    const Vec<T> next_own = at(v + 1, tap), next_partners = at(v + 1, partner);
+                    sums[v] += weights[tap] * (own + next_partners);
+                    sums[v] += weights[partner] * (partners + next_own);
+                    own = next_own, partners = next_partners;
+                });
+            }
+            unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes * Stride, sums[v]); });
+        }
+    });
+}
+
 // kRowsAtOnce consecutive output rows of a correlation, so that each load feeds them all.
 // `weights` holds `columns` columns of `height` each, and `height` is at least kRowsAtOnce - 1.
 template <class T>
