@@ -131,6 +131,14 @@ def test_several_results_become_numbered_files_or_frames(cli, photos, tmp_path):
     assert io.read("fade.png").array.shape == (4, 20, 30, 3)
 
 
+def test_numbered_pages_replace_no_other_inputs_file(cli, rng):
+    io.write("stack.tif", noise(rng, (2, 8, 9), "u1"))
+    io.write("stack_1.png", np.full((8, 9), 7, "u1"))
+    status, said = cli("run stack_1.png stack.tif -o out -f median:3 --format bmp --overwrite")
+    assert (status, "belongs to another input" in said) == (1, True)
+    assert (io.read("out/stack_1.bmp").array == 7).all()
+
+
 def test_signed_results_get_one_stated_conversion(cli, tmp_path):
     for height in (255, 51):
         io.write(tmp_path / f"{height}.png", np.array([[0, 0, height, height, 0, 0]] * 3, "u1"))

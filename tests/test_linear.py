@@ -90,6 +90,7 @@ def test_full_and_valid_match_scipy_signal(gf, rng, mode):
     )
     expected = signal.correlate(image.astype(float), weights, mode, "direct")
     assert_accurate(gf.correlate(image, weights, mode=mode), expected, scale)
+    assert gf.correlate(image[:0], weights, mode=mode).shape == (0, expected.shape[1])
 
 
 @pytest.mark.parametrize("mode", reference.MODES)

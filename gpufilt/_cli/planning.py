@@ -38,6 +38,14 @@ def numbered(path: Path, index: int) -> Path:
     return path.with_stem(f"{path.stem}_{index}")
 
 
+def numbered_names(jobs: list[Job], several: bool) -> frozenset[str]:
+    """The inputs and outputs whose own names look like numbered ones."""
+    paths = [job.source for job in jobs] + [job.target for job in jobs if not several]
+    return frozenset(
+        os.path.realpath(path) for path in paths if path.stem.rpartition("_")[2].isdecimal()
+    )
+
+
 def _walk(folder: Path, output: Path, unreadable: list[OSError]) -> Iterator[Path]:
     """Every file and Zarr store below a folder, but none of the output's, and none twice."""
     seen = {folder.resolve(), output.resolve()}

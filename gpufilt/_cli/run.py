@@ -9,7 +9,7 @@ import time
 from tqdm import tqdm
 
 from gpufilt import _devices
-from gpufilt._cli import planning, probing, usage
+from gpufilt._cli import planning, probing, scheduling, usage
 from gpufilt._cli.batch import Batch
 from gpufilt._core import checks
 from gpufilt._files import conversion, formats
@@ -59,12 +59,16 @@ def main(options: argparse.Namespace) -> int:
         raise usage.UsageError(
             f"no images were found; {usage.counted(plan.strays, 'other file')} skipped"
         )
+    batch.reserved = planning.numbered_names(plan.jobs, batch.numbers_outputs)
     for error in plan.unreadable:
         usage.say(f"failed: {error}")
 
     done, failed, notes = 0, len(plan.unreadable), collections.Counter[str]()
     bar = tqdm(total=len(plan.jobs), unit="file", leave=False, disable=options.quiet or None)
-    with bar, contextlib.closing(batch.run(plan.jobs, options.scheduler)) as reports:
+    with (
+        bar,
+        contextlib.closing(scheduling.reports(batch, plan.jobs, options.scheduler)) as reports,
+    ):
         for report in reports:
             bar.update()
             notes.update(set(report.notes))

@@ -34,9 +34,9 @@ def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], fl
         raise ValueError("mode='shrink' needs weights that are not negative")
     window: Window = op.window.mirrored() if flip else op.window
     if request.mode == "full":
-        if 0 not in request.shape:
-            spans = [(1 - k, n + k - 1) for n, k in zip(request.shape, window.size, strict=True)]
-            request.continue_with(borders.extended(request.image, spans, "constant", 0))
+        lengths = zip(request.shape, window.size, strict=True)
+        spans = [(1 - k, n + k - 1) if n else (0, 0) for n, k in lengths]
+        request.continue_with(borders.extended(request.image, spans, "constant", 0))
         request.mode, window = "valid", window._replace(mode="nearest")
     return request.run(op._replace(window=window), dtypes.signed(request.dtype))
 

@@ -84,7 +84,7 @@ def average(request: Request, op: Average) -> Array:
         low, high = (
             request.apply(Extreme(window, None, top), request.image) for top in (False, True)
         )
-        flat = (low == high) & (request.xp.abs(low) > _EXACT_IN_A_SUM)
+        flat = (low == high) & (low != 0)  # Zeros may stand for another cval here.
         result = request.xp.where(flat, low, request.apply(op, request.image))
         return request.finish(result, default, op.window)
     return request.run(op, default)

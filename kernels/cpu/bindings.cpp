@@ -82,16 +82,20 @@ template <class F> auto without_gil(F&& work) {
 class Task {
 public:
     // Both arrays have the shape (outer axes..., rows, pixels * channels).
-    Task(Input in, Output out, const Integers& sizes, const Integers& befores, const Integers& steps, i64 channels, int border,
-         double fill, u64 fill_bits, int threads, bool on_main_thread)
+    Task(Input in, Output out, const Integers& sizes, const Integers& befores, const Integers& steps, i64 channels,
+         int border, double fill, u64 fill_bits, int threads, bool on_main_thread)
         : in_(in), out_(out) {
         const std::size_t ndim = in.ndim();
-        require(ndim >= 2 && out.ndim() == ndim && sizes.size() == ndim && befores.size() == ndim && steps.size() == ndim, "dimensions differ");
+        require(
+            ndim >= 2 && out.ndim() == ndim && sizes.size() == ndim && befores.size() == ndim && steps.size() == ndim,
+            "dimensions differ");
         require(in.size() && out.size() && channels >= 1, "empty array");
-        require(in.shape(ndim - 1) % channels == 0 && out.shape(ndim - 1) % channels == 0, "rows hold no whole number of pixels");
+        require(in.shape(ndim - 1) % channels == 0 && out.shape(ndim - 1) % channels == 0,
+                "rows hold no whole number of pixels");
         require(in.shape(ndim - 1) == 1 || in.stride(ndim - 1) == 1, "input rows are not contiguous");
         require(border >= 0 && border <= int(Border::shrink), "unknown border");
-        require(std::uintptr_t(in.data()) % in.itemsize() == 0 && std::uintptr_t(out.data()) % out.itemsize() == 0, "unaligned array");
+        require(std::uintptr_t(in.data()) % in.itemsize() == 0 && std::uintptr_t(out.data()) % out.itemsize() == 0,
+                "unaligned array");
         i64 out_stride = 1;
         double elements = 1;
         std::vector<Axis> axes(ndim);
@@ -100,17 +104,27 @@ public:
             require(out.shape(i) == 1 || out.stride(i) == out_stride, "output is not contiguous");
             require(befores[i] >= 0 && befores[i] < sizes[i] && steps[i] >= 1 && steps[i] <= 64, "bad window");
             require((elements *= double(sizes[i])) < 0x1p31, "window too large");
-            axes[i] = {i64(in.shape(i)) / unit, i64(out.shape(i)) / unit, sizes[i], befores[i], steps[i], in.stride(i) * i64(in.itemsize())};
+            axes[i] = {i64(in.shape(i)) / unit,          i64(out.shape(i)) / unit, sizes[i], befores[i], steps[i],
+                       in.stride(i) * i64(in.itemsize())};
             require((axes[i].out_length - 1) * steps[i] < axes[i].length, "output too large");
             steps_taken_ |= steps[i] > 1;
         }
-        frame_ = {static_cast<const char*>(in.data()), static_cast<char*>(out.data()), type_of(in.dtype()), type_of(out.dtype()),
-                  {axes.begin(), axes.end() - 2}, axes[ndim - 2], axes[ndim - 1], channels, Border(border), fill, fill_bits,
+        frame_ = {static_cast<const char*>(in.data()),
+                  static_cast<char*>(out.data()),
+                  type_of(in.dtype()),
+                  type_of(out.dtype()),
+                  {axes.begin(), axes.end() - 2},
+                  axes[ndim - 2],
+                  axes[ndim - 1],
+                  channels,
+                  Border(border),
+                  fill,
+                  fill_bits,
                   workforce_of(threads, on_main_thread)};
     }
 
-    int separable(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool magnitude, bool skip_zeros, bool precise,
-                  double keep, double offset) {
+    int separable(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool magnitude, bool skip_zeros,
+                  bool precise, double keep, double offset) {
         require(keep == 0 || !steps_taken_, "a decimating filter cannot keep the pixel");
         const Bank bank{terms_of(terms), magnitude, skip_zeros, precise, keep, offset};
         return without_gil([&] { return gpufilt::separable(frame_, bank); });
@@ -121,7 +135,8 @@ public:
         if (!fourier_side) return without_gil([&] { return gpufilt::dense(frame_, weights.data(), offset, precise); });
         require_planar();
         require(fourier_side >= std::max<i64>({16, frame_.y.size, frame_.x.size}) && fourier_side <= 1 << 14 &&
-                    __builtin_popcountll(fourier_side) == 1, "bad transform size");
+                    __builtin_popcountll(fourier_side) == 1,
+                "bad transform size");
         return without_gil([&] { return dense_fourier(frame_, weights.data(), offset, precise, fourier_side); });
     }
 
@@ -141,14 +156,16 @@ public:
         require(!runs.empty(), "no runs");
         std::memcpy(runs.data(), table.data(), table.nbytes());
         for (const Run& run : runs)
-            require(run.plane >= 0 && run.plane < frame_.window_planes() && run.y >= 0 && run.y < frame_.y.size && run.x >= 0 &&
-                        run.length > 0 && run.length <= frame_.x.size - run.x, "run outside the window");
+            require(run.plane >= 0 && run.plane < frame_.window_planes() && run.y >= 0 && run.y < frame_.y.size &&
+                        run.x >= 0 && run.length > 0 && run.length <= frame_.x.size - run.x,
+                    "run outside the window");
         without_gil([&] { gpufilt::run_extreme(frame_, runs, maximum, omit_nan); });
     }
 
     bool compiled_median() {
         require_same_type();
-        require(has_compiled_median(frame_.x.size, frame_.window_planes() * frame_.y.size, size_of(frame_.in_type), frame_.channels),
+        require(has_compiled_median(frame_.x.size, frame_.window_planes() * frame_.y.size, size_of(frame_.in_type),
+                                    frame_.channels),
                 "no compiled median of this size");
         return without_gil([&] { return gpufilt::compiled_median(frame_); });
     }
@@ -156,15 +173,18 @@ public:
     bool network_rank(Flat<u8> footprint, bool shared, i64 sort_scratch, Table sort, i64 select_scratch, Table select) {
         require_same_type();
         const i64 count = count_of(footprint), width = frame_.x.size, line = shared ? count / width : 0;
-        for (std::size_t i = 0; shared && i < footprint.size(); ++i) require(!footprint(i) == !footprint(i - i % width), "columns differ");
-        const Program sorting = program_of(sort, line, line, sort_scratch), selection = program_of(select, count, 1, select_scratch);
+        for (std::size_t i = 0; shared && i < footprint.size(); ++i)
+            require(!footprint(i) == !footprint(i - i % width), "columns differ");
+        const Program sorting = program_of(sort, line, line, sort_scratch),
+                      selection = program_of(select, count, 1, select_scratch);
         return without_gil([&] { return gpufilt::network_rank(frame_, footprint.data(), shared, sorting, selection); });
     }
 
     void histogram_rank(std::optional<i64> rank, double scale) {
         require_planar();
         require(size_of(frame_.in_type) == 1, "histograms need 8-bit values");
-        if (rank) require_same_type(), require(*rank >= 0 && *rank < frame_.window_elements(), "rank outside the window");
+        if (rank)
+            require_same_type(), require(*rank >= 0 && *rank < frame_.window_elements(), "rank outside the window");
         without_gil([&] { gpufilt::histogram_rank(frame_, rank ? &*rank : nullptr, scale); });
     }
 
@@ -173,18 +193,25 @@ public:
         if (rank_for_count) {
             require_same_type();
             require(i64(rank_for_count->size()) == count + 1, "one rank is needed for each count");
-            for (i64 n = 1; n <= count; ++n) require((*rank_for_count)(n) >= 0 && (*rank_for_count)(n) < n, "rank outside the window");
+            for (i64 n = 1; n <= count; ++n)
+                require((*rank_for_count)(n) >= 0 && (*rank_for_count)(n) < n, "rank outside the window");
         }
-        without_gil([&] { gpufilt::ordinal_rank(frame_, footprint.data(), rank_for_count ? rank_for_count->data() : nullptr, omit_nan, scale); });
+        without_gil([&] {
+            gpufilt::ordinal_rank(frame_, footprint.data(), rank_for_count ? rank_for_count->data() : nullptr, omit_nan,
+                                  scale);
+        });
     }
 
     void direct_pixel_rank(Flat<u8> footprint, double scale) {
-        require(count_of(footprint) < (size_of(frame_.in_type) == 1 ? 1 << 8 : 1 << 16), "window too large to count in");
+        require(count_of(footprint) < (size_of(frame_.in_type) == 1 ? 1 << 8 : 1 << 16),
+                "window too large to count in");
         without_gil([&] { gpufilt::direct_pixel_rank(frame_, footprint.data(), scale); });
     }
 
-    void ridges(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool precise, double low, double high, bool euclidean) {
-        require(terms.size() == 2 && frame_.channels == 1 && frame_.out_type == Type::u8 && !steps_taken_, "ridges need grey planes");
+    void ridges(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool precise, double low, double high,
+                bool euclidean) {
+        require(terms.size() == 2 && frame_.channels == 1 && frame_.out_type == Type::u8 && !steps_taken_,
+                "ridges need grey planes");
         const Bank gradient{terms_of(terms), false, true, precise};
         without_gil([&] { gpufilt::ridges(frame_, gradient, low, high, euclidean); });
     }
@@ -204,7 +231,8 @@ private:
     }
 
     std::vector<Term> terms_of(const std::vector<std::pair<Flat<double>, Flat<double>>>& masks) const {
-        require(frame_.window_planes() == 1 && (masks.size() == 1 || masks.size() == 2), "one or two 2-D terms are needed");
+        require(frame_.window_planes() == 1 && (masks.size() == 1 || masks.size() == 2),
+                "one or two 2-D terms are needed");
         std::vector<Term> terms;
         for (const auto& [down, across] : masks) {
             require(i64(down.size()) == frame_.y.size && i64(across.size()) == frame_.x.size, "mask and window differ");
@@ -220,7 +248,8 @@ private:
         const auto is_result = [&](i32 slot) { return slot == -1 || (slot >= inputs && slot < slots); };
         for (std::size_t i = 0; i < table.shape(0); ++i) {
             const auto [a, b, low, high] = program.exchanges[i] = {table(i, 0), table(i, 1), table(i, 2), table(i, 3)};
-            require(a >= 0 && a < slots && b >= 0 && b < slots && is_result(low) && is_result(high) && low != high, "bad program");
+            require(a >= 0 && a < slots && b >= 0 && b < slots && is_result(low) && is_result(high) && low != high,
+                    "bad program");
         }
         return program;
     }
@@ -233,13 +262,15 @@ private:
 
 Planes planes_of(const Stack& stack, int threads, bool on_main_thread) {
     require(stack.size(), "empty array");
-    return {stack.data(), i64(stack.shape(0)), i64(stack.shape(1)), i64(stack.shape(2)), workforce_of(threads, on_main_thread)};
+    return {stack.data(), i64(stack.shape(0)), i64(stack.shape(1)), i64(stack.shape(2)),
+            workforce_of(threads, on_main_thread)};
 }
 
 std::vector<const char*> supported_levels() {
     std::vector<const char*> levels{"baseline"};
 #if defined(__x86_64__)
-    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2"))) return levels;
+    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2")))
+        return levels;
     levels.push_back("avx2");
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl"))
@@ -271,7 +302,8 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
         without_gil([&] { thin(planes, removable.data(), max_iterations); });
     });
     nb::class_<Task>(module, "Task")
-        .def(nb::init<Input, Output, const Integers&, const Integers&, const Integers&, i64, int, double, u64, int, bool>())
+        .def(nb::init<Input, Output, const Integers&, const Integers&, const Integers&, i64, int, double, u64, int,
+                      bool>())
         .def("separable", &Task::separable)
         .def("dense", &Task::dense)
         .def("box_mean", &Task::box_mean)

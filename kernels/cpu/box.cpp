@@ -45,8 +45,8 @@ template <class T> using Emit = std::function<void(i64, const T* const*, i64, Ah
 template <class T> class Across {
 public:
     Across(const Cover& cover, ReduceRows<T> reduce, i64 channels, i64 length, const Emit<T>& emit)
-        : cover_(cover), reduce_(reduce), emit_(emit), channels_(channels), length_(length), spans_(cover.levels, length),
-          pointers_(std::max<std::size_t>(cover.pieces.size(), cover.radix)) {}
+        : cover_(cover), reduce_(reduce), emit_(emit), channels_(channels), length_(length),
+          spans_(cover.levels, length), pointers_(std::max<std::size_t>(cover.pieces.size(), cover.radix)) {}
 
     void filter(i64 y, const T* row, Ahead ahead) {
         const auto level_row = [&](i64 level) { return level ? spans_[level - 1] : row; };
@@ -70,7 +70,8 @@ private:
 
 // Down the columns, by van Herk's method: the suffix of one block of rows joins the prefix of
 // the next. Tiles start on block boundaries, so sums do not depend on the tiling.
-template <class Op, class T> void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover, T nan, const Emit<T>& emit) {
+template <class Op, class T>
+void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover, T nan, const Emit<T>& emit) {
     const i64 size = frame.y.size, length = frame.x.span(tile.pixels) * frame.channels;
     Across<T> across(cover, reduce_rows<Op, T>, frame.channels, length, emit);
     Rows<T> column(1, length);
@@ -105,17 +106,19 @@ template <class Op, class T> void filter_tile(const Frame& frame, const Tile& ti
         go_across(reader, y);
         const T* prefix = nullptr;
         for (i64 i = 1; i < size && y + i < tile.rows; ++i) {
-            const T *const entering = block[i - 1] = reader.borrow(0, y + size + i - 1, slots[i - 1]), *const rest = suffix(i);
+            const T *const entering = block[i - 1] = reader.borrow(0, y + size + i - 1, slots[i - 1]), *const rest =
+                                                                                                           suffix(i);
             T* const extended = prefixes[i % 2];
             if (i == 1) reduce_pair<Op>(rest, entering, out, count);
-            else for_blocks<2 * kLanes<T>>(count, [=](i64 at) INLINED {
-                unrolled<2>([&](int v) INLINED {
-                    const i64 x = at + v * kLanes<T>;
-                    const Vec<T> joined = Op::apply(load(prefix + x), load(entering + x));
-                    store(extended + x, joined);
-                    store(out + x, Op::apply(joined, load(rest + x)));
+            else
+                for_blocks<2 * kLanes<T>>(count, [=](i64 at) INLINED {
+                    unrolled<2>([&](int v) INLINED {
+                        const i64 x = at + v * kLanes<T>;
+                        const Vec<T> joined = Op::apply(load(prefix + x), load(entering + x));
+                        store(extended + x, joined);
+                        store(out + x, Op::apply(joined, load(rest + x)));
+                    });
                 });
-            });
             prefix = i == 1 ? entering : extended;
             go_across(reader, y + i);
         }
@@ -132,14 +135,16 @@ void slide(const Stored* __restrict entering, const Stored* __restrict leaving, 
             return _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)from));
         };
         for (; x + 8 <= length; x += 8)
-            _mm256_storeu_ps(sums + x, _mm256_loadu_ps(sums + x) + _mm256_cvtepi32_ps(_mm256_sub_epi32(widened(entering + x), widened(leaving + x))));
+            _mm256_storeu_ps(sums + x, _mm256_loadu_ps(sums + x) + _mm256_cvtepi32_ps(_mm256_sub_epi32(
+                                                                       widened(entering + x), widened(leaving + x))));
     }
 #endif
     for (; x < length; ++x) sums[x] += T(i32(entering[x]) - i32(leaving[x]));
 }
 
 // Down the columns by running sums, for unsigned integers whose sums T holds exactly.
-template <class Stored, class T> void slide_tile(const Frame& frame, const Tile& tile, const Cover& cover, T, const Emit<T>& emit) {
+template <class Stored, class T>
+void slide_tile(const Frame& frame, const Tile& tile, const Cover& cover, T, const Emit<T>& emit) {
     Reader<Stored> reader(frame, tile);
     const i64 size = frame.y.size;
     Across<T> across(cover, reduce_rows<Add, T>, frame.channels, reader.length(), emit);
@@ -181,7 +186,8 @@ template <class T, class Out> struct LastPass {
     T* spare;
 };
 
-template <class Op, class T, class Out, class Finish> int filter_box(const Frame& frame, T nan, Finish finish, void (*after_tile)() = [] {}) {
+template <class Op, class T, class Out, class Finish>
+int filter_box(const Frame& frame, T nan, Finish finish, void (*after_tile)() = [] {}) {
     const i64 cost = 4 * i64(sizeof(T));
     const Cover cover = cover_of(frame.x.size, !std::is_same_v<Op, Add>);
     const Tiling tiling{strip_pixels(frame, frame.y.size + 4, sizeof(T)), frame.y.size, cost};
@@ -197,7 +203,9 @@ template <class Op, class T, class Out, class Finish> int filter_box(const Frame
 }
 
 template <class Op, class T> void filter_extreme(const Frame& frame, T nan, void (*after_tile)() = [] {}) {
-    const auto finish = [](const LastPass<T, T>& pass) { reduce_rows<Op>(pass.rows, pass.count, pass.out, pass.length, pass.ahead); };
+    const auto finish = [](const LastPass<T, T>& pass) {
+        reduce_rows<Op>(pass.rows, pass.count, pass.out, pass.length, pass.ahead);
+    };
     filter_box<Op, T, T>(frame, nan, finish, after_tile);
 }
 
@@ -206,11 +214,13 @@ void divide_to_bytes(const u16* __restrict sums, u8* __restrict out, i64 length,
 #if defined(__AVX2__)
     // Compilers widen this product to 32 bits.
     const auto quotients = [&](i64 at) INLINED {
-        const __m256i raised = _mm256_add_epi16(_mm256_loadu_si256((const __m256i*)(sums + at)), _mm256_set1_epi16(half));
+        const __m256i raised =
+            _mm256_add_epi16(_mm256_loadu_si256((const __m256i*)(sums + at)), _mm256_set1_epi16(half));
         return _mm256_srl_epi16(_mm256_mulhi_epu16(raised, _mm256_set1_epi16(factor)), _mm_cvtsi32_si128(shift));
     };
     for (; x + 32 <= length; x += 32)
-        _mm256_storeu_si256((__m256i*)(out + x), _mm256_permute4x64_epi64(_mm256_packus_epi16(quotients(x), quotients(x + 16)), 0xd8));
+        _mm256_storeu_si256((__m256i*)(out + x),
+                            _mm256_permute4x64_epi64(_mm256_packus_epi16(quotients(x), quotients(x + 16)), 0xd8));
 #endif
     for (; x < length; ++x) out[x] = u8(u32(u16(sums[x] + half)) * factor >> (16 + shift));
 }
@@ -219,7 +229,8 @@ void divide_to_bytes(const u16* __restrict sums, u8* __restrict out, i64 length,
 // round, so a multiplication and a shift can stand in for the division. False if none is exact.
 bool try_mean_of_bytes(const Frame& frame) {
     const u32 count = u32(std::min<i64>(frame.y.size * frame.x.size, 256));
-    if (frame.in_type != Type::u8 || frame.out_type != Type::u8 || frame.border > Border::constant || frame.fill != 0) return false;
+    if (frame.in_type != Type::u8 || frame.out_type != Type::u8 || frame.border > Border::constant || frame.fill != 0)
+        return false;
     if (count % 2 == 0 || count == 1) return false;
     const u32 shift = 31 - __builtin_clz(count), one = 1u << (16 + shift), factor = one / count + 1;
     if (u64(factor * count - one) * (256 * count) >= one) return false;
@@ -264,7 +275,8 @@ void box_extreme(const Frame& frame, bool maximum, bool omit_nan) {
         else filter_extreme<Min>(frame, 0.0f, after_tile);
     };
     if (frame.window_elements() > 1 && try_without_keys(frame, on_floats)) return;
-    with_extreme(frame.in_type, maximum, omit_nan, [&](auto op, auto nan) { filter_extreme<decltype(op)>(frame, nan); });
+    with_extreme(frame.in_type, maximum, omit_nan,
+                 [&](auto op, auto nan) { filter_extreme<decltype(op)>(frame, nan); });
 }
 
 }  // namespace gpufilt

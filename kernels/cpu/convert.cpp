@@ -81,13 +81,16 @@ template <class Real, class Stored> bool load_real(const char* bytes, Real* __re
     // Compilers widen in two steps, with a shuffle between.
     if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u8>)
         for (; i + 8 <= count; i += 8)
-            _mm256_storeu_ps(to + i, _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
+            _mm256_storeu_ps(to + i,
+                             _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
     if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u16>)
         for (; i + 8 <= count; i += 8)
-            _mm256_storeu_ps(to + i, _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(from + i)))));
+            _mm256_storeu_ps(to + i,
+                             _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(from + i)))));
     if constexpr (std::is_same_v<Real, double> && std::is_same_v<Stored, u8>)
         for (; i + 8 <= count; i += 4)
-            _mm256_storeu_pd(to + i, _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
+            _mm256_storeu_pd(to + i,
+                             _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
 #endif
     for (; i < count; ++i) to[i] = to_real<Real>(from[i]);
     return false;
@@ -104,7 +107,9 @@ template <class Real, class Stored> void store_real(const Real* __restrict from,
             if constexpr (std::is_same_v<Real, float>) {
                 return _mm256_cvtps_epi32(_mm256_min_ps(_mm256_set1_ps(65535), _mm256_loadu_ps(from + at)));
             } else {
-                const auto four = [&](i64 first) INLINED { return _mm256_cvtpd_epi32(_mm256_min_pd(_mm256_set1_pd(65535), _mm256_loadu_pd(from + first))); };
+                const auto four = [&](i64 first) INLINED {
+                    return _mm256_cvtpd_epi32(_mm256_min_pd(_mm256_set1_pd(65535), _mm256_loadu_pd(from + first)));
+                };
                 return _mm256_set_m128i(four(at + 4), four(at));
             }
         };
@@ -130,7 +135,8 @@ template <class Stored> constexpr bool kIsFloat = std::is_floating_point_v<Store
 // where the stored type and the key disagree about being signed.
 template <class Key, class Stored> struct KeyCode {
     using Signed = std::make_signed_t<Key>;
-    static constexpr Signed flip = (kIsFloat<Stored> || std::is_signed_v<Stored>) != std::is_signed_v<Key> ? kLowest<Signed> : 0;
+    static constexpr Signed flip =
+        (kIsFloat<Stored> || std::is_signed_v<Stored>) != std::is_signed_v<Key> ? kLowest<Signed> : 0;
 
     static ALWAYS_INLINE Signed order(Signed bits) {
         return kIsFloat<Stored> ? Signed(bits ^ ((bits >> (8 * sizeof(Key) - 1)) & kHighest<Signed>)) : bits;

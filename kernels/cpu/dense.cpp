@@ -10,11 +10,11 @@ constexpr i64 kTapsPerSum = 128;
 
 }  // namespace
 
-template <class T>
-DenseFilter<T>::DenseFilter(const Frame& frame, const double* weights, double offset)
+template <class T> DenseFilter<T>::DenseFilter(const Frame& frame, const double* weights, double offset)
     : frame_(frame), offset_(T(offset)), taps_(weights, frame.window_elements(), true) {
     const i64 height = frame.y.size, width = frame.x.size;
-    for (const i64 at : taps_.positions) offsets_.push_back({i32(at / (height * width)), i32(at / width % height), i32(at % width)});
+    for (const i64 at : taps_.positions)
+        offsets_.push_back({i32(at / (height * width)), i32(at / width % height), i32(at % width)});
     if (taps_.complete && frame.window_planes() == 1 && height >= kRowsAtOnce - 1 && taps_.count() <= 2 * kTapsPerSum)
         for (i64 x = 0; x < width; ++x)
             for (i64 y = 0; y < height; ++y) by_column_.push_back(T(weights[y * width + x]));
@@ -38,7 +38,8 @@ template <class T> void DenseFilter<T>::filter_stacked(const Tile& tile) const {
             out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0];
             ahead[r] = ring.reader.ahead(y + depth + r);
         }
-        stacked_sums<T>(ring.rows(), by_column_.data(), frame_.y.size, frame_.x.size, frame_.channels, offset_, out, writer.length, ahead);
+        stacked_sums<T>(ring.rows(), by_column_.data(), frame_.y.size, frame_.x.size, frame_.channels, offset_, out,
+                        writer.length, ahead);
         for (i64 row = y; row < std::min(y + kRowsAtOnce, tile.rows); ++row) writer.commit(row);
     }
 }
@@ -50,13 +51,14 @@ template <class T> void DenseFilter<T>::filter_listed(const Tile& tile) const {
     const T* rows[kTapsPerSum];
     for (i64 y = 0; y < tile.rows; ++y) {
         ring.advance(y, frame_.y.size);
-        T *__restrict out = writer.line(y), *__restrict part = scratch[0];
+        T* __restrict out = writer.line(y), * __restrict part = scratch[0];
         for (i64 first = 0; first == 0 || first < taps_.count(); first += kTapsPerSum) {
             const i64 count = std::min(kTapsPerSum, taps_.count() - first);
             for (i64 i = 0; i < count; ++i) rows[i] = ring.at(offsets_[first + i], frame_.channels);
-            weighted_sum(rows, taps_.weights.data() + first, count, first ? T(0) : offset_, first ? part : out, writer.length,
-                         first ? Ahead{} : ring.reader.ahead(y + frame_.y.size));
-            if (first) for (i64 x = 0; x < writer.length; ++x) out[x] += part[x];
+            weighted_sum(rows, taps_.weights.data() + first, count, first ? T(0) : offset_, first ? part : out,
+                         writer.length, first ? Ahead{} : ring.reader.ahead(y + frame_.y.size));
+            if (first)
+                for (i64 x = 0; x < writer.length; ++x) out[x] += part[x];
             checkpoint(count * writer.length);
         }
         writer.commit(y);

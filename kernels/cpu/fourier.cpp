@@ -12,14 +12,17 @@ template <class V> struct Complex {
     V re, im;
     ALWAYS_INLINE Complex operator+(Complex other) const { return {re + other.re, im + other.im}; }
     ALWAYS_INLINE Complex operator-(Complex other) const { return {re - other.re, im - other.im}; }
-    template <class W> ALWAYS_INLINE Complex operator*(Complex<W> w) const { return {re * w.re - im * w.im, re * w.im + im * w.re}; }
+    template <class W> ALWAYS_INLINE Complex operator*(Complex<W> w) const {
+        return {re * w.re - im * w.im, re * w.im + im * w.re};
+    }
     ALWAYS_INLINE Complex conjugate() const { return {re, -im}; }
     ALWAYS_INLINE Complex plus_i(Complex other) const { return {re - other.im, im + other.re}; }
     ALWAYS_INLINE Complex minus_i(Complex other) const { return {re + other.im, im - other.re}; }
 };
 
 // Swaps the off-diagonal blocks of `Size` lanes between two rows of a square.
-template <class T, int Size, int... I> ALWAYS_INLINE void swap_blocks(Vec<T>& a, Vec<T>& b, std::integer_sequence<int, I...>) {
+template <class T, int Size, int... I>
+ALWAYS_INLINE void swap_blocks(Vec<T>& a, Vec<T>& b, std::integer_sequence<int, I...>) {
     constexpr int lanes = kLanes<T>;
 #if defined(__clang__)
     const Vec<T> low = __builtin_shufflevector(a, b, (I & Size ? lanes + I - Size : I)...);
@@ -34,7 +37,8 @@ template <class T, int Size, int... I> ALWAYS_INLINE void swap_blocks(Vec<T>& a,
 
 template <class T, int Size = kLanes<T> / 2> ALWAYS_INLINE void transpose(Vec<T>* rows) {
     unrolled<kLanes<T>>([&](auto i) INLINED {
-        if constexpr (!(i & Size)) swap_blocks<T, Size>(rows[i], rows[i + Size], std::make_integer_sequence<int, kLanes<T>>{});
+        if constexpr (!(i & Size))
+            swap_blocks<T, Size>(rows[i], rows[i + Size], std::make_integer_sequence<int, kLanes<T>>{});
     });
     if constexpr (Size > 1) transpose<T, Size / 2>(rows);
 }
@@ -85,7 +89,8 @@ private:
                 const auto in = [&](int k) INLINED { return Inverse && Twiddled ? v[k * q] * w[k] : v[k * q]; };
                 const Value a = v[0], b = in(1), c = in(2), d = in(3);
                 const Value even_sum = a + c, even_gap = a - c, odd_sum = b + d, odd_gap = b - d;
-                const auto out = [&](int k, Value value) INLINED { v[k * q] = !Inverse && Twiddled ? value * w[k] : value; };
+                const auto out = [&](int k, Value value)
+                                     INLINED { v[k * q] = !Inverse && Twiddled ? value * w[k] : value; };
                 v[0] = even_sum + odd_sum;
                 out(Inverse ? 3 : 1, even_gap.minus_i(odd_gap));
                 out(2, even_sum - odd_sum);
@@ -104,7 +109,8 @@ public:
     using Value = Complex<Vec<T>>;
     static constexpr int lanes = kLanes<T>;
 
-    explicit Square(i64 side) : side(side), columns(side / lanes), data_(columns, 2 * side * lanes), turned_(1, 2 * side * lanes) {}
+    explicit Square(i64 side)
+        : side(side), columns(side / lanes), data_(columns, 2 * side * lanes), turned_(1, 2 * side * lanes) {}
 
     Value* column(i64 index) const { return reinterpret_cast<Value*>(data_[index]); }
     Value* turned() const { return reinterpret_cast<Value*>(turned_[0]); }
@@ -163,13 +169,15 @@ public:
                 for (i64 y = 0; y < side; ++y) {
                     const T* row = channels == 1 ? image[y] : plain[0];
                     for (i64 i = 0; channels > 1 && i < pixels + side; ++i) plain[0][i] = image[y][i * channels + c];
-                    for (i64 v = 0; v < square.columns; ++v) square.column(v)[y] = {load(row + v * lanes), load(row + pixels + v * lanes)};
+                    for (i64 v = 0; v < square.columns; ++v)
+                        square.column(v)[y] = {load(row + v * lanes), load(row + pixels + v * lanes)};
                 }
                 correlate(square);
                 for (i64 y = 0; y < pair.rows; ++y) {
                     T* row = channels == 1 ? image[y] : plain[0];
                     for (i64 v = 0; v * lanes < pixels; ++v) store(row + v * lanes, square.column(v)[y].re + offset_);
-                    for (i64 v = 0; v * lanes < pixels; ++v) store(row + pixels + v * lanes, square.column(v)[y].im + offset_);
+                    for (i64 v = 0; v * lanes < pixels; ++v)
+                        store(row + pixels + v * lanes, square.column(v)[y].im + offset_);
                     for (i64 i = 0; channels > 1 && i < pair.pixels; ++i) image[y][i * channels + c] = row[i];
                 }
             }
@@ -193,7 +201,8 @@ private:
             const i64 used = y < used_rows ? reader.length() : 0;
             if (used) reader.read(0, y, image[y]);
             std::fill(image[y] + used, image[y] + round_up(width, lanes), T(0));
-            for (i64 x = 0; may_be_wild && x < used; x += lanes) tame &= (load(image[y] + x) < limit) & (load(image[y] + x) > -limit);
+            for (i64 x = 0; may_be_wild && x < used; x += lanes)
+                tame &= (load(image[y] + x) < limit) & (load(image[y] + x) > -limit);
         }
         return byte_mask(~tame) == 0;
     }
@@ -225,7 +234,8 @@ int dense_fourier(const Frame& frame, const double* weights, double offset, bool
     return with_real_type(precise, [&](auto real) {
         constexpr i64 pairs_per_tile = 8;
         const FourierFilter<decltype(real)> filter(frame, weights, offset, side);
-        return for_tiles(frame, {2 * pairs_per_tile * filter.pixels, filter.rows, 128, true}, [&](const Tile& tile) { filter.filter(tile); });
+        return for_tiles(frame, {2 * pairs_per_tile * filter.pixels, filter.rows, 128, true},
+                         [&](const Tile& tile) { filter.filter(tile); });
     });
 }
 

@@ -76,9 +76,9 @@ std::vector<const char*> source_planes(const Frame& frame, i64 out_plane);
 std::vector<Offset> offsets_of(const Frame& frame, const u8* footprint);
 
 struct Tiling {
-    i64 pixels;        // The widest tile.
-    i64 row_multiple;  // Tiles start on multiples of this.
-    i64 cost;          // Rough operations per output element.
+    i64 pixels;          // The widest tile.
+    i64 row_multiple;    // Tiles start on multiples of this.
+    i64 cost;            // Rough operations per output element.
     bool exact = false;  // Tiles are `pixels` by `row_multiple`, whatever the number of threads.
 };
 

@@ -11,10 +11,13 @@ namespace {
 constexpr int kBins = 16;
 
 template <class Count> struct alignas(kBins * sizeof(Count)) Bins {
-    static constexpr int bytes = std::min<int>(kVectorBytes, kBins * sizeof(Count)), lanes = bytes / sizeof(Count), parts = kBins / lanes;
+    static constexpr int bytes = std::min<int>(kVectorBytes, kBins * sizeof(Count)), lanes = bytes / sizeof(Count),
+                         parts = kBins / lanes;
     Vec<Count, bytes> part[parts];
 
-    ALWAYS_INLINE void operator+=(const Bins& other) { unrolled<parts>([&](int i) INLINED { part[i] += other.part[i]; }); }
+    ALWAYS_INLINE void operator+=(const Bins& other) {
+        unrolled<parts>([&](int i) INLINED { part[i] += other.part[i]; });
+    }
     ALWAYS_INLINE void exchange(const Bins& entering, const Bins& leaving) {
         unrolled<parts>([&](int i) INLINED { part[i] += entering.part[i] - leaving.part[i]; });
     }
@@ -35,7 +38,8 @@ template <class Count> struct Steps {
     Bins<Count> from[kBins + 1];  // Ones from bin i on; the last has none.
     Steps() {
         for (int i = 0; i <= kBins; ++i)
-            for (int bin = 0; bin < kBins; ++bin) from[i].part[bin / Bins<Count>::lanes][bin % Bins<Count>::lanes] = bin >= i;
+            for (int bin = 0; bin < kBins; ++bin)
+                from[i].part[bin / Bins<Count>::lanes][bin % Bins<Count>::lanes] = bin >= i;
     }
 };
 
@@ -95,7 +99,8 @@ template <class Count, class Out, class Row> void filter_tile(const Frame& frame
     Ring<u8> ring(frame, tile, height + 1);
     const Writer<Out> writer(frame, tile, 64);
     std::vector<std::unique_ptr<Columns<Count>>> columns;
-    for (i64 c = 0; c < channels; ++c) columns.push_back(std::make_unique<Columns<Count>>(frame.x.span(tile.pixels), frame.x.size));
+    for (i64 c = 0; c < channels; ++c)
+        columns.push_back(std::make_unique<Columns<Count>>(frame.x.span(tile.pixels), frame.x.size));
     ring.advance(0, height);
     for (i64 i = 0; i < height; ++i)
         for (i64 c = 0; c < channels; ++c) columns[c]->template shift<false>(ring.rows()[i] + c, nullptr, channels);
@@ -127,13 +132,14 @@ template <class Count> void filter(const Frame& frame, const i64* wanted, double
     }
     const double total = double(frame.window_elements());
     for_tiles(frame, tiling, [&](const Tile& tile) {
-        filter_tile<Count, double>(frame, tile, [=](const Columns<Count>& columns, i64 pixels, const u8* centre, double* out) {
-            columns.sweep(pixels, [=](i64 x, const Bins<Count>& coarse, auto&& fine) INLINED {
-                const int value = centre[x * channels], bin = value >> 4;
-                const Bins<Count>& counts = fine(bin);
-                out[x * channels] = double(coarse[bin] - counts[kBins - 1] + counts[value & 15]) * scale / total;
+        filter_tile<Count, double>(
+            frame, tile, [=](const Columns<Count>& columns, i64 pixels, const u8* centre, double* out) {
+                columns.sweep(pixels, [=](i64 x, const Bins<Count>& coarse, auto&& fine) INLINED {
+                    const int value = centre[x * channels], bin = value >> 4;
+                    const Bins<Count>& counts = fine(bin);
+                    out[x * channels] = double(coarse[bin] - counts[kBins - 1] + counts[value & 15]) * scale / total;
+                });
             });
-        });
     });
 }
 

@@ -17,7 +17,8 @@ public:
         u8* const row = plane_ + y * width_;
         i64 x = 0;
         for (; x + kVectorBytes <= width_; x += kVectorBytes)
-            for (u64 hits = byte_mask(load(row + x) == seed); hits; hits &= hits - 1) from_pixel(y, x + __builtin_ctzll(hits));
+            for (u64 hits = byte_mask(load(row + x) == seed); hits; hits &= hits - 1)
+                from_pixel(y, x + __builtin_ctzll(hits));
         for (; x < width_; ++x)
             if (row[x] == seed) from_pixel(y, x);
         checkpoint(width_);
@@ -45,7 +46,8 @@ private:
             if (touches_weak(pixel.y, pixel.x))
                 for (i64 y = std::max(pixel.y - 1, top_); y < std::min(pixel.y + 2, bottom_); ++y)
                     for (i64 x = std::max<i64>(pixel.x - 1, 0); x < std::min(pixel.x + 2, width_); ++x)
-                        if (plane_[y * width_ + x] == weak_ridge) plane_[y * width_ + x] = kReached, pending_.push_back({y, x});
+                        if (plane_[y * width_ + x] == weak_ridge)
+                            plane_[y * width_ + x] = kReached, pending_.push_back({y, x});
             if (pending_.empty()) return;
         }
     }

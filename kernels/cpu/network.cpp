@@ -55,7 +55,8 @@ template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
                 asm("" : "+r"(columns[column]));  // Else the compiler keeps a pointer for every load, on the stack.
             });
             Vec<Key> median;
-            Median<Columns, Length>::select([&](int column, int i) INLINED { return load(columns[column] + i * pitch); }, median);
+            Median<Columns, Length>::select(
+                [&](int column, int i) INLINED { return load(columns[column] + i * pitch); }, median);
             store(out + x, median);
         });
     }
@@ -136,9 +137,12 @@ template <class Key> void median_of_nine(const Frame& frame, const Tile& tile) {
         std::copy_n(ring.rows(), depth + 2, rows);
         Key* out[depth];
         Ahead ahead[depth];
-        for (int r = 0; r < depth; ++r) out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0], ahead[r] = ring.reader.ahead(y + depth + 2 + r);
+        for (int r = 0; r < depth; ++r)
+            out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0],
+            ahead[r] = ring.reader.ahead(y + depth + 2 + r);
         for_blocks<kCacheLine / sizeof(Key)>(writer.length, [&](i64 first) INLINED {
-            for (const Ahead row : ahead) __builtin_prefetch(reinterpret_cast<const char*>(row.row + first * sizeof(Key)), 0, 2);
+            for (const Ahead row : ahead)
+                __builtin_prefetch(reinterpret_cast<const char*>(row.row + first * sizeof(Key)), 0, 2);
 #pragma GCC unroll 1
             for (i64 x = first; x < first + i64(kCacheLine / sizeof(Key)); x += kLanes<Key>) {
                 Vec<Key> sorted[depth + 2][3], median;
@@ -166,8 +170,8 @@ template <class Key> bool try_median_of_nine(const Frame& frame) try {
 }
 
 // `line` lists one column of the footprint, or all of it where columns differ.
-template <class Key>
-bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost, const MakeNetwork<Key>& make_network) {
+template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost,
+                                 const MakeNetwork<Key>& make_network) {
     std::vector<Offset> line;
     for (const Offset offset : footprint)
         if (!shared || offset.x == 0) line.push_back(offset);
@@ -178,7 +182,8 @@ bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool share
         Ring<Key> ring(frame, tile, frame.y.size, shared);
         const Writer<Key> writer(frame, tile, cost);
         const auto network = make_network(i64(line.size()));
-        Rows<Key> sorted(shared ? line.size() : 0, network->sorted_length(ring.reader.length())), largest(is_float(frame.in_type), writer.length);
+        Rows<Key> sorted(shared ? line.size() : 0, network->sorted_length(ring.reader.length())),
+            largest(is_float(frame.in_type), writer.length);
         std::vector<const Key*> rows(footprint.size());
         for (i64 y = 0; y < tile.rows; ++y) {
             ring.advance(y, frame.y.size);
@@ -187,7 +192,8 @@ bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool share
             if (shared) {
                 network->sort(rows.data(), ring.reader.lent_first(), sorted, ring.reader.lent_length());
                 for (std::size_t i = 0; i < line.size(); ++i) ring.reader.pad(sorted[i], ring.reader.fill());
-                network->select(sorted, channels, out, writer.length, ring.reader.ahead(y + frame.y.size + 1, ring.reader.planes() - 1));
+                network->select(sorted, channels, out, writer.length,
+                                ring.reader.ahead(y + frame.y.size + 1, ring.reader.planes() - 1));
             } else {
                 network->select_unsorted(rows.data(), out, writer.length);
             }
@@ -230,8 +236,9 @@ bool compiled_median(const Frame& frame) {
 bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select) {
     return with_key_type(frame.in_type, [&](auto key) {
         using Key = decltype(key);
-        return filter<Key>(frame, offsets_of(frame, footprint), shared, 4 * i64(select.exchanges.size()),
-                           [&](i64 length) { return std::make_unique<Interpreted<Key>>(sort, select, frame.x.size, length); });
+        return filter<Key>(
+            frame, offsets_of(frame, footprint), shared, 4 * i64(select.exchanges.size()),
+            [&](i64 length) { return std::make_unique<Interpreted<Key>>(sort, select, frame.x.size, length); });
     });
 }
 

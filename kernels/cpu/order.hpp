@@ -33,6 +33,7 @@ public:
             if (low_bits) ++low_starts_[prefix & low_mask];
             ++high_starts_[prefix >> low_bits];
         }
+        checkpoint(8 * count);
         if (low_bits) {
             accumulate(low_starts_, low_bits);
             for (i64 i = 0; i < count; ++i) spare[low_starts_[items[i] >> 32 & low_mask]++] = items[i];
@@ -40,6 +41,7 @@ public:
         }
         accumulate(high_starts_, high_bits);
         for (i64 i = 0; i < count; ++i) order[high_starts_[items[i] >> (32 + low_bits)]++] = u32(items[i]);
+        checkpoint(8 * count);
         if (dropped) settle_ties(keys, order, count, low, dropped);
     }
 
@@ -60,6 +62,7 @@ private:
             while (end < count && prefix(end) == prefix(i)) ++end;
             if (end - begin > kShortRun) sort(keys, order + begin, end - begin);
             else std::sort(order + begin, order + end, [keys](u32 a, u32 b) { return keys[a] < keys[b]; });
+            checkpoint(32 * (end - begin));
             i = end;
         }
     }

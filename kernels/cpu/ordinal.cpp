@@ -10,7 +10,7 @@
 namespace gpufilt {
 namespace {
 
-constexpr u32 kBlock = 64;          // Places that one mask covers.
+constexpr u32 kBlock = 64;  // Places that one mask covers.
 constexpr u32 kPlacesPerGroup = 1024;
 constexpr i64 kTilesPerTask = 8;
 
@@ -45,14 +45,18 @@ struct Shape {
         const auto offsets = offsets_of(frame, footprint);
         // Tiles about twice the window's size balance the sort of the halo against longer searches,
         // until their places outgrow the second-level cache.
-        const auto side = [](i64 size, i64 least, i64 length) { return divide_up(length, divide_up(length, std::max({least, size, std::min<i64>(2 * size, 112)}))); };
+        const auto side = [](i64 size, i64 least, i64 length) {
+            return divide_up(length, divide_up(length, std::max({least, size, std::min<i64>(2 * size, 112)})));
+        };
         rows = side(height, 40, frame.y.out_length);
         pixels = side(width, 1600 / rows, frame.x.out_length);
         pitch = frame.x.span(pixels);
         plane = pitch * frame.y.span(rows);
         elements = plane * frame.window_planes();
         if (elements > kHighest<i32> / 2) throw std::bad_alloc();
-        const auto holds = [&](i64 p, i64 y, i64 x) { return y >= 0 && y < height && x >= 0 && x < width && footprint[(p * height + y) * width + x]; };
+        const auto holds = [&](i64 p, i64 y, i64 x) {
+            return y >= 0 && y < height && x >= 0 && x < width && footprint[(p * height + y) * width + x];
+        };
         Edge down, right;
         for (const auto [p, y, x] : offsets) {
             const i32 at = i32(p * plane + y * pitch + x);
@@ -80,7 +84,8 @@ struct Shape {
 // Places run: numbers in ascending order, then NaNs, then one place for all that is outside.
 template <class Key> struct Ranking {
     explicit Ranking(const Shape& shape)
-        : keys(shape.elements), order(shape.elements), places(shape.elements), present(1, shape.elements + 2 * kBlock) {}
+        : keys(shape.elements), order(shape.elements), places(shape.elements), present(1, shape.elements + 2 * kBlock) {
+    }
 
     std::vector<Key> keys;
     std::vector<u32> order, places;
@@ -89,7 +94,8 @@ template <class Key> struct Ranking {
     bool has_gaps = false;
     Sorter sorter;
 
-    void build(const Frame& frame, const Tile& tile, const Shape& shape, const Reader<Key>& reader, const Rows<Key>& image, i64 channel) {
+    void build(const Frame& frame, const Tile& tile, const Shape& shape, const Reader<Key>& reader,
+               const Rows<Key>& image, i64 channel) {
         const i64 rows = frame.y.span(tile.rows), pixels = frame.x.span(tile.pixels), channels = frame.channels;
         const bool shrink = frame.border == Border::shrink;
         i64 begin = 0, end = pixels;
@@ -105,7 +111,8 @@ template <class Key> struct Ranking {
             }
         numbers = inside = u32(next - order.data());
         if (reader.saw_nan)
-            numbers = u32(std::partition(order.data(), next, [&](u32 i) { return keys[i] != kHighest<Key>; }) - order.data());
+            numbers =
+                u32(std::partition(order.data(), next, [&](u32 i) { return keys[i] != kHighest<Key>; }) - order.data());
         has_gaps = numbers < reader.planes() * rows * pixels;
         sorter.sort(keys.data(), order.data(), numbers);
         if (has_gaps) std::fill(places.begin(), places.end(), inside);
@@ -115,7 +122,9 @@ template <class Key> struct Ranking {
 
     ALWAYS_INLINE u64 mask(u32 first_place) const {
         u64 bits = 0;
-        unrolled<kBlock / kVectorBytes>([&](int i) INLINED { bits |= byte_mask(load(present[0] + first_place + i * kVectorBytes)) << i * kVectorBytes; });
+        unrolled<kBlock / kVectorBytes>([&](int i) INLINED {
+            bits |= byte_mask(load(present[0] + first_place + i * kVectorBytes)) << i * kVectorBytes;
+        });
         return bits;
     }
 };
@@ -149,7 +158,8 @@ template <bool Gaps, bool Grouped> struct Window {
 template <bool Gaps, bool Grouped, class Key, class Visit>
 void snake(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking, Visit visit) {
     std::vector<i32> groups(Grouped ? ranking.inside / kPlacesPerGroup + 1 : 0);
-    Window<Gaps, Grouped> window{ranking.places.data(), ranking.present[0], groups.data(), ranking.numbers, ranking.inside};
+    Window<Gaps, Grouped> window{ranking.places.data(), ranking.present[0], groups.data(), ranking.numbers,
+                                 ranking.inside};
     for (const i32 at : shape.all) window.template change<+1>(ranking.places[at]);
     if (!Gaps) window.number_count = window.inside_count = i32(shape.all.size());
     const bool down = shape.snakes_down;
@@ -174,8 +184,8 @@ void snake(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking, Vi
     }
 }
 
-template <bool Gaps, class Key>
-void select(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking, const i32* rank_for_count, bool omit_nan, Key empty, Key* out) {
+template <bool Gaps, class Key> void select(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking,
+                                            const i32* rank_for_count, bool omit_nan, Key empty, Key* out) {
     const Key* keys = ranking.keys.data();
     const u32* order = ranking.order.data();
     const i32 full_rank = rank_for_count[shape.all.size()];
@@ -187,16 +197,19 @@ void select(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking, c
         const i32 rank = Gaps ? rank_for_count[window.number_count] : full_rank;
         u64 bits = ranking.mask(window.pivot);
         while (window.below > rank) window.below -= __builtin_popcountll(bits = ranking.mask(window.pivot -= kBlock));
-        for (i32 count; window.below + (count = __builtin_popcountll(bits)) <= rank; bits = ranking.mask(window.pivot += kBlock))
+        for (i32 count; window.below + (count = __builtin_popcountll(bits)) <= rank;
+             bits = ranking.mask(window.pivot += kBlock))
             window.below += count;
         out[at] = keys[order[window.pivot + nth_set_bit(bits, rank - window.below)]];
     });
 }
 
-template <class Key> void count_up_to_pixel(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking, double scale, double* out) {
+template <class Key>
+void count_up_to_pixel(const Shape& shape, const Tile& tile, const Ranking<Key>& ranking, double scale, double* out) {
     std::vector<u32> past_equals(ranking.numbers);
     for (u32 place = ranking.numbers; place-- > 0;) {
-        const bool tied = place + 1 < ranking.numbers && ranking.keys[ranking.order[place]] == ranking.keys[ranking.order[place + 1]];
+        const bool tied =
+            place + 1 < ranking.numbers && ranking.keys[ranking.order[place]] == ranking.keys[ranking.order[place + 1]];
         past_equals[place] = tied ? past_equals[place + 1] : place + 1;
     }
     snake<true, true>(shape, tile, ranking, [&](auto& window, i64 at) INLINED {
@@ -249,9 +262,10 @@ void ordinal_rank(const Frame& frame, const u8* footprint, const i32* rank_for_c
     with_key_type(frame.in_type, [&](auto empty) {
         using Key = decltype(empty);
         if (!rank_for_count)
-            return for_rankings<Key, double>(frame, shape, [&](const Tile& tile, const Ranking<Key>& ranking, double* out) {
-                count_up_to_pixel(shape, tile, ranking, scale, out);
-            });
+            return for_rankings<Key, double>(frame, shape,
+                                             [&](const Tile& tile, const Ranking<Key>& ranking, double* out) {
+                                                 count_up_to_pixel(shape, tile, ranking, scale, out);
+                                             });
         loader_for<Key>(frame.in_type)(reinterpret_cast<const char*>(&frame.fill_bits), &empty, 1, kHighest<Key>);
         for_rankings<Key, Key>(frame, shape, [&](const Tile& tile, const Ranking<Key>& ranking, Key* out) {
             if (ranking.has_gaps) select<true>(shape, tile, ranking, rank_for_count, omit_nan, empty, out);

@@ -5,7 +5,8 @@
 namespace gpufilt {
 namespace {
 
-template <class Op, class T, class Finish> ALWAYS_INLINE void reduce(const T* const* rows, i64 count, T* out, i64 length, Ahead ahead, Finish finish) {
+template <class Op, class T, class Finish>
+ALWAYS_INLINE void reduce(const T* const* rows, i64 count, T* out, i64 length, Ahead ahead, Finish finish) {
     constexpr int lanes = kLanes<T>, vectors = 8;
     for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
         ahead.fetch<vectors * lanes>(x);
@@ -34,7 +35,8 @@ template <class Op, class T> void reduce_rows(const T* const* rows, i64 count, T
     reduce<Op>(rows, count, out, length, ahead, [](Vec<T> total) INLINED { return total; });
 }
 
-template <class T> void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead) {
+template <class T>
+void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead) {
     reduce<Add>(rows, count, out, length, ahead, [=](Vec<T> total) INLINED { return total / divisor + offset; });
 }
 
@@ -51,8 +53,14 @@ bool try_without_keys(const Frame& frame, const std::function<void(void (*)())>&
 }
 
 #define INSTANTIATE(Op, T) template void reduce_rows<Op, T>(const T* const*, i64, T*, i64, Ahead);
-#define INSTANTIATE_EXTREMES(T) INSTANTIATE(Min, T) INSTANTIATE(Max, T)
-INSTANTIATE(Add, float) INSTANTIATE(Add, double) INSTANTIATE(Add, u16) INSTANTIATE_EXTREMES(float) FOR_EACH_KEY_TYPE(INSTANTIATE_EXTREMES)
+#define INSTANTIATE_EXTREMES(T) \
+    INSTANTIATE(Min, T)         \
+    INSTANTIATE(Max, T)
+INSTANTIATE(Add, float)
+INSTANTIATE(Add, double)
+INSTANTIATE(Add, u16)
+INSTANTIATE_EXTREMES(float)
+FOR_EACH_KEY_TYPE(INSTANTIATE_EXTREMES)
 template void average_rows<float>(const float* const*, i64, float, float, float*, i64, Ahead);
 template void average_rows<double>(const double* const*, i64, double, double, double*, i64, Ahead);
 

@@ -19,7 +19,8 @@ struct Max {
 template <class Op, class T> void reduce_rows(const T* const* rows, i64 count, T* out, i64 length, Ahead ahead = {});
 
 // Their sum, over `divisor`, plus `offset`.
-template <class T> void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead);
+template <class T>
+void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead);
 
 // `out` is neither `a` nor `b`.
 template <class Op, class T> ALWAYS_INLINE void reduce_pair(const T* a, const T* b, T* out, i64 length) {

@@ -7,7 +7,8 @@
 namespace gpufilt {
 namespace {
 
-template <class T> void find_ridges(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms, T low, T high, bool euclidean) {
+template <class T> void find_ridges(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms, T low,
+                                    T high, bool euclidean) {
     constexpr T tan_22_5 = T(13573.0 / 32768), above = T(1 + 1e-11), nearly = T(1 - 1e-11);
     const i64 top = std::max<i64>(tile.y - 1, 0), bottom = std::min(tile.y + tile.rows + 1, frame.y.out_length);
     const i64 left = std::max<i64>(tile.x - 1, 0), right = std::min(tile.x + tile.pixels + 1, frame.x.out_length);
@@ -22,12 +23,14 @@ template <class T> void find_ridges(const Frame& frame, const Tile& tile, const 
 
     for (i64 next = top; next <= tile.y + tile.rows; ++next) {
         if (next < bottom) {
-            T *__restrict dy = slopes[next % 2], *__restrict dx = slopes[2 + next % 2], *__restrict out = strength(next);
+            T* __restrict dy = slopes[next % 2], * __restrict dx = slopes[2 + next % 2], * __restrict out = strength(next);
             gradient.advance(next - top);
             gradient.filter_across(0, T(0), dy);
             gradient.filter_across(1, T(0), dx);
-            if (euclidean) for (i64 x = 0; x < length; ++x) out[x] = dy[x] * dy[x] + dx[x] * dx[x];
-            else for (i64 x = 0; x < length; ++x) out[x] = std::fabs(dy[x]) + std::fabs(dx[x]);
+            if (euclidean)
+                for (i64 x = 0; x < length; ++x) out[x] = dy[x] * dy[x] + dx[x] * dx[x];
+            else
+                for (i64 x = 0; x < length; ++x) out[x] = std::fabs(dy[x]) + std::fabs(dx[x]);
         }
         const i64 y = next - 1;
         if (y < tile.y) continue;
@@ -42,10 +45,17 @@ template <class T> void find_ridges(const Frame& frame, const Tile& tile, const 
             }
             const Vec<T> dy = load(dys + x), dx = load(dxs + x);
             const Vec<T> rise = magnitude(dy), run = magnitude(dx), shallow = run * tan_22_5;
-            const auto level = rise < shallow, steep = rise - run - run > shallow, falling = dy * dx < 0;
-            const Vec<T> first = level ? load(here + x - 1) : steep ? load(up + x) : falling ? load(up + x + 1) : load(up + x - 1);
-            const Vec<T> second = level ? load(here + x + 1) : steep ? load(down + x) : falling ? load(down + x - 1) : load(down + x + 1);
-            const auto peak = (own > first * above) & ((own > second * above) | ((level | steep) & (own >= second * nearly)));
+            const auto level = rise<shallow, steep = rise - run - run> shallow, falling = dy * dx < 0;
+            const Vec<T> first = level     ? load(here + x - 1)
+                                 : steep   ? load(up + x)
+                                 : falling ? load(up + x + 1)
+                                           : load(up + x - 1);
+            const Vec<T> second = level     ? load(here + x + 1)
+                                  : steep   ? load(down + x)
+                                  : falling ? load(down + x - 1)
+                                            : load(down + x + 1);
+            const auto peak =
+                (own > first * above) & ((own > second * above) | ((level | steep) & (own >= second * nearly)));
             store(kind + x, peak & (own > low) ? own > high ? splat(T(strong_ridge)) : splat(T(weak_ridge)) : Vec<T>{});
         }
         store_bytes(kind, reinterpret_cast<char*>(writer.line(y - tile.y)), tile.pixels);

@@ -2,8 +2,7 @@
 
 namespace gpufilt {
 
-template <class T>
-Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan)
+template <class T> Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan)
     : frame_(frame), load_(loader_for<T>(frame.in_type)), nan_(nan), planes_(source_planes(frame, tile.plane)),
       top_(frame.y.first_input(tile.y)), left_(frame.x.first_input(tile.x)), pixels_(frame.x.span(tile.pixels)),
       begin_(std::clamp<i64>(-left_, 0, pixels_)), end_(std::clamp<i64>(frame.x.length - left_, begin_, pixels_)) {
@@ -18,7 +17,8 @@ Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan)
             else fetched_.push_back({x * channels + c, source * channels + c});
         }
     }
-    lends_ = is_read_as<T>(frame.in_type) && fetched_.empty() && (end_ - begin_) * channels * i64(sizeof(T)) >= kSlackBytes;
+    lends_ =
+        is_read_as<T>(frame.in_type) && fetched_.empty() && (end_ - begin_) * channels * i64(sizeof(T)) >= kSlackBytes;
 }
 
 template <class T> Reader<T>::~Reader() = default;
@@ -36,7 +36,8 @@ template <class T> void Reader<T>::read(i64 plane, i64 row, T* to) {
     }
     const i64 channels = frame_.channels, bytes = size_of(frame_.in_type);
     if (end_ > begin_)
-        saw_nan |= load_(from + (left_ + begin_) * channels * bytes, to + begin_ * channels, (end_ - begin_) * channels, nan_);
+        saw_nan |=
+            load_(from + (left_ + begin_) * channels * bytes, to + begin_ * channels, (end_ - begin_) * channels, nan_);
     for (const auto [at, source] : fetched_) saw_nan |= load_(from + source * bytes, to + at, 1, nan_);
     apply_border(to, fill_);
 }
@@ -48,13 +49,13 @@ template <class T> Ahead Reader<T>::ahead(i64 row, i64 plane) const {
 }
 
 template <class T> const T* Reader<T>::borrow(i64 plane, i64 row, T* spare) {
-    if (const char* from = lends_ ? source_row(plane, row) : nullptr) return reinterpret_cast<const T*>(from) + (left_ + begin_) * frame_.channels;
+    if (const char* from = lends_ ? source_row(plane, row) : nullptr)
+        return reinterpret_cast<const T*>(from) + (left_ + begin_) * frame_.channels;
     read(plane, row, spare);
     return spare + lent_first();
 }
 
-template <class T>
-Ring<T>::Ring(const Frame& frame, const Tile& tile, i64 depth, bool borrows, T nan)
+template <class T> Ring<T>::Ring(const Frame& frame, const Tile& tile, i64 depth, bool borrows, T nan)
     : reader(frame, tile, nan), depth_(depth), borrows_(borrows), rows_(depth * reader.planes(), reader.length()),
       order_(2 * depth * reader.planes()) {}
 
@@ -73,15 +74,14 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
     }
 }
 
-template <class T>
-Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines)
+template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines)
     : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)),
       row_bytes_(frame.x.out_length * frame.channels * size_of(frame.out_type)),
       first_(frame.out + (tile.plane * frame.y.out_length + tile.y) * row_bytes_ +
              tile.x * frame.channels * size_of(frame.out_type)),
       // Loops overrun short rows, so those go through scratch.
-      in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= kSlackBytes),
-      cost_(cost * length), lines_(lines), scratch_(in_place_ ? 0 : lines, length) {}
+      in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= kSlackBytes), cost_(cost * length),
+      lines_(lines), scratch_(in_place_ ? 0 : lines, length) {}
 
 #define INSTANTIATE(T)        \
     template class Reader<T>; \

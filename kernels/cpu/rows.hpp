@@ -84,7 +84,9 @@ template <class T> class Writer {
 public:
     Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines = 1);
 
-    T* line(i64 row) const { return in_place_ ? reinterpret_cast<T*>(first_ + row * row_bytes_) : scratch_[row & (lines_ - 1)]; }
+    T* line(i64 row) const {
+        return in_place_ ? reinterpret_cast<T*>(first_ + row * row_bytes_) : scratch_[row & (lines_ - 1)];
+    }
 
     void commit(i64 row) const {
         if (in_place_) checkpoint(cost_);

@@ -26,13 +26,15 @@ void filter_tile(const Frame& frame, const Tile& tile, const std::vector<Lookup>
             for (i64 level = 1; level < levels; ++level) {
                 const i64 step = channels << (level - 1);
                 const Key* halves = table(plane, newest, level - 1);
-                reduce_pair<Op>(halves, halves + step, table(plane, newest, level), reader.length() - 2 * step + channels);
+                reduce_pair<Op>(halves, halves + step, table(plane, newest, level),
+                                reader.length() - 2 * step + channels);
             }
         }
         if (y < 0) continue;
         for (i64 i = 0; i < count; ++i) {
             const i64 slot = newest + 1 + lookups[i].y;
-            rows[i] = table(lookups[i].plane, slot < height ? slot : slot - height, lookups[i].level) + lookups[i].x * channels;
+            rows[i] = table(lookups[i].plane, slot < height ? slot : slot - height, lookups[i].level) +
+                      lookups[i].x * channels;
         }
         reduce_rows<Op>(rows.data(), count, writer.line(y), writer.length);
         writer.commit(y);
@@ -45,8 +47,10 @@ void run_extreme(const Frame& frame, const std::vector<Run>& runs, bool maximum,
     std::vector<Lookup> lookups;
     i64 levels = 1;
     for (const Run& run : runs) {
-        const i64 level = run.length <= 3 && runs.size() <= 3 ? 0 : 63 - __builtin_clzll(run.length), span = i64(1) << level;
-        for (i64 x = 0; x < run.length; x += span) lookups.push_back({run.plane, run.y, level, run.x + std::min(x, run.length - span)});
+        const i64 level = run.length <= 3 && runs.size() <= 3 ? 0 : 63 - __builtin_clzll(run.length), span = i64(1)
+                                                                                                             << level;
+        for (i64 x = 0; x < run.length; x += span)
+            lookups.push_back({run.plane, run.y, level, run.x + std::min(x, run.length - span)});
         levels = std::max(levels, level + 1);
     }
     with_extreme(frame.in_type, maximum, omit_nan, [&](auto op, auto nan) {

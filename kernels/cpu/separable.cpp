@@ -35,9 +35,10 @@ template <class T> void filter_tile(const Frame& frame, const Tile& tile, const 
     }
 
     Rows<T> scratch(3, length);
-    T *__restrict total = scratch[0], *__restrict part = scratch[1], *__restrict gains = scratch[2];
+    T* __restrict total = scratch[0], * __restrict part = scratch[1], * __restrict gains = scratch[2];
     for (i64 x = 0; shrink && x < tile.pixels; ++x)
-        std::fill_n(gains + x * frame.channels, frame.channels, T(shrink_gain(bank.terms[0].across, frame.x, tile.x + x)));
+        std::fill_n(gains + x * frame.channels, frame.channels,
+                    T(shrink_gain(bank.terms[0].across, frame.x, tile.x + x)));
     for (i64 y = 0; y < tile.rows; ++y) {
         rows.advance(y);
         rows.filter_across(0, T(0), total);
@@ -47,11 +48,15 @@ template <class T> void filter_tile(const Frame& frame, const Tile& tile, const 
             for (i64 x = 0; x < length; ++x) out[x] = std::sqrt(total[x] * total[x] + part[x] * part[x]) + offset;
         } else {
             const T gain = shrink ? T(shrink_gain(bank.terms[0].down, frame.y, tile.y + y)) : 1;
-            if (shrink) for (i64 x = 0; x < length; ++x) total[x] *= gain * gains[x];
-            if (terms.size() > 1) for (i64 x = 0; x < length; ++x) total[x] += part[x];
+            if (shrink)
+                for (i64 x = 0; x < length; ++x) total[x] *= gain * gains[x];
+            if (terms.size() > 1)
+                for (i64 x = 0; x < length; ++x) total[x] += part[x];
             const T* __restrict centre = rows.centre();
-            if (keep != 0) for (i64 x = 0; x < length; ++x) out[x] = total[x] + keep * centre[x] + offset;
-            else for (i64 x = 0; x < length; ++x) out[x] = total[x] + offset;
+            if (keep != 0)
+                for (i64 x = 0; x < length; ++x) out[x] = total[x] + keep * centre[x] + offset;
+            else
+                for (i64 x = 0; x < length; ++x) out[x] = total[x] + offset;
         }
         writer.commit(y);
     }
@@ -65,7 +70,8 @@ int separable(const Frame& frame, const Bank& bank) {
         const auto terms = taps_of<T>(bank);
         const i64 count = i64(terms.size()), cost = count * (frame.y.size + frame.x.size) + 8;
         const i64 pixels = strip_pixels(frame, frame.y.size + kRowsAtOnce * (count + 1), sizeof(T));
-        return for_tiles(frame, {pixels, kRowsAtOnce, cost}, [&](const Tile& tile) { filter_tile(frame, tile, bank, terms, cost); });
+        return for_tiles(frame, {pixels, kRowsAtOnce, cost},
+                         [&](const Tile& tile) { filter_tile(frame, tile, bank, terms, cost); });
     });
 }
 

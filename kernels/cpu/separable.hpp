@@ -38,7 +38,8 @@ public:
         const Taps<T>& taps = terms_[term].across;
         const T* row = is_passed_through(term) ? ring_.rows()[0] : columns_[term * group_ + current_];
         const i64 channels = frame_.channels, step = frame_.x.step;
-        const Ahead ahead = term ? Ahead{} : ring_.reader.ahead((first_ + current_ + 1) * frame_.y.step + frame_.y.size + group_ - 2);
+        const Ahead ahead =
+            term ? Ahead{} : ring_.reader.ahead((first_ + current_ + 1) * frame_.y.step + frame_.y.size + group_ - 2);
         if constexpr (std::is_same_v<T, float>) {
             // Grey and RGB Gaussians of sigma 1, 1.5 and 2.
             static constexpr decltype(&chained_folded_sum<4, 1, T>) by_radius[][2] = {
@@ -46,11 +47,13 @@ public:
                 {chained_folded_sum<6, 1, T>, chained_folded_sum<6, 3, T>},
                 {chained_folded_sum<8, 1, T>, chained_folded_sum<8, 3, T>}};
             const std::size_t index = taps.count() / 4 - 2;
-            const bool is_known = taps.count() % 4 == 1 && index < std::size(by_radius) && (channels == 1 || channels == 3);
+            const bool is_known =
+                taps.count() % 4 == 1 && index < std::size(by_radius) && (channels == 1 || channels == 3);
             if (step == 1 && taps.folds && is_known && out_length_ >= kChainedVectors * kLanes<T> * channels)
                 return by_radius[index][channels / 3](row, taps.weights.data(), start, out, out_length_, ahead);
         }
-        if (step == 1 && taps.folds) return folded_sum(row, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
+        if (step == 1 && taps.folds)
+            return folded_sum(row, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
         if (step > 1) split_phases(row);
         for (i64 i = 0; i < taps.count(); ++i) {
             const i64 position = taps.positions[i];
@@ -59,7 +62,9 @@ public:
         weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_, ahead);
     }
 
-    const T* centre() const { return ring_.rows()[current_ + frame_.y.before] + (frame_.x.before * frame_.channels - lent_first()); }
+    const T* centre() const {
+        return ring_.rows()[current_ + frame_.y.before] + (frame_.x.before * frame_.channels - lent_first());
+    }
 
 private:
     bool is_passed_through(std::size_t term) const {
@@ -92,10 +97,12 @@ private:
         if constexpr (std::is_same_v<T, float>) {
             // Gaussians of sigma 0.5, 0.75... 2, and the binomials among them.
             static constexpr decltype(&stacked_folded_sums<2, T>) by_radius[] = {
-                stacked_folded_sums<2, T>, stacked_folded_sums<3, T>, stacked_folded_sums<4, T>, stacked_folded_sums<5, T>,
-                stacked_folded_sums<6, T>, stacked_folded_sums<7, T>, stacked_folded_sums<8, T>};
+                stacked_folded_sums<2, T>, stacked_folded_sums<3, T>, stacked_folded_sums<4, T>,
+                stacked_folded_sums<5, T>, stacked_folded_sums<6, T>, stacked_folded_sums<7, T>,
+                stacked_folded_sums<8, T>};
             const std::size_t index = taps.count() / 2 - 2;
-            if (taps.folds && index < std::size(by_radius)) return by_radius[index](ring_.rows(), taps.weights.data(), out, length);
+            if (taps.folds && index < std::size(by_radius))
+                return by_radius[index](ring_.rows(), taps.weights.data(), out, length);
         }
         stacked_sums<T>(ring_.rows(), taps.weights.data(), taps.count(), 1, 0, 0, out, length);
     }
@@ -108,14 +115,15 @@ private:
     void split_phases(const T* __restrict row) {
         const i64 channels = frame_.channels, step = frame_.x.step, pixels = length_ / channels;
         if (step == 2 && channels == 1) {
-            T *__restrict even = phases_[0], *__restrict odd = phases_[1];
+            T* __restrict even = phases_[0], * __restrict odd = phases_[1];
             for (i64 x = 0; x < pixels / 2; ++x) even[x] = row[2 * x], odd[x] = row[2 * x + 1];
             if (pixels % 2) even[pixels / 2] = row[pixels - 1];
             return;
         }
         for (i64 phase = 0; phase < step; ++phase)
             for (i64 c = 0; c < channels; ++c)
-                for (i64 x = phase, at = c; x < pixels; x += step, at += channels) phases_[phase][at] = row[x * channels + c];
+                for (i64 x = phase, at = c; x < pixels; x += step, at += channels)
+                    phases_[phase][at] = row[x * channels + c];
     }
 
     const Frame& frame_;

@@ -52,7 +52,8 @@ void thin_plane(u8* plane, i64 height, i64 width, const u8* removable, i64 max_i
 
 void thin(const Planes& planes, const u8* removable, i64 max_iterations) {
     parallel_for(planes.workforce, planes.count, [&](i64 index) {
-        thin_plane(planes.data + index * planes.height * planes.width, planes.height, planes.width, removable, max_iterations);
+        thin_plane(planes.data + index * planes.height * planes.width, planes.height, planes.width, removable,
+                   max_iterations);
     });
 }
 

@@ -10,8 +10,8 @@ DEVICE Value shrink_gain(const Value* __restrict__ weights, const Axis& axis, In
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-axis(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Lines lines, Value total,
-     Value offset, Fill fill, Headroom headroom) {
+    axis(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Lines lines, Value total,
+         Value offset, Fill fill, Headroom headroom) {
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     const LineTile mine(lines, SPAN);
     Value sums[RUN] = {};
@@ -20,7 +20,8 @@ axis(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__
         if (done) __syncthreads();
         mine.load(tile, in, done, SPAN + count - 1, fill, headroom);
         __syncthreads();
-        if (mine.has_outputs(SPAN)) add_line(sums, tile + mine.group * RUN * LANES + mine.lane, LANES, weights + done, count);
+        if (mine.has_outputs(SPAN))
+            add_line(sums, tile + mine.group * RUN * LANES + mine.lane, LANES, weights + done, count);
     }
     mine.store(tile, sums, SPAN, out, [&](Value sum, Index position) {
         if (lines.border == SHRINK) sum *= shrink_gain(weights, lines.axis, position, total);

@@ -19,10 +19,12 @@ template <class S> DEVICE Value get(const S* at) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-box_columns(const In* __restrict__ in, Out* out, Stash* stash, Columns g, Value offset, Fill fill, Headroom headroom) {
+    box_columns(const In* __restrict__ in, Out* out, Stash* stash, Columns g, Value offset, Fill fill,
+                Headroom headroom) {
     const Index job = Index(blockIdx.x) * THREADS + threadIdx.x, line = job / g.inner / g.segments;
     if (line >= g.count) return;
-    const Index first = job / g.inner % g.segments * g.axis.size, outputs = lesser(g.axis.size, g.axis.out_length - first);
+    const Index first = job / g.inner % g.segments * g.axis.size,
+                outputs = lesser(g.axis.size, g.axis.out_length - first);
     const Index source = line * g.axis.length * g.inner + job % g.inner;
     const Index target = (line * g.axis.out_length + first) * g.inner + job % g.inner;
     const auto input = [&](Index k) {

@@ -4,7 +4,8 @@
 // adds a suffix of the thread's own run and a prefix of what follows. Nothing is subtracted.
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-box_rows(const In* __restrict__ in, Out* __restrict__ out, Lines lines, Value offset, Fill fill, Headroom headroom) {
+    box_rows(const In* __restrict__ in, Out* __restrict__ out, Lines lines, Value offset, Fill fill,
+             Headroom headroom) {
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     Value* const totals = tile + SPAN * LANES;
     const int size = lines.axis.size, outputs = (SPAN - size + 1) / RUN * RUN;
@@ -27,7 +28,8 @@ box_rows(const In* __restrict__ in, Out* __restrict__ out, Lines lines, Value of
         Value rest = OPERATION == MEAN ? Value(0) : results[RUN - 1];
         int next = RUN;
 #pragma unroll 1
-        for (int group = 1; next + RUN <= size; next += RUN, ++group) rest = join(rest, totals[threadIdx.x + group * LANES]);
+        for (int group = 1; next + RUN <= size; next += RUN, ++group)
+            rest = join(rest, totals[threadIdx.x + group * LANES]);
 #pragma unroll 1
         for (; next < size; ++next) rest = join(rest, own[next * LANES]);
 #pragma unroll

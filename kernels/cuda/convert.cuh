@@ -25,8 +25,13 @@ template <class T> DEVICE T to_real(In bits) {
     if (IN_KIND == BOOLEAN) return T(bits != 0);
     if (IN_KIND == UNSIGNED) return T(bits);
     if (IN_KIND == SIGNED)
-        return sizeof(In) == 1 ? T((signed char)bits) : sizeof(In) == 2 ? T(short(bits)) : sizeof(In) == 4 ? T(int(bits)) : T((long long)bits);
-    return sizeof(In) == 2 ? T(widen_half(bits)) : sizeof(In) == 4 ? T(__uint_as_float(bits)) : T(__longlong_as_double(bits));
+        return sizeof(In) == 1   ? T((signed char)bits)
+               : sizeof(In) == 2 ? T(short(bits))
+               : sizeof(In) == 4 ? T(int(bits))
+                                 : T((long long)bits);
+    return sizeof(In) == 2   ? T(widen_half(bits))
+           : sizeof(In) == 4 ? T(__uint_as_float(bits))
+                             : T(__longlong_as_double(bits));
 }
 
 DEVICE float rounded(float value) { return rintf(value); }
@@ -36,7 +41,9 @@ DEVICE double rounded(double value) { return rint(value); }
 template <class T> DEVICE Out from_real(T value) {
     if (OUT_KIND == BOOLEAN) return value > T(0.5);
     if (OUT_KIND == FLOAT)
-        return sizeof(Out) == 2 ? Out(narrow_to_half(float(value))) : sizeof(Out) == 4 ? Out(__float_as_uint(float(value))) : Out(__double_as_longlong(value));
+        return sizeof(Out) == 2   ? Out(narrow_to_half(float(value)))
+               : sizeof(Out) == 4 ? Out(__float_as_uint(float(value)))
+                                  : Out(__double_as_longlong(value));
     constexpr Out highest = OUT_KIND == SIGNED ? Out(top_bit<Out>() - 1) : Out(~Out(0));
     constexpr T lowest = OUT_KIND == SIGNED ? -T(top_bit<Out>()) : T(0);
     if (value >= T(highest)) return highest;

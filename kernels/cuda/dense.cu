@@ -2,8 +2,8 @@
 // thread slides down its column. Weights are stored as (plane, x, y).
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-dense(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Frame frame, int planes,
-      int piece_rows, int piece_pixels, Value offset, Fill fill) {
+    dense(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Frame frame, int planes,
+          int piece_rows, int piece_pixels, Value offset, Fill fill) {
     Value* const values = reinterpret_cast<Value*>(shared_memory);
     const Tile tile(frame);
     const int pitch = WIDTH + (piece_pixels - 1) * CHANNELS, size_y = frame.y.size, size_x = frame.x.size;
@@ -18,7 +18,8 @@ dense(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict_
                 for (int x = 0; x < pixels && tile.has_outputs(); ++x) {
                     // A sum for each column keeps the rounding error within the stated accuracy.
                     Value sums[RUN] = {};
-                    add_line(sums, values + tile.corner(pitch) + x * CHANNELS, pitch, weights + (plane * size_x + dx + x) * size_y + dy, rows);
+                    add_line(sums, values + tile.corner(pitch) + x * CHANNELS, pitch,
+                             weights + (plane * size_x + dx + x) * size_y + dy, rows);
 #pragma unroll
                     for (int r = 0; r < RUN; ++r) totals[r] += sums[r];
                 }

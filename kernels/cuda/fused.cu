@@ -54,18 +54,22 @@ constexpr int RESIDENT_BLOCKS = SIZE_Y * TERMS * sizeof(Value) > 100 ? 2 : 4;
 #endif
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
-fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks, Fill fill, Headroom headroom) {
+    fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks, Fill fill, Headroom headroom) {
     Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
     Index* const out_starts = row_starts + INPUT_ROWS;
     Value* const tile = reinterpret_cast<Value*>(shared_memory + INPUT_ROWS + ROWS * STAGES);
     const int thread = threadIdx.x, lane = thread % WARP;
-    const Index block = blockIdx.x, left = block % g.tiles_x * PIXELS, top = block / g.tiles_x % g.tiles_y * (ROWS * STAGES);
+    const Index block = blockIdx.x, left = block % g.tiles_x * PIXELS,
+                top = block / g.tiles_x % g.tiles_y * (ROWS * STAGES);
     const Index plane = block / g.tiles_x / g.tiles_y;
-    const int height = lesser<Index>(ROWS * STAGES, g.y.out_length - top), width = lesser<Index>(PIXELS, g.x.out_length - left);
+    const int height = lesser<Index>(ROWS * STAGES, g.y.out_length - top),
+              width = lesser<Index>(PIXELS, g.x.out_length - left);
 
-    if (thread < height) out_starts[thread] = ((plane * g.y.out_length + top + thread) * g.x.out_length + left) * CHANNELS;
+    if (thread < height)
+        out_starts[thread] = ((plane * g.y.out_length + top + thread) * g.x.out_length + left) * CHANNELS;
     if (thread < INPUT_ROWS) {
-        const Index y = thread < height + SIZE_Y - 1 ? source_index(top + thread - g.y.before, g.y.length, g.border) : -1;
+        const Index y =
+            thread < height + SIZE_Y - 1 ? source_index(top + thread - g.y.before, g.y.length, g.border) : -1;
         row_starts[thread] = y < 0 ? -1 : (plane * g.y.length + y) * g.x.length * CHANNELS;
     }
     const bool has_column = thread < (width + SIZE_X - 1) * CHANNELS;
@@ -81,7 +85,8 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
         for (int term = 0; term < TERMS; ++term)
 #pragma unroll
             for (int k = 0; k < SIZE_Y; ++k)
-                if (i - k >= 0 && i - k < OPEN_SUMS) feed(sums[term][i - k], k, value, masks.down[term], USED_DOWN(term));
+                if (i - k >= 0 && i - k < OPEN_SUMS)
+                    feed(sums[term][i - k], k, value, masks.down[term], USED_DOWN(term));
     };
     // Makes the open sums from `first` on the first ones of the next stage.
     Value* const parked = tile + TERMS * ROWS * COLUMNS + thread;
@@ -105,7 +110,8 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
 #pragma unroll
             for (int term = 0; term < TERMS; ++term)
 #pragma unroll
-                for (int r = 0; PARKED && r < SIZE_Y - 1; ++r) sums[term][r] = parked[(term * (SIZE_Y - 1) + r) * COLUMNS];
+                for (int r = 0; PARKED && r < SIZE_Y - 1; ++r)
+                    sums[term][r] = parked[(term * (SIZE_Y - 1) + r) * COLUMNS];
 #pragma unroll
             for (int r = 0; r < ROWS; ++r) {
                 take_row(first_row, r + SIZE_Y - 1);
@@ -132,7 +138,8 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
                         const Value value = line[i * CHANNELS];
 #pragma unroll
                         for (int j = 0; j < RUN; ++j)
-                            if (i - j >= 0 && i - j < SIZE_X) feed(results[j], i - j, value, masks.across[term], USED_ACROSS(term));
+                            if (i - j >= 0 && i - j < SIZE_X)
+                                feed(results[j], i - j, value, masks.across[term], USED_ACROSS(term));
                     }
                 }
                 __syncwarp();
@@ -151,8 +158,11 @@ fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks,
                     const Value second = TERMS > 1 ? row[ROWS * COLUMNS + i] : Value(0);
                     if (MAGNITUDE) value = length_of(value, second);
                     else if (TERMS > 1) value += second;
-                    if (OPERATION == MEAN) value /= Value(SHRUNK ? g.y.inside(y) * g.x.inside(left + i / CHANNELS) : SIZE_Y * SIZE_X);
-                    else if (SHRUNK) value *= shrink_gain(masks.down[0], g.y, y) * shrink_gain(masks.across[0], g.x, left + i / CHANNELS);
+                    if (OPERATION == MEAN)
+                        value /= Value(SHRUNK ? g.y.inside(y) * g.x.inside(left + i / CHANNELS) : SIZE_Y * SIZE_X);
+                    else if (SHRUNK)
+                        value *=
+                            shrink_gain(masks.down[0], g.y, y) * shrink_gain(masks.across[0], g.x, left + i / CHANNELS);
                     if (KEEP) value += masks.keep * headroom.lowered(to_value(in[out_starts[first_row + r] + i]));
                     value = headroom.raised(value) + masks.offset;
                 }

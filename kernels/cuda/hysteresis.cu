@@ -6,9 +6,10 @@ constexpr int PITCH = SIDE + 2;
 constexpr int RUN = SIDE * SIDE / THREADS;
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-hysteresis(unsigned char* grades, int* changed, Planes planes) {
+    hysteresis(unsigned char* grades, int* changed, Planes planes) {
     unsigned char* const tile = reinterpret_cast<unsigned char*>(shared_memory);
-    const Index tiles_x = (planes.width + SIDE - 1) / SIDE, tiles_y = (planes.height + SIDE - 1) / SIDE, block = blockIdx.x;
+    const Index tiles_x = (planes.width + SIDE - 1) / SIDE, tiles_y = (planes.height + SIDE - 1) / SIDE,
+                block = blockIdx.x;
     const Index left = block % tiles_x * SIDE, top = block / tiles_x % tiles_y * SIDE;
     unsigned char* const plane = grades + block / tiles_x / tiles_y * planes.height * planes.width;
     for (int i = threadIdx.x; i < PITCH * PITCH; i += THREADS) {
@@ -32,7 +33,8 @@ hysteresis(unsigned char* grades, int* changed, Planes planes) {
         if (!__syncthreads_or(promoted)) return;
 #pragma unroll
         for (int r = 0; r < RUN; ++r)
-            if (promoted >> r & 1) mine[r * PITCH] = plane[(top + first_y + r) * planes.width + left + x] = STRONG_RIDGE;
+            if (promoted >> r & 1)
+                mine[r * PITCH] = plane[(top + first_y + r) * planes.width + left + x] = STRONG_RIDGE;
         if (promoted) *changed = 1;
         __syncthreads();
     }

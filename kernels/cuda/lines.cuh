@@ -19,8 +19,8 @@ struct LineTile {
     // Tiles start `stride` positions apart.
     DEVICE LineTile(const Lines& lines, int stride)
         : lines(lines), group(threadIdx.x / LANES), lane(threadIdx.x % LANES),
-          inner(Index(blockIdx.x) % lines.lane_tiles * LANES + lane), first(Index(blockIdx.x) / lines.lane_tiles * stride),
-          padded(lines.axis.out_length + lines.axis.size - 1) {}
+          inner(Index(blockIdx.x) % lines.lane_tiles * LANES + lane),
+          first(Index(blockIdx.x) / lines.lane_tiles * stride), padded(lines.axis.out_length + lines.axis.size - 1) {}
 
     DEVICE bool is_active() const { return group < GROUPS && inner < lines.inner; }
 
@@ -40,7 +40,8 @@ struct LineTile {
     DEVICE void load(Value* tile, const In* __restrict__ in, Index skip, int count, F fill, Headroom headroom) const {
         for_each(skip, count, [&](int at, Index line, Index position) {
             const Index i = source_index(position - lines.axis.before, lines.axis.length, lines.border);
-            tile[at] = headroom.lowered(i < 0 ? fill_value(fill) : to_value(in[(line * lines.axis.length + i) * lines.inner + inner]));
+            tile[at] = headroom.lowered(i < 0 ? fill_value(fill)
+                                              : to_value(in[(line * lines.axis.length + i) * lines.inner + inner]));
         });
     }
 
@@ -55,7 +56,8 @@ struct LineTile {
         __syncthreads();
         for_each(0, count, [&](int at, Index line, Index position) {
             if (position < lines.axis.out_length)
-                out[(line * lines.axis.out_length + position) * lines.inner + inner] = from_value(finish(tile[at], position));
+                out[(line * lines.axis.out_length + position) * lines.inner + inner] =
+                    from_value(finish(tile[at], position));
         });
     }
 

@@ -9,7 +9,7 @@
 constexpr int PITCH = WIDTH + (SIZE_X - 1) * CHANNELS;
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-network(const In* __restrict__ in, Out* __restrict__ out, Frame frame, Fill fill) {
+    network(const In* __restrict__ in, Out* __restrict__ out, Frame frame, Fill fill) {
     Value* const values = reinterpret_cast<Value*>(shared_memory);
     const Tile tile(frame);
 #pragma unroll 1

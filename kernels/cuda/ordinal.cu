@@ -6,7 +6,7 @@
 //
 // Needs BUCKETS, Count, IS_BOX, OMIT_NAN, and IN_SHARED for a tile small enough to sort on chip.
 
-constexpr unsigned UNUSED = 0x80000000u;  // In an element's code: it never counts.
+constexpr unsigned UNUSED = 0x80000000u;                               // In an element's code: it never counts.
 constexpr unsigned OUTSIDE = 0xffffffffu, NOT_A_NUMBER = 0xfffffffeu;  // In place of a place.
 
 struct Plan {
@@ -33,9 +33,9 @@ DEVICE void sort_tile(Value* keys, unsigned* codes, int count) {
 // `offsets` lists the footprint's `count` elements, then `edge` that enter and `edge` that leave
 // when it moves down.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* workspace, const int* __restrict__ offsets,
-        const unsigned char* __restrict__ footprint, const int* __restrict__ rank_for_count, Frame frame, Plan plan,
-        double scale, Fill fill) {
+    ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* workspace,
+            const int* __restrict__ offsets, const unsigned char* __restrict__ footprint,
+            const int* __restrict__ rank_for_count, Frame frame, Plan plan, double scale, Fill fill) {
     Count* const counts = reinterpret_cast<Count*>(shared_memory) + threadIdx.x;
     const int elements = plan.elements, words = (elements * (sizeof(Value) + 8) + 7) / 8;
     Value* const keys = IN_SHARED ? reinterpret_cast<Value*>(shared_memory + BUCKETS * THREADS * sizeof(Count) / 8)
@@ -43,7 +43,8 @@ ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* wo
     unsigned* const codes = reinterpret_cast<unsigned*>(keys + elements);
     unsigned* const places = codes + elements;
 
-    const int columns = plan.columns, rows = THREADS / columns * plan.rows_per_thread, size_y = frame.y.size, size_x = frame.x.size;
+    const int columns = plan.columns, rows = THREADS / columns * plan.rows_per_thread, size_y = frame.y.size,
+              size_x = frame.x.size;
     const int pitch = columns + size_x - 1, depth = rows + size_y - 1, bucket_bits = plan.bucket_bits;
     const int x_bits = plan.x_bits, y_bits = plan.y_bits;
     const auto x_of = [&](unsigned code) { return int(code & ((1u << x_bits) - 1)); };
@@ -52,8 +53,10 @@ ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* wo
 
     for (Index tile = blockIdx.x; tile < plan.tiles; tile += gridDim.x) {
         const Index channel = tile % CHANNELS, left = tile / CHANNELS % frame.tiles_x * columns;
-        const Index top = tile / CHANNELS / frame.tiles_x % frame.tiles_y * rows, plane = tile / CHANNELS / frame.tiles_x / frame.tiles_y;
-        const int height = lesser<Index>(rows, frame.y.out_length - top), width = lesser<Index>(columns, frame.x.out_length - left);
+        const Index top = tile / CHANNELS / frame.tiles_x % frame.tiles_y * rows,
+                    plane = tile / CHANNELS / frame.tiles_x / frame.tiles_y;
+        const int height = lesser<Index>(rows, frame.y.out_length - top),
+                  width = lesser<Index>(columns, frame.x.out_length - left);
         const int used_x = width + size_x - 1, used = (height + size_y - 1) * used_x, total = used * plan.planes;
 
         for (int p = 0; p < plan.planes; ++p) {
@@ -62,8 +65,10 @@ ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* wo
                 const Index y = source_index(top + i / used_x - frame.y.before, frame.y.length, frame.border);
                 const Index x = source_index(left + i % used_x - frame.x.before, frame.x.length, frame.border);
                 const bool outside = (start | y | x) < 0;
-                keys[p * used + i] = outside ? fill_value(fill) : to_value(in[start + (y * frame.x.length + x) * CHANNELS + channel]);
-                codes[p * used + i] = (unsigned(p) << y_bits | i / used_x) << x_bits | i % used_x | (outside && frame.border == SHRINK ? UNUSED : 0);
+                keys[p * used + i] =
+                    outside ? fill_value(fill) : to_value(in[start + (y * frame.x.length + x) * CHANNELS + channel]);
+                codes[p * used + i] = (unsigned(p) << y_bits | i / used_x) << x_bits | i % used_x |
+                                      (outside && frame.border == SHRINK ? UNUSED : 0);
             }
         }
         __syncthreads();
@@ -71,7 +76,9 @@ ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* wo
         for (int place = threadIdx.x; place < total; place += THREADS) {
             const unsigned code = codes[place];
             const bool is_nan = IN_IS_FLOAT && keys[place] == ~Value(0);
-            places[(plane_of(code) * depth + y_of(code)) * pitch + x_of(code)] = code & UNUSED ? OUTSIDE : is_nan ? NOT_A_NUMBER : place;
+            places[(plane_of(code) * depth + y_of(code)) * pitch + x_of(code)] = code & UNUSED ? OUTSIDE
+                                                                                 : is_nan      ? NOT_A_NUMBER
+                                                                                               : place;
         }
         __syncthreads();
 
@@ -112,7 +119,8 @@ ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* wo
                         else beyond = middle;
                     }
                     for (int bucket = 0; bucket < end >> bucket_bits; ++bucket) below += counts[bucket * THREADS];
-                    for (int place = end >> bucket_bits << bucket_bits; place < end; ++place) below += is_in_window(place);
+                    for (int place = end >> bucket_bits << bucket_bits; place < end; ++place)
+                        below += is_in_window(place);
                     share = numbers ? below * scale / numbers : 0;
                 }
                 result = from_real(share);

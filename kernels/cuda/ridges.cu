@@ -2,8 +2,8 @@
 // `gpufilt._core.primitives.Ridges` states the rule and why it has a tolerance.
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-ridges(const Value* __restrict__ dys, const Value* __restrict__ dxs, Out* __restrict__ out, Planes planes, Value low,
-       Value high, int euclidean) {
+    ridges(const Value* __restrict__ dys, const Value* __restrict__ dxs, Out* __restrict__ out, Planes planes,
+           Value low, Value high, int euclidean) {
     constexpr Value tan_22_5 = Value(13573.0 / 32768), above = Value(1 + 1e-11), nearly = Value(1 - 1e-11);
     const Pixel pixel(planes);
     if (!pixel.exists()) return;
@@ -19,7 +19,8 @@ ridges(const Value* __restrict__ dys, const Value* __restrict__ dxs, Out* __rest
         const bool level = rise < run * tan_22_5, steep = !level && rise - run - run > run * tan_22_5;
         const int y = level ? 0 : 1, x = steep ? 0 : !level && dy * dx < 0 ? -1 : 1;
         const Value later = strength(y, x);
-        is_ridge = own > strength(-y, -x) * above && (own > later * above || ((level || steep) && own >= later * nearly));
+        is_ridge =
+            own > strength(-y, -x) * above && (own > later * above || ((level || steep) && own >= later * nearly));
     }
     out[pixel.at] = !is_ridge ? NO_RIDGE : own > high ? STRONG_RIDGE : WEAK_RIDGE;
 }

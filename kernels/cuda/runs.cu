@@ -8,8 +8,8 @@ struct Step {
 };
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-runs(const In* __restrict__ in, Out* __restrict__ out, const int* __restrict__ table, const int* __restrict__ lookups,
-     Frame frame, int steps, int pitch, int tile_size, Fill fill) {
+    runs(const In* __restrict__ in, Out* __restrict__ out, const int* __restrict__ table,
+         const int* __restrict__ lookups, Frame frame, int steps, int pitch, int tile_size, Fill fill) {
     Value* values = reinterpret_cast<Value*>(shared_memory);
     Value* spare = values + tile_size;
     const Tile tile(frame);
@@ -25,7 +25,8 @@ runs(const In* __restrict__ in, Out* __restrict__ out, const int* __restrict__ t
         } else {
             const int half = CHANNELS << (step.level - 1), columns = tile.width + step.pixels * CHANNELS - 2 * half;
             for (int i = tile.band; i < tile.height + step.rows - 1; i += BANDS)
-                for (int at = i * pitch + tile.column; at < i * pitch + columns; at += WIDTH) spare[at] = join(values[at], values[at + half]);
+                for (int at = i * pitch + tile.column; at < i * pitch + columns; at += WIDTH)
+                    spare[at] = join(values[at], values[at + half]);
             Value* const doubled = spare;
             spare = values, values = doubled;
         }

@@ -15,7 +15,8 @@ DEVICE void add_taps(Value (&sums)[RUN], const Value* values, int stride, const 
 }
 
 // sums[r] += weights[k] * values[(r + k) * stride] for k < count. Each load feeds several sums.
-DEVICE void add_line(Value (&sums)[RUN], const Value* values, int stride, const Value* __restrict__ weights, int count) {
+DEVICE void add_line(Value (&sums)[RUN], const Value* values, int stride, const Value* __restrict__ weights,
+                     int count) {
     constexpr int GROUP = sizeof(Value) == 4 ? 8 : 4;
     int k = 0;
 #pragma unroll 1

@@ -1,8 +1,8 @@
 // One subiteration of thinning by table.
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-thin(const In* __restrict__ in, Out* __restrict__ out, const unsigned char* __restrict__ removable, int* changed,
-     Planes planes, int subiteration) {
+    thin(const In* __restrict__ in, Out* __restrict__ out, const unsigned char* __restrict__ removable, int* changed,
+         Planes planes, int subiteration) {
     const Pixel pixel(planes);
     if (!pixel.exists()) return;
     bool is_set = in[pixel.at] != 0;

@@ -198,6 +198,9 @@ class ndarray:
         with lock:
             machine().pending.append((target, tick, check))
 
+    def tolist(self):
+        return self.get().tolist()
+
     def item(self):
         return self.get().item()
 

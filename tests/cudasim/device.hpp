@@ -63,8 +63,9 @@ template <class F> struct Kernel;
 template <class... Parameters> struct Kernel<void(Parameters...)> {
     struct Signature {
         int count = sizeof...(Parameters);
-        int each[sizeof...(Parameters) + 1][4] = {
-            {Describe<Parameters>::kind, sizeof(Parameters), Describe<Parameters>::pointee, Describe<Parameters>::is_constant}...};
+        int each[sizeof...(Parameters) + 1][4] = {{Describe<Parameters>::kind, sizeof(Parameters),
+                                                   Describe<Parameters>::pointee,
+                                                   Describe<Parameters>::is_constant}...};
     };
 
     template <int... I> struct Call {

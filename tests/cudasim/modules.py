@@ -89,6 +89,7 @@ def stand_ins():
     cuda = _module(
         "cupy.cuda",
         runtime=runtime,
+        is_available=lambda: machine.machine().devices > 0,
         device=_module("cupy.cuda.device", Device=machine.Device),
         compiler=_module("cupy.cuda.compiler", CompileException=compiler.CompileException),
         memory=_module("cupy.cuda.memory", OutOfMemoryError=machine.OutOfMemoryError),

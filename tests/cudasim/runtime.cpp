@@ -120,8 +120,8 @@ __attribute__((noinline)) void run_fibre(int thread) {
 }
 
 void report(const char* what, const char* detail) {
-    std::snprintf(launch->error, sizeof launch->error, "%s: %s, in thread %d of block (%u, %u, %u)", what, detail, current,
-                  block_index.x, block_index.y, block_index.z);
+    std::snprintf(launch->error, sizeof launch->error, "%s: %s, in thread %d of block (%u, %u, %u)", what, detail,
+                  current, block_index.x, block_index.y, block_index.z);
 }
 
 [[noreturn]] void fail(const char* what, const char* detail) {
@@ -195,7 +195,8 @@ void run_block(std::vector<int>& order, std::mt19937& random) {
             if (fibres[thread].state == RUNNABLE && !launch->error[0]) run_fibre(thread);
         progress = false;
         for (int first = 0; first < threads && !launch->error[0]; first += kWarp)
-            if (release(first, std::min(first + kWarp, threads), AT_WARP_BARRIER)) progress = true, ++warp_epochs[first / kWarp];
+            if (release(first, std::min(first + kWarp, threads), AT_WARP_BARRIER))
+                progress = true, ++warp_epochs[first / kWarp];
         if (!progress && !launch->error[0] && (progress = release(0, threads, AT_BLOCK_BARRIER))) {
             ++block_epoch, verdict = votes, votes = 0;
             if (is_sampled_block) count_sectors();
@@ -255,15 +256,23 @@ void cudasim_warp_barrier(int site) { pause_as(AT_WARP_BARRIER, site); }
 
 #define HOOK(name, bytes, is_write) \
     void name(const void* address) { watch(address, bytes, bytes, is_write, __builtin_return_address(0)); }
-#define HOOKS(bytes)                                \
+#define HOOKS(bytes)                                 \
     HOOK(__tsan_read##bytes, bytes, false)           \
     HOOK(__tsan_write##bytes, bytes, true)           \
     HOOK(__tsan_unaligned_read##bytes, bytes, false) \
     HOOK(__tsan_unaligned_write##bytes, bytes, true)
-HOOKS(1) HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16)
+HOOKS(1)
+HOOKS(2)
+HOOKS(4)
+HOOKS(8)
+HOOKS(16)
 
-void __tsan_read_range(const void* address, std::size_t bytes) { watch(address, bytes, 1, false, __builtin_return_address(0)); }
-void __tsan_write_range(const void* address, std::size_t bytes) { watch(address, bytes, 1, true, __builtin_return_address(0)); }
+void __tsan_read_range(const void* address, std::size_t bytes) {
+    watch(address, bytes, 1, false, __builtin_return_address(0));
+}
+void __tsan_write_range(const void* address, std::size_t bytes) {
+    watch(address, bytes, 1, true, __builtin_return_address(0));
+}
 void __tsan_init() {}
 void __tsan_func_entry(void*) {}
 void __tsan_func_exit() {}
