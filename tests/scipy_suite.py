@@ -15,13 +15,13 @@ import gpufilt.ndimage
 REQUIRED_SHARE = 0.99
 # Tests that are known to fail, by a pattern for their names, and why.
 KNOWN_FAILURES = {
-    "test_gauss03$": "float32 is summed in float32, and the test asks for 8 digits of a total",
-    "test_gaussian_filter_float16$": "float16 is filtered, where SciPy refuses it",
-    "test_(white|black)_tophat03$": "SciPy lets a bool hold 255 after it subtracts a structure",
+    "test_gauss03": "float32 is summed in float32, and the test asks for 8 digits of a total",
+    "test_gaussian_filter_float16": "float16 is filtered, where SciPy refuses it",
+    "test_(white|black)_tophat03": "SciPy lets a bool hold 255 after it subtracts a structure",
 }
 
 _calls = []
-_outcomes = {}
+_outcomes = []
 
 
 def _counted(function):
@@ -43,31 +43,34 @@ def pytest_configure(config):
         setattr(scipy.ndimage, name, ours)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for pattern, reason in KNOWN_FAILURES.items():
+            if re.fullmatch(pattern, item.originalname):
+                item.add_marker(pytest.mark.xfail(reason=reason, strict=True))
+
+
 def pytest_runtest_logreport(report):
-    if report.when == "call" and _calls and not report.skipped:
-        _outcomes[report.nodeid] = report.passed
+    if report.when == "call" and _calls and (not report.skipped or hasattr(report, "wasxfail")):
+        _outcomes.append(report.passed)
     _calls.clear()
 
 
 def main():
     modules = [f"scipy.ndimage.tests.test_{topic}" for topic in ("filters", "morphology")]
-    options = ["-q", "--tb=line", "-p", "no:cacheprovider", "-c", "/dev/null", "-m", "not slow"]
-    pytest.main([*options, *sys.argv[1:], "--pyargs", *modules], plugins=[sys.modules[__name__]])
-    failed = [test for test, passed in _outcomes.items() if not passed]
-    unexplained = [
-        test for test in failed if not any(re.search(known, test) for known in KNOWN_FAILURES)
+    options = [
+        "-q",
+        "--disable-warnings",
+        "-p",
+        "no:cacheprovider",
+        "-c",
+        "/dev/null",
+        "-m",
+        "not slow",
     ]
-    stale = [
-        known for known in KNOWN_FAILURES if not any(re.search(known, test) for test in failed)
-    ]
-    print(f"{len(_outcomes) - len(failed)} of the {len(_outcomes)} tests that call gpufilt pass")
-    print(*(f"fails, and is not listed: {test}" for test in unexplained), sep="\n")
-    print(*(f"listed, but does not fail: {known}" for known in stale), sep="\n")
-    return (
-        len(_outcomes) < 1000
-        or bool(unexplained or stale)
-        or len(failed) > (1 - REQUIRED_SHARE) * len(_outcomes)
-    )
+    status = pytest.main([*options, *sys.argv[1:], "--pyargs", *modules], [sys.modules[__name__]])
+    print(f"{sum(_outcomes)} of the {len(_outcomes)} tests that call gpufilt pass")
+    return status or len(_outcomes) < 1000 or sum(_outcomes) < REQUIRED_SHARE * len(_outcomes)
 
 
 if __name__ == "__main__":
