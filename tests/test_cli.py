@@ -236,7 +236,12 @@ def test_a_stopped_batch_leaves_only_whole_files(tmp_path, rng, how):
     for index in range(1, 300):
         os.link(tmp_path / "in/0.png", tmp_path / f"in/{index}.png")
     with subprocess.Popen(
-        command("run", "in", "-o", "out", "-f", "gaussian:1"), cwd=tmp_path, stderr=subprocess.PIPE
+        command("run", "in", "-o", "out", "-f", "gaussian:1"),
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # A background job ignores it.
     ) as process:
         while process.poll() is None and not list(tmp_path.glob("out/*.png")):
             time.sleep(0.01)

@@ -66,6 +66,7 @@ def test_ctrl_c_interrupts_a_long_call(call):
     # Uninterrupted, each of these outlasts the time that the script is given.
     script = f"""
         import signal, threading, numpy as np, gpufilt
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         image = np.random.rand(6000, 4000)
         threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
         try:

@@ -48,7 +48,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_and_links(page):
-    namespace, before = {}, dict(CATALOGUE)
+    namespace, before = {"__name__": "manual"}, dict(CATALOGUE)
     try:
         for code in blocks(page, "python"):
             exec(compile(code, str(page), "exec"), namespace)
