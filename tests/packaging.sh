@@ -25,7 +25,7 @@ assert (importlib.resources.files(gf) / "py.typed").is_file()
 assert all("__global__" in source._text(f"{family}.cu") for family in source.FAMILIES)
 gf.io.write("in.png", np.pad(np.array([[255]], "u1"), 20, constant_values=9))
 PYTHON
-    gpufilt run in.png -o out/ -f median:3 -f gaussian:2 2>said.txt
+    gpufilt run in.png -o out/ -f median:3 -f gaussian:2 2>said.txt || { cat said.txt && false; }
     python -c "import gpufilt as gf; assert (gf.io.read('out/in.png').array == 9).all()"
 }
 

@@ -1,7 +1,7 @@
 """Finds the build of the C++ kernels that suits this processor."""
 
 import functools
-import importlib
+import importlib.util
 import os
 from pathlib import Path
 from typing import Any
@@ -27,8 +27,9 @@ def obstacle() -> str | None:
 
 
 def supported_levels() -> list[str]:
-    """The instruction sets that this processor has, from the oldest."""
-    return list(_module("baseline").supported_levels())
+    """The instruction sets that this processor has and that were built, from the oldest."""
+    levels = _module("baseline").supported_levels()
+    return [level for level in levels if importlib.util.find_spec(f"{__package__}._{level}")]
 
 
 @functools.cache
@@ -36,7 +37,7 @@ def level() -> str:
     """The instruction set in use: GPUFILT_ISA, or else the newest."""
     supported = supported_levels()
     wanted = os.environ.get("GPUFILT_ISA") or supported[-1]
-    return checks.choice("GPUFILT_ISA, on this processor,", wanted, supported)
+    return checks.choice("GPUFILT_ISA, on this machine,", wanted, supported)
 
 
 @functools.cache
