@@ -74,7 +74,7 @@ class Batch:
             return self.value_range or conversion.type_range(result.array.dtype)
         key = source.array.dtype, source.ndim, source.axes, source.channel_axis
         if key not in self._ranges:
-            self._ranges[key] = result_range(self.chain, source, source.array.dtype)
+            self._ranges[key] = result_range(self.chain, source)
         return self._ranges[key]
 
     def _outputs(self, source: Source, layers: list[Layer]) -> list[Image]:

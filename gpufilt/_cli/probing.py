@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufilt._cli.usage import UsageError
 from gpufilt._core.checks import shown
-from gpufilt._core.typing import Array, DType
+from gpufilt._core.typing import Array
 from gpufilt._files.conversion import Range, type_range
 from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.layer import Layer
@@ -30,7 +30,7 @@ def check_steps(texts: list[str], chain: Chain) -> None:
             raise UsageError(
                 f"in step {shown(text)}: {step.name} must follow a step that makes a pyramid"
             )
-        has_pyramid = entry.several or (has_pyramid and entry.images > 0)
+        has_pyramid = entry.leaves_several(has_pyramid)
         if step.fits_one_size:
             continue
         errors = []
@@ -45,19 +45,18 @@ def check_steps(texts: list[str], chain: Chain) -> None:
 
 
 def _rounded_up(value: float) -> float:
-    """To four digits, so that the range that is stated is the range that is used."""
-    unit = 10.0 ** (
-        math.floor(math.log10(value)) - (3 if value < 10_000 else math.floor(math.log10(value)))
-    )
+    """To four digits or a whole number, so that the range that is stated is the range that is used."""
+    unit = 10.0 ** min(math.floor(math.log10(value)) - 3, 0)
     return round(math.ceil(value / unit * (1 - 1e-6)) * unit, 12)
 
 
-def result_range(chain: Chain, like: Layer, dtype: DType) -> Range:
+def result_range(chain: Chain, like: Layer) -> Range:
     """The range of a pipeline's float results, for any input of a type; symmetric if signed.
 
     A linear filter peaks on the signs of its own mask, and small nonlinear ones on black and
-    white noise or steps. `like` gives the axes; its array is only asked for its shape.
+    white noise or steps. `like` gives the axes; its array is only asked for its shape and type.
     """
+    dtype = like.array.dtype
     black, white = type_range(dtype)
     if any(step.fits_one_size for step in chain.filters):
         return -white, white

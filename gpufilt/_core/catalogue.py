@@ -70,6 +70,10 @@ class Entry(NamedTuple):
     images: int  # How many images it takes. 0 for a filter that takes a pyramid.
     several: bool  # Whether it returns several images.
 
+    def leaves_several(self, had_several: bool) -> bool:
+        """Whether a pipeline holds several images after this filter."""
+        return self.several or (had_several and self.images > 0)
+
 
 CATALOGUE: dict[str, Entry] = {}
 

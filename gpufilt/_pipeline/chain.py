@@ -26,7 +26,7 @@ class Chain:
         """Whether the result is a list of images."""
         several = False
         for step in self.filters:
-            several = step.entry.several or (several and step.entry.images > 0)
+            several = step.entry.leaves_several(several)
         return several
 
     def apply(self, shared: Mapping[str, Any], layer: Layer) -> list[Layer]:

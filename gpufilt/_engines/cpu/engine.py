@@ -42,10 +42,11 @@ def _workforce() -> tuple[int, bool]:
 
 def _fell_short(flags: int, image: Array) -> bool:
     kernels = extension.kernels()
+    if flags & kernels.OVERFLOW:
+        return True
     if flags & kernels.UNDERFLOW and image.dtype == dtypes.FLOAT32:
-        largest = max(np.fmax.reduce(image, None), -np.fmin.reduce(image, None))
-        return bool(largest < _TINY or flags & kernels.OVERFLOW)
-    return bool(flags & kernels.OVERFLOW)
+        return bool(max(np.fmax.reduce(image, None), -np.fmin.reduce(image, None)) < _TINY)
+    return False
 
 
 def _planes(array: Array) -> Array:
