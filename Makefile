@@ -8,7 +8,7 @@ DEMO := build/venv-demo/bin
 DEV := $(CURDIR)/build/venv/bin
 PYTEST := $(DEV)/python -m pytest -q -n $(JOBS)
 
-.PHONY: demo test lint test-scipy test-libraries test-sanitizers test-packaging test-scale bench clean
+.PHONY: demo test lint test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench clean
 
 # The main job, on a plain install and two generated pictures.
 demo: build/venv-demo/installed
@@ -37,6 +37,10 @@ test-sanitizers: build/venv/group-test build/venv/group-build
 test-packaging: build/venv/group-build
 	tests/packaging.sh $(DEV) $(OTHER_PYTHON) $(ARGS)
 
+# The file tests, with each dependency at the lowest version that pyproject.toml allows.
+test-oldest: build/venv-oldest/installed
+	build/venv-oldest/bin/python -m pytest -q -n $(JOBS) tests/files $(ARGS)
+
 test-scale: build/venv/group-test build/venv/installed
 	GPUFILT_TEST_SCALE=1 $(DEV)/python -m pytest -q tests/test_scale.py
 
@@ -50,6 +54,18 @@ clean:
 build/venv-demo/installed: $(SOURCES)
 	$(PYTHON) -m venv $(@D)
 	$(DEMO)/pip install -q .
+	@touch $@
+
+build/venv-oldest/created: pyproject.toml tests/oldest.py build/venv/created
+	$(PYTHON) -m venv --clear --without-pip $(@D)
+	$(DEV)/python tests/oldest.py > $(@D)/pins.txt
+	$(DEV)/pip --python $(@D)/bin/python install -q --no-compile -r $(@D)/pins.txt --group test-files
+	@touch $@
+
+build/venv-oldest/installed: build/venv-oldest/created build/venv/installed
+	PATH="$(DEV):$$PATH" pip wheel -q --no-deps --no-build-isolation -Cbuild-dir=build/kernels -w $(@D) .
+	$(DEV)/pip --python $(@D)/bin/python install -q --no-deps --force-reinstall $(@D)/gpufilt-*.whl
+	$(DEV)/pip --python $(@D)/bin/python check
 	@touch $@
 
 build/venv/created:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpufilt
+from gpufilt._cli.main import main
 from gpufilt._core import replay
 from tests.engines import ENGINES, running_on
 
@@ -51,6 +52,21 @@ def simulator():
 
     with contextlib.ExitStack() as stack:
         yield lambda **settings: stack.enter_context(simulated_cupy(**settings))
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, and gives its status and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        try:
+            status = main([*line.split(), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, "".join(capsys.readouterr())
+
+    return run
 
 
 @pytest.fixture

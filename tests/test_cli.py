@@ -14,27 +14,12 @@ from scipy import ndimage
 import gpufilt
 from gpufilt import io
 from gpufilt._cli import regions
-from gpufilt._cli.main import main
 from gpufilt._core import replay
 from gpufilt._core.catalogue import CATALOGUE
 from gpufilt._core.samples import sample_arguments
 from gpufilt._engines.cpu.engine import CpuEngine
+from tests.processes import command
 from tests.reference import assert_accurate, assert_same, noise
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    """Runs a command line in an empty folder, and gives its status and all that it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, *more):
-        try:
-            status = main([*line.split(), *map(str, more)])
-        except SystemExit as stop:
-            status = stop.code
-        return status, "".join(capsys.readouterr())
-
-    return run
 
 
 @pytest.fixture
@@ -223,10 +208,6 @@ def test_missing_and_oversized_inputs_fail_alone(cli, photos):
         "absent.png" in said,
         "1 file done, 3 failed" in said,
     ) == (1, 2, True, True)
-
-
-def command(*arguments):
-    return [sys.executable, "-P", "-m", "gpufilt", *arguments]
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -50,7 +50,7 @@ def _source(options: argparse.Namespace) -> Array:
     if options.image is None:
         return scene(*_TILE)
     image = gf.io.read(options.image)
-    image = image.replace(array=gf.to_numpy(image.array))
+    image = image.replace(array=gf.to_numpy(image.array), extras={})
     if image.color is None and image.array.shape[2:] in ((3,), (4,)):
         image = image.replace(channel_axis=-1)
     # What PNM holds after normalising is a plain grey or RGB picture.

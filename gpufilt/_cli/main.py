@@ -13,6 +13,7 @@ from pathlib import Path
 import gpufilt
 from gpufilt._cli import usage
 from gpufilt._core import checks, limits
+from gpufilt._files.image import COMPRESSIONS
 from gpufilt._pipeline.images import PAGES
 from gpufilt._pipeline.pipeline import DEFAULT_BATCH
 
@@ -35,7 +36,13 @@ def _whole(low: int, high: float = float("inf")) -> Callable[[str], int]:
 
 def _add_run(run: argparse.ArgumentParser) -> None:
     add = run.add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="files, folders or Zarr arrays")
+    add(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="files, folders, Zarr arrays or OME-Zarr",
+    )
     add("-o", "--output", required=True, help="a folder, or a file for a single input")
     add(
         "-f",
@@ -71,6 +78,12 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     )
     add("--quality", type=_whole(1, 100), help="of JPEG (default 95) and WebP (default lossless)")
     add(
+        "--compression",
+        choices=COMPRESSIONS,
+        help="of TIFF and Zarr; default: each input's own, if that was lossless",
+    )
+    add("--raw", action="store_true", help="filter the stored numbers, such as palette indices")
+    add(
         "--max-pixels",
         type=_whole(1),
         default=limits.FILE_PIXELS,
@@ -94,6 +107,13 @@ def _add_run(run: argparse.ArgumentParser) -> None:
         "--scheduler",
         metavar="ADDRESS",
         help="send the work to a dask.distributed cluster that shares these paths",
+    )
+    add(
+        "--wait-for-workers",
+        type=_whole(0),
+        default=20,
+        metavar="SECONDS",
+        help="how long the cluster may be without workers (default %(default)s)",
     )
     add("-q", "--quiet", action="store_true", help="no progress bar and no summary")
 
@@ -171,6 +191,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return usage.BAD_USAGE
     except KeyboardInterrupt:
         usage.say("interrupted")
+        if arguments is None:
+            # All is cleaned up. An orderly exit would report each write that Zarr has abandoned.
+            sys.stderr.flush()
+            os._exit(usage.INTERRUPTED)
         return usage.INTERRUPTED
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

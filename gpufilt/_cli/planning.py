@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gpufilt._cli.usage import UsageError, counted
 from gpufilt._files import formats
-from gpufilt._files.arrays import is_zarr
+from gpufilt._files.stores.nodes import groups_above, is_array, is_group, is_zarr
 
 _LISTED_CONFLICTS = 10
 
@@ -28,9 +28,10 @@ class Plan(NamedTuple):
     """The jobs, and the counts of what needs none."""
 
     jobs: list[Job]
-    strays: int
-    existing: int
-    unreadable: list[OSError]
+    strays: int = 0
+    hidden: int = 0
+    existing: int = 0
+    unreadable: tuple[OSError, ...] = ()
 
 
 def numbered(path: Path, index: int) -> Path:
@@ -47,15 +48,15 @@ def numbered_names(jobs: list[Job], several: bool) -> frozenset[str]:
 
 
 def _walk(folder: Path, output: Path, unreadable: list[OSError]) -> Iterator[Path]:
-    """Every file and Zarr store below a folder, but none of the output's, and none twice."""
+    """Every file, Zarr store and hidden folder below a folder, but none of the output's or twice."""
     seen = {folder.resolve(), output.resolve()}
     for parent, folders, files in os.walk(folder, onerror=unreadable.append, followlinks=True):
-        stores = [name for name in folders if is_zarr(Path(parent, name))]
-        yield from (Path(parent, name) for name in sorted(files + stores))
+        leaves = [name for name in folders if name[0] == "." or is_zarr(Path(parent, name))]
+        yield from (Path(parent, name) for name in sorted(files + leaves))
         unseen = {
             Path(parent, name).resolve(): name
             for name in sorted(folders, reverse=True)
-            if name not in stores
+            if name not in leaves
         }
         folders[:] = sorted(name for real, name in unseen.items() if real not in seen)
         seen.update(unseen)
@@ -68,23 +69,38 @@ def _refuse(conflicts: list[str], advice: str) -> None:
         raise UsageError("\n  ".join([f"nothing was done. {advice}", *lines]))
 
 
+def _into_group(inputs: list[Path], group: Path, extension: str | None) -> Plan:
+    if extension not in (None, "zarr") or any(
+        path.is_dir() and not is_array(path) for path in inputs
+    ):
+        raise UsageError(
+            f"-o {group} is a Zarr group, which takes files and arrays, as Zarr arrays"
+        )
+    names = (path.stem if formats.is_image_name(path) else path.absolute().name for path in inputs)
+    return Plan([Job(path, group / name) for path, name in zip(inputs, names, strict=True)])
+
+
 def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
     root = Path(output)
     is_folder = [path.is_dir() and not is_zarr(path) for path in inputs]
     names_folder = output.endswith(("/", os.sep)) or root.is_dir()
-    if formats.is_image_name(root) and (not names_folder or root.suffix.lower() == ".zarr"):
+    is_store = formats.names_a_store(root)
+    # Arrays go into a group whose name ends in a slash, as files go into a folder.
+    if is_group(root) and output.endswith(("/", os.sep)) and not any(map(is_group, inputs)):
+        return _into_group(inputs, root, extension)
+    if is_store or (formats.is_image_name(root) and not names_folder):
         if len(inputs) > 1 or is_folder[0]:
             raise UsageError(f"-o {output} names one file, so there must be one input file")
         if extension and formats.BY_EXTENSION[extension] is not formats.by_name(root):
             raise UsageError(f"--format {extension} disagrees with -o {output}")
-        return Plan([Job(inputs[0], root)], 0, 0, [])
+        return Plan([Job(inputs[0], root)])
     if root.is_file() or (
         len(inputs) == 1 and not is_folder[0] and root.suffix[1:].isalpha() and not names_folder
     ):
         raise UsageError(
             f"-o {output} is not a folder, and has no supported extension. End a folder's name with /"
         )
-    jobs, strays, unreadable = {}, 0, list[OSError]()
+    jobs, strays, hidden, unreadable = {}, 0, 0, list[OSError]()
     for path, walked in zip(inputs, is_folder, strict=True):
         for source in _walk(path, root, unreadable) if walked else [path]:
             # Hidden files are such things as our own unfinished ones, and macOS's resource forks.
@@ -92,13 +108,13 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
                 source.name.startswith(".")
                 or not (formats.is_image_name(source) or is_zarr(source))
             ):
-                strays += 1
+                strays, hidden = strays + (not source.is_dir()), hidden + source.is_dir()
                 continue
             target = root / (source.relative_to(path) if walked else source.name)
             if extension or source.is_dir():
                 target = target.with_suffix(f".{extension or 'zarr'}")
             jobs[os.path.realpath(source), target] = Job(source, target)
-    return Plan(list(jobs.values()), strays, 0, unreadable)
+    return Plan(list(jobs.values()), strays, hidden, 0, tuple(unreadable))
 
 
 def plan(
@@ -122,12 +138,18 @@ def plan(
         ],
         "These inputs would write the same output:",
     )
-    sources = {os.path.realpath(job.source): job.source for job in found.jobs}
+    within = collections.defaultdict(
+        list
+    )  # The inputs that each path is, or holds as a Zarr group.
+    for job in found.jobs:
+        real = Path(os.path.realpath(job.source))
+        for path in (real, *(groups_above(real) if real.is_dir() else ())):
+            within[str(path)].append(job.source)
     _refuse(
         [
             f"{job.source} -> {job.target}"
             for real, (job,) in writers.items()
-            if sources.get(real, job.source) != job.source and not skip_existing
+            if not skip_existing and any(other != job.source for other in within.get(real, ()))
         ],
         "These outputs would replace another input:",
     )

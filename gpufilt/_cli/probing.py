@@ -57,7 +57,7 @@ def result_range(chain: Chain, like: Layer) -> Range:
     white noise or steps. `like` gives the axes; its array is only asked for its shape and type.
     """
     dtype = like.array.dtype
-    black, white = type_range(dtype)
+    black, white = (0, like.maximum) if like.maximum else type_range(dtype)
     if any(step.fits_one_size for step in chain.filters):
         return -white, white
     shape, channel = like.array.shape[like.batch :], like.channel_axis
@@ -75,7 +75,7 @@ def result_range(chain: Chain, like: Layer) -> Range:
 
     def results(is_white: Array) -> list[Array]:
         image = np.tile(np.where(is_white, np.array(white, dtype), np.array(black, dtype)), repeats)
-        layers = chain.apply({}, like._replace(array=image, batch=0, alpha=False))
+        layers = chain.apply({}, like._replace(array=image, batch=0, alpha=False, lineage=None))
         return [layer.array for layer in layers if layer.array.dtype.kind == "f"]
 
     noise = np.random.default_rng(0).random(plain) < 0.5

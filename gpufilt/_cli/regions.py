@@ -11,10 +11,16 @@ from typing import Any
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._core.typing import Array, Shape
+from gpufilt._core import dtypes
+from gpufilt._core.arrays import is_dask
+from gpufilt._core.optional import optional
+from gpufilt._core.typing import Array, DType, Shape
 from gpufilt._engines.chunked import recorded_windows
-from gpufilt._files.arrays import optional
+from gpufilt._files import gaps
+from gpufilt._files.image import Image
 from gpufilt._pipeline.chain import Chain
+from gpufilt._pipeline.gaps import Gaps
+from gpufilt._pipeline.images import as_image
 from gpufilt._pipeline.layer import Layer
 from gpufilt._threads import shared_among
 
@@ -22,19 +28,17 @@ _REGION_BYTES = 80 << 20
 
 
 def _region_shape(store: Any, channel: int | None) -> Shape:
-    """Whole chunks, grown along the shortest side, which keeps the halo's share least."""
-    sides = [store.shape[a] if a == channel else n for a, n in enumerate(store.chunks)]
+    """Whole files of the store, grown along the shortest side, which keeps the halo's share least."""
+    unit = store.shards or store.chunks
+    sides = [store.shape[a] if a == channel else n for a, n in enumerate(unit)]
     while growing := [axis for axis, side in enumerate(sides) if side < store.shape[axis]]:
         axis = min(growing, key=sides.__getitem__)
         if (
-            math.prod(sides)
-            // sides[axis]
-            * (sides[axis] + store.chunks[axis])
-            * store.dtype.itemsize
+            math.prod(sides) // sides[axis] * (sides[axis] + unit[axis]) * store.dtype.itemsize
             > _REGION_BYTES
         ):
             break
-        sides[axis] += store.chunks[axis]
+        sides[axis] += unit[axis]
     return tuple(sides)
 
 
@@ -45,48 +49,72 @@ def _filtered(
     read = tuple(
         slice(max(start - h, 0), stop + h) for (start, stop), h in zip(places, halo, strict=True)
     )
+    values = _devices.to_device(store[read], device)
+    found = like.gaps and Gaps(gaps.present_in(values, like.gaps.nodata), like.gaps.nodata)
     with shared_among(among):
-        (result,) = chain.apply({}, like._replace(array=_devices.to_device(store[read], device)))
+        (result,) = chain.apply({}, like._replace(array=values, gaps=found))
     kept = (
         slice(start - r.start, stop - r.start)
         for (start, stop), r in zip(places, read, strict=True)
     )
-    return _devices.to_numpy(result.array)[tuple(kept)]
+    return _devices.to_numpy(_marked(result, dtypes.of(values))[0])[tuple(kept)]
 
 
-def by_regions(
-    chain: Chain, layer: Layer, store: Any, device: str, among: int
-) -> list[Layer] | None:
+def _marked(layer: Layer, source: DType) -> tuple[Array, float | None]:
+    if layer.gaps is None or layer.gaps.nodata is None:
+        return layer.array, None
+    return gaps.marked_unseen(layer.array, layer.gaps.present, layer.gaps.nodata, source)
+
+
+def _by_regions(chain: Chain, image: Image, layer: Layer, device: str, among: int) -> Image | None:
     """The chain's lazy result, or None if a region and its halo would not be enough for it."""
     if not layer.array.size or not all(
         s.entry.local and not (s.entry.several or s.fits_one_size) for s in chain.filters
     ):
         return None
-    with recorded_windows() as windows:
-        (whole,) = chain.apply({}, layer._replace(array=layer.array.rechunk(-1)))
-    if whole.array.shape != layer.array.shape or any(window.mode == "wrap" for window in windows):
-        return None
-    halo = tuple(
-        sum(max(w.before[axis], w.after[axis]) for w in windows) for axis in range(store.ndim)
-    )
     # A step may look across channels without a window, so regions hold all of them.
     channels = {step.arguments.get("channel_axis", layer.channel_axis) for step in chain.filters}
     if channels != {layer.channel_axis}:
         return None
+    with recorded_windows() as windows:
+        (whole,) = chain.apply({}, layer._replace(array=layer.array.rechunk(-1), gaps=None))
+    if whole.array.shape != layer.array.shape or any(window.mode == "wrap" for window in windows):
+        return None
+    store = optional("zarr").open_array(image.extras["location"].path, mode="r")
+    halo = tuple(
+        sum(max(w.before[axis], w.after[axis]) for w in windows) for axis in range(store.ndim)
+    )
     dask_array = optional("dask.array")
     chunks = dask_array.core.normalize_chunks(
         _region_shape(store, layer.keywords()["channel_axis"]), store.shape
     )
-    task = functools.partial(
-        _filtered, chain, layer._replace(array=None), store, halo, device, among
+    like = layer._replace(
+        array=None, lineage=None, gaps=layer.gaps and layer.gaps._replace(present=None)
     )
-    return [
-        whole._replace(
-            array=dask_array.map_blocks(
-                task,
-                chunks=chunks,
-                dtype=whole.array.dtype,
-                meta=np.empty((0,) * store.ndim, whole.array.dtype),
-            )
-        )
-    ]
+    nothing = np.empty((0,) * store.ndim, whole.array.dtype)
+    empty = Layer(nothing, gaps=like.gaps and like.gaps._replace(present=nothing.astype(bool)))
+    meta, nodata = _marked(empty, dtypes.of(layer.array))
+    task = functools.partial(_filtered, chain, like, store, halo, device, among)
+    array = dask_array.map_blocks(task, chunks=chunks, dtype=meta.dtype, meta=meta)
+    return as_image(whole._replace(array=array), image).replace(nodata=nodata)
+
+
+def filtered(
+    chain: Chain, image: Image, layer: Layer, device: str, among: int
+) -> tuple[list[Image], bool]:
+    """A stored array's results, which are lazy if it is, and whether they come region by region."""
+    if not is_dask(layer.array):
+        results = chain.apply({}, layer.on(functools.partial(_devices.to_device, device=device)))
+        return [as_image(result.on(_devices.to_numpy), image) for result in results], False
+    plain = layer._replace(array=layer.array.rechunk(-1), gaps=None)
+    # Booleans have no value to spare for gaps, so they stay booleans only if there are none.
+    if (
+        layer.gaps
+        and any(result.array.dtype == bool for result in chain.apply({}, plain))
+        and layer.gaps.present.all().compute()
+    ):
+        image, layer = image.replace(nodata=None), layer._replace(gaps=None)
+    if result := _by_regions(chain, image, layer, device, among):
+        return [result], True
+    results = chain.apply({}, layer.on(functools.partial(_devices.to_device, device=device)))
+    return [as_image(result, image) for result in results], False

@@ -13,6 +13,7 @@ from gpufilt._cli import planning, probing, scheduling, usage
 from gpufilt._cli.batch import Batch
 from gpufilt._core import checks
 from gpufilt._files import conversion, formats
+from gpufilt._files.image import Encoding
 from gpufilt._pipeline.chain import Chain
 from gpufilt._threads import set_threads
 
@@ -32,7 +33,8 @@ def _batch(options: argparse.Namespace) -> Batch:
         options.batch_size,
         options.convert,
         options.range and conversion.checked_range("--range", options.range),
-        options.quality,
+        Encoding(options.quality, options.compression),
+        options.raw,
         options.max_pixels,
         options.overwrite,
         options.skip_existing,
@@ -65,18 +67,16 @@ def main(options: argparse.Namespace) -> int:
 
     done, failed, notes = 0, len(plan.unreadable), collections.Counter[str]()
     bar = tqdm(total=len(plan.jobs), unit="file", leave=False, disable=options.quiet or None)
-    with (
-        bar,
-        contextlib.closing(scheduling.reports(batch, plan.jobs, options.scheduler)) as reports,
-    ):
+    reports = scheduling.reports(batch, plan.jobs, options.scheduler, options.wait_for_workers)
+    with bar, contextlib.closing(reports):
         for report in reports:
             bar.update()
-            notes.update(set(report.notes))
+            notes.update(report.notes)
             done, failed = done + (not report.error), failed + bool(report.error)
             if report.error:
                 bar.write(f"gpufilt: failed: {report.error}", sys.stderr)
             elif report.clipped:
-                advice = "choose --range, or --convert normalize"
+                advice = "choose --range, --convert normalize, or a type that holds them"
                 bar.write(
                     f"gpufilt: {report.job.target}: {usage.counted(report.clipped, 'value')} clipped; {advice}",
                     sys.stderr,
@@ -86,6 +86,7 @@ def main(options: argparse.Namespace) -> int:
     if not options.quiet:
         skipped = [f"{plan.existing:,} skipped as existing"] * bool(plan.existing)
         skipped += [f"{usage.counted(plan.strays, 'non-image file')} skipped"] * bool(plan.strays)
+        skipped += [f"{usage.counted(plan.hidden, 'hidden folder')} skipped"] * bool(plan.hidden)
         summary = ", ".join([f"{usage.counted(done, 'file')} done", f"{failed:,} failed", *skipped])
         print(f"{summary} in {time.perf_counter() - start:.1f} s")
     return usage.SOME_FAILED if failed else usage.DONE

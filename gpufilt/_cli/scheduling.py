@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 from gpufilt import _devices
 from gpufilt._cli import usage
 from gpufilt._cli.batch import Batch, Report
+from gpufilt._cli.cluster import Cluster
 from gpufilt._cli.planning import Job
-from gpufilt._files.arrays import is_zarr, optional
+from gpufilt._core.optional import optional
+from gpufilt._files.stores.nodes import is_zarr
 from gpufilt._threads import get_threads
 
 T = TypeVar("T")
@@ -47,7 +49,9 @@ def _on_this_machine(batch: Batch, jobs: list[Job]) -> Iterator[Report]:
             )
 
 
-def reports(batch: Batch, jobs: list[Job], scheduler: str | None) -> Generator[Report, None, None]:
+def reports(
+    batch: Batch, jobs: list[Job], scheduler: str | None, patience: float
+) -> Generator[Report, None, None]:
     """Do the jobs. Zarr arrays come last and one at a time, since each is parallel in itself."""
     stores = [job for job in jobs if is_zarr(job.source)]
     files = [job for job in jobs if not is_zarr(job.source)]
@@ -58,10 +62,7 @@ def reports(batch: Batch, jobs: list[Job], scheduler: str | None) -> Generator[R
     with usage.checking():
         client = optional("distributed").Client(scheduler, timeout=10)
     with client:
-        slots = max(sum(client.nthreads().values()), 1)
-
-        def submit(job: Job) -> Any:
-            return client.submit(batch.run_file, job.absolute(), slots, pure=False)
-
-        yield from _ahead(submit, files, 2 * slots)
-        yield from (batch.run_store(job.absolute(), slots) for job in stores)
+        with usage.checking():
+            cluster = Cluster(client, batch, patience)
+        yield from cluster.run_files(files)
+        yield from map(cluster.run_store, stores)

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpufilt._core import checks, replay
+from gpufilt._core import checks, placement, replay
 from gpufilt._core.arrays import is_cupy
 from gpufilt._devices import on_device_of
 from gpufilt._engines.selection import forced_engine
@@ -19,6 +19,18 @@ R = TypeVar("R")
 # What a filter does with transparency: weights colours by it, filters it like a colour, leaves
 # it alone, or has its own use for it.
 Alpha = Literal["weights", "filtered", "kept", "own"]
+# What a result's values are. This decides how a file's gaps are treated, and which of its units,
+# palettes and display ranges still hold.
+Values = Literal[
+    "rank",  # One of the window's values.
+    "selection",  # Values of the input, chosen in some other way.
+    "average",  # A weighted sum, with no negative weight, that keeps a constant.
+    "intensity",  # Anything else in the input's units.
+    "difference",  # In the input's units, and blind to a constant added to it.
+    "sum",  # A weighted sum with the caller's weights.
+    "tone",  # A share of the way from black to white.
+    "unitless",
+]
 
 SHARED_KEYWORDS: dict[str, tuple[Any, str, str]] = {
     "axes": (
@@ -66,6 +78,8 @@ class Entry(NamedTuple):
 
     function: Callable[..., Any]
     alpha: Alpha
+    values: Values
+    last_values: Values  # Of the last among several results.
     local: bool  # Each output depends on a fixed neighbourhood alone, wherever it lies.
     images: int  # How many images it takes. 0 for a filter that takes a pyramid.
     several: bool  # Whether it returns several images.
@@ -95,7 +109,14 @@ def _documented(docstring: str, shared: list[str]) -> str:
 
 
 def public_filter(
-    alpha: Alpha, *, local: bool = True, images: int = 1, several: bool = False, **defaults: Any
+    alpha: Alpha,
+    values: Values = "unitless",
+    *,
+    last_values: Values | None = None,
+    local: bool = True,
+    images: int = 1,
+    several: bool = False,
+    **defaults: Any,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """List a filter, and spell its `**shared` keywords out in its signature and docstring.
 
@@ -133,6 +154,7 @@ def public_filter(
                 args
                 and (type(args[0]) is np.ndarray or is_cupy(args[0]))
                 and kwargs.get("out") is None
+                and not placement.is_recording()
             ):
                 identity = name, forced_engine(), len(args), *kwargs
                 return replay.remembered(identity, args[0], (*args[1:], *kwargs.values()), call)  # type: ignore[no-any-return]
@@ -144,7 +166,9 @@ def public_filter(
         checked.__module__ = (
             "gpufilt.effects" if function.__module__.endswith("effects") else "gpufilt"
         )
-        CATALOGUE[name] = Entry(checked, alpha, local, images, several)
+        CATALOGUE[name] = Entry(
+            checked, alpha, values, last_values or values, local, images, several
+        )
         return checked
 
     return register

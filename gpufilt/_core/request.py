@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import adoption, arrays, borders, checks, dtypes, limits
+from gpufilt._core import adoption, arrays, borders, checks, dtypes, limits, placement
 from gpufilt._core.destination import Destination
 from gpufilt._core.primitives import Local, PixelRank, Primitive, Separable, Term, Window
 from gpufilt._core.typing import Array, DType, Footprint, Shape, Weights
@@ -54,6 +54,7 @@ class Request:
         self.image = array if shape else self.xp.reshape(array, (1,))
         self.shape: Shape = shape or (1,)
         self.ndim = len(self.shape)
+        self._starts: Shape = (0,) * self.ndim
         self.engine = selection.engine_of(array)
 
         axes, channel_axis = shared.get("axes"), shared.get("channel_axis")
@@ -93,9 +94,16 @@ class Request:
             raise TypeError(f"{name} must be in the image's array library and on its device")
         return array
 
-    def continue_with(self, array: Array) -> None:
-        """Let a prepared array of the same type stand in for the image."""
-        self.image, self.shape = array, tuple(array.shape)
+    def extend_with_zeros(self, margins: Sequence[int]) -> None:
+        """Let a padded copy stand in for the image. An empty axis stays empty."""
+        spans = [(-m, n + m) if n else (0, 0) for n, m in zip(self.shape, margins, strict=True)]
+        self.image = borders.extended(self.image, spans, "constant", 0)
+        self.shape, self._starts = tuple(self.image.shape), tuple(start for start, _ in spans)
+
+    def _record_crop(self, *windows: Window) -> None:
+        placement.record(
+            [start + sum(w.before[a] for w in windows) for a, start in enumerate(self._starts)]
+        )
 
     def per_axis(self, name: str, value: Any, check: Any, *bounds: float) -> tuple[Any, ...]:
         """A checked value for each filtered axis."""
@@ -213,6 +221,7 @@ class Request:
         if self.mode == "frame" or (self.mode == "valid" and reads_anchor):
             return self.finish(self.apply(op, self.image, computed), default, op.window)
         if self.mode == "valid":
+            self._record_crop(op.window)
             op = op._replace(window=op.window._replace(mode="valid"))
         buffer = None
         if self.destination.out is not None:
@@ -228,6 +237,8 @@ class Request:
         dtype = self.result_dtype(default)
         cval = dtypes.held("cval", self.cval, dtype) if self.mode == "frame" else 0
         result = self.converted(array, dtype)
+        if self.mode == "valid":
+            self._record_crop(*windows)
         for axis in range(self.ndim) if self.mode in ("valid", "frame") else ():
             length = result.shape[axis]
             start = min(sum(window.before[axis] for window in windows), length)

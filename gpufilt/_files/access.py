@@ -6,20 +6,42 @@ from pathlib import Path
 from typing import Any
 
 from gpufilt._core import adoption, arrays, checks, limits
-from gpufilt._files import conversion, formats, storage
-from gpufilt._files.image import Image, frames
+from gpufilt._files import conversion, formats, losses, stacks, staging, storage
+from gpufilt._files.image import COMPRESSIONS, Encoding, Image, frames
 
 
-def read(path: str | os.PathLike[str], *, max_pixels: int = limits.FILE_PIXELS) -> Image:
-    """Read PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, .npy or Zarr.
+def read_all(
+    path: str | os.PathLike[str], *, max_pixels: int = limits.FILE_PIXELS, raw: bool = False
+) -> list[Image]:
+    """Like `read`, for a file whose images may differ in size or type. `write` takes the list.
 
-    Palettes become colours, an EXIF orientation is applied, and every page or frame is read.
+    Such files are TIFFs with mixed pages, and OME-Zarr plates. Alike pages still form a stack.
+
+    Examples
+    --------
+    >>> gf.io.write("mixed.tif", [gf.io.Image(np.ones((n, n), "u1")) for n in (8, 8, 4)])
+    >>> [image.array.shape for image in gf.io.read_all("mixed.tif")]
+    [(2, 8, 8), (4, 4)]
+    """
+    limit = checks.integer("max_pixels", max_pixels, 1)
+    return storage.load(Path(path), limit, raw=checks.flag("raw", raw))
+
+
+def read(
+    path: str | os.PathLike[str], *, max_pixels: int = limits.FILE_PIXELS, raw: bool = False
+) -> Image:
+    """Read PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, .npy, Zarr or OME-Zarr.
+
+    An orientation is applied, and every page or frame is read.
 
     Parameters
     ----------
     path : str or path
     max_pixels : int, optional
         A file whose header declares more pixels, over all its pages, is refused unread.
+    raw : bool, optional
+        Give the stored numbers. Otherwise palettes, Lab and YCbCr become RGB, zero becomes
+        black, and samples of an odd depth, such as 12 bits, are spread over their whole type.
 
     Returns
     -------
@@ -33,7 +55,14 @@ def read(path: str | os.PathLike[str], *, max_pixels: int = limits.FILE_PIXELS) 
     >>> image.array.dtype, image.channel_axis
     (dtype('uint16'), None)
     """
-    return storage.load(Path(path), checks.integer("max_pixels", max_pixels, 1))
+    images = read_all(path, max_pixels=max_pixels, raw=raw)
+    if len(images) > 1:
+        kinds = ", ".join(f"{image.array.shape} {image.array.dtype}" for image in images[:5])
+        raise ValueError(
+            f"cannot read {path} as one image: its pages differ in size, type or meaning, or are "
+            f"separate images ({kinds}{', ...' * (len(images) > 5)}). Use read_all"
+        )
+    return images[0]
 
 
 def _described(image: Any, channel_axis: Any, target: formats.Format) -> Image:
@@ -42,7 +71,8 @@ def _described(image: Any, channel_axis: Any, target: formats.Format) -> Image:
     if not (arrays.is_dask(array) and target is formats.ZARR):
         array = adoption.host_array("image", array)
     if not is_bare:
-        return Image.replace(image, array=array)
+        mask = None if image.mask is None else adoption.host_array("mask", image.mask)
+        return Image.replace(image, array=array, mask=mask)
     if channel_axis == "auto":
         lengths = (3, 4) if target is formats.TIFF else (1, 2, 3, 4)
         channel_axis = -1 if array.ndim > 2 and array.shape[-1] in lengths else None
@@ -50,6 +80,37 @@ def _described(image: Any, channel_axis: Any, target: formats.Format) -> Image:
         array,
         None if channel_axis is None else checks.axis("channel_axis", channel_axis, array.ndim),
     )
+
+
+def _listed(image: Any, target: formats.Format) -> list[Any]:
+    """The images to write. Any other list is an array, as it is everywhere."""
+    is_list = isinstance(image, list | tuple) and image and all(isinstance(i, Image) for i in image)
+    if not is_list:
+        return [image]
+    if len(image) == 1 or formats.holds_together(target, image):
+        return list(image)
+    if len({(one.array.shape, one.array.dtype) for one in image}) > 1:
+        raise ValueError(
+            f"{target.name} cannot hold images of different sizes or types; write TIFF"
+        )
+    return [image]
+
+
+def _encoding(quality: Any, compression: Any, target: formats.Format) -> Encoding:
+    if compression is not None and target not in (formats.TIFF, formats.ZARR):
+        raise ValueError(f"compression is for TIFF and Zarr, not for {target.name}")
+    return Encoding(
+        None if quality is None else checks.integer("quality", quality, 1, 100),
+        None if compression is None else checks.choice("compression", compression, COMPRESSIONS),
+    )
+
+
+def _without_pages(image: Image, target: formats.Format) -> Image:
+    if "pages" in target.holds or not image.page_axes:
+        return image
+    if len(frames(image)) > 1:
+        raise ValueError(f"{target.name} cannot hold {len(frames(image))} pages; write TIFF or PNG")
+    return stacks.pages(image)[0]
 
 
 def write(
@@ -60,13 +121,17 @@ def write(
     convert: str | None = None,
     value_range: tuple[float, float] | None = None,
     quality: int | None = None,
+    compression: str | None = None,
 ) -> None:
     """Write an image in the format that the extension names. A failure leaves no partial file.
+
+    It replaces a file or a Zarr array, but never a folder that holds anything else. Metadata that
+    the format cannot hold is named in a warning.
 
     Parameters
     ----------
     path : str or path
-    image : Image or array
+    image : Image, array or list of Image
     channel_axis : int or None, optional
         For a bare array. By default a last axis of 3 or 4 is colour; other leading axes are pages.
     convert : {'scale', 'normalize', 'abs', 'clip'}, optional
@@ -74,9 +139,11 @@ def write(
         maps `value_range` to black and white, and 'normalize' the image's own range. 'abs' scales
         absolute values, and 'clip' only rounds. Each warns if it clips a value.
     value_range : (float, float), optional
-        Default: an integer type's whole range, or 0 to 1.
+        Default: the range of an 8- or 16-bit type, or 0 to 1. Wider integers are not rescaled.
     quality : int, optional
         From 1 to 100. JPEG defaults to 95, and WebP to lossless.
+    compression : {'none', 'deflate', 'lzw', 'zstd'}, optional
+        For TIFF and Zarr, which has no 'lzw'. Default: that of the image's file, if it was lossless.
 
     Examples
     --------
@@ -90,20 +157,25 @@ def write(
     if value_range is not None:
         bounds = conversion.checked_range("value_range", value_range)
         how = how._replace(expected_range=lambda: bounds)
-    if quality is not None:
-        quality = checks.integer("quality", quality, 1, 100)
-    fitted, notes, clipped = conversion.fitted(_described(image, channel_axis, target), target, how)
-    if notes and convert is None and value_range is None:
+    encoding = _encoding(quality, compression, target)
+    results = [
+        conversion.fitted(_described(one, channel_axis, target), target, how)
+        for one in _listed(image, target)
+    ]
+    if (
+        (notes := [note for one in results for note in one.notes])
+        and convert is None
+        and value_range is None
+    ):
         raise ValueError(
             f"{target.name} cannot hold this image as it is. Write TIFF or .npy, or pass "
             f"convert='scale', with which {' and '.join(notes)}"
         )
-    if "pages" not in target.holds and fitted.page_axes:
-        if len(frames(fitted)) > 1:
-            raise ValueError(
-                f"{target.name} cannot hold {len(frames(fitted))} pages; write TIFF or PNG"
-            )
-        fitted = fitted.replace(array=frames(fitted)[0], page_axes="")
-    if clipped:
+    images = [_without_pages(one.image, target) for one in results]
+    if clipped := sum(one.clipped for one in results):
         warnings.warn(f"{clipped:,} values were clipped in {destination}", stacklevel=2)
-    storage.store(destination, fitted, quality, overwrite=True)
+    with staging.area_beside(destination) as area:
+        files, said = storage.stage(area, destination, images, encoding)
+        staging.commit(files, overwrite=True)
+    if lost := [note for one in results for note in losses.of(one.image, target)] + said:
+        warnings.warn(f"in {destination}, {'; '.join(dict.fromkeys(lost))}", stacklevel=2)

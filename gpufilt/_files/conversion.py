@@ -1,4 +1,4 @@
-"""Fits an image to what a format can hold, and says each thing that this changes."""
+"""Fits an image's samples to what a format can hold, and says each thing that this changes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,8 +7,18 @@ import numpy as np
 
 from gpufilt._core import checks, dtypes
 from gpufilt._core.typing import Array, DType
-from gpufilt._files.formats import GIF, NPY, TIFF, ZARR, Format
-from gpufilt._files.image import Image, channel_count, picture
+from gpufilt._files import depth, gaps, palette
+from gpufilt._files.formats import TIFF, Format
+from gpufilt._files.image import (
+    COLOR_CHANNELS,
+    Image,
+    channel_count,
+    colors_of,
+    picture,
+    with_extras,
+    with_notes,
+)
+from gpufilt._files.metadata.following import reconciled
 
 METHODS = ("scale", "normalize", "abs", "clip")
 Range = tuple[float, float]
@@ -17,12 +27,13 @@ Range = tuple[float, float]
 class Conversion(NamedTuple):
     """How values reach an integer type.
 
-    `expected_range` gives the values that become black and white. It is asked only if needed,
-    and must not depend on the image's content, so that all files of a batch are treated alike.
+    `expected_range` gives the values that become black and white, or None for the type's own. It
+    is asked only if needed, and must not depend on the image's content, so that all files of a
+    batch are treated alike.
     """
 
     method: str = "scale"
-    expected_range: Callable[[], Range] | None = None
+    expected_range: Callable[[], Range | None] = lambda: None
     depth: int = 8  # The bits that a float or bool result gets, if the format has them.
 
 
@@ -51,9 +62,23 @@ def type_range(dtype: DType) -> Range:
     return (0.0, 1.0) if dtype.kind == "f" else dtypes.extremes(dtype)
 
 
+def _named_picture(image: Image, target: Format) -> tuple[Image, str | None]:
+    """An array with its rows and columns last, and its page axes, if it names its dimensions."""
+    letters = image.extras["dimensions"].letters if "dimensions" in image.extras else ""
+    is_ome = image.extras.keys() & {"pyramid", "membership"} and image.array.ndim > 3
+    if is_ome and target is TIFF and "C" in letters:  # Stains are pages, and no colours.
+        image = image.replace(channel_axis=None)
+    channel = None if image.channel_axis is None else image.channel_axis % image.array.ndim
+    others = "".join(letter for axis, letter in enumerate(letters) if axis != channel)
+    if not others.endswith("YX"):
+        return image, None
+    return image, "".join(x if x in "TZC" else "I" for x in others[:-2])
+
+
 def as_picture(image: Image, target: Format) -> Image:
     """A bare array as pages of pixels, with its channels last."""
-    array = image.array
+    image, letters = _named_picture(image, target)
+    array, letters = image.array, image.page_axes if letters is None else letters
     if image.channel_axis is not None:
         array = np.moveaxis(array, image.channel_axis, -1)
     pages = array.ndim - 2 - (image.channel_axis is not None)
@@ -61,37 +86,65 @@ def as_picture(image: Image, target: Format) -> Image:
         raise ValueError(f"{target.name} cannot hold an array of shape {array.shape}; use .npy")
     if image.channel_axis is not None and array.shape[-1] == 1:
         array, image = array[..., 0], image.replace(channel_axis=None)
-    if image.color is None:
-        return picture(array, "I" * pages, durations=image.durations, resolution=image.resolution)
-    page_axes = image.page_axes if len(image.page_axes) == pages else "I" * pages
-    return image.replace(
-        array=array, channel_axis=None if image.channel_axis is None else -1, page_axes=page_axes
-    )
+    plain = picture(array, letters if len(letters) == pages else "I" * pages)
+    image = image.replace(array=array, channel_axis=plain.channel_axis, page_axes=plain.page_axes)
+    return image if image.color else image.replace(color=plain.color, alpha=plain.alpha)
 
 
-def _rescaled(values: Array, conversion: Conversion, target: DType) -> tuple[Array, str, int]:
-    white, method, source = dtypes.white(target), conversion.method, values.dtype
-    values = values.astype(dtypes.working(source, target))
-    if method == "clip":
-        low, high = 0.0, white
-    elif method == "normalize":
+def _black_and_white(image: Image, values: Array, conversion: Conversion) -> Range | None:
+    """None if values are not to be rescaled."""
+    if conversion.method == "clip":
+        return None
+    if conversion.method == "normalize":
         finite = values[np.isfinite(values)]
-        low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+        return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    if expected := conversion.expected_range():
+        return expected
+    dtype, maximum = image.array.dtype, depth.counts_maximum(image)
+    if maximum is not None:
+        return 0, maximum
+    # Nothing fills such a type. It holds counts or labels, which scaling would wipe out.
+    return None if dtype.kind in "iu" and dtype.itemsize > 2 else type_range(dtype)
+
+
+def _rescaled(image: Image, conversion: Conversion, stored: DType, target: Format) -> Fitted:
+    source, method, present = image.array.dtype, conversion.method, gaps.present(image)
+    values = colors_of(image).astype(dtypes.working(source, stored))
+    if present is not None:
+        values[~present] = np.nan
+    bounds, white = _black_and_white(image, values, conversion), dtypes.white(stored)
+    maximum = depth.counts_maximum(image) or 0
+    if (
+        "counts" in target.holds
+        and bounds == (0, maximum)
+        and np.min_scalar_type(maximum) == stored
+    ):
+        white = maximum
     else:
-        low, high = conversion.expected_range() if conversion.expected_range else type_range(source)
+        image = with_extras(image, depth=None)
+    low, high = bounds or (0.0, white)
     if method == "abs":
         values, low, high = np.abs(values), 0.0, max(-low, high)
     with np.errstate(all="ignore"):
         # In this order zero falls on an exact tie, and so on 128, in a symmetric range.
         scaled = (values - low) / ((high - low) or 1) * white
-        lost = int(np.count_nonzero(~((scaled >= -0.5) & (scaled <= white + 0.5))))
-    how = {
-        "normalize": "each image's own minimum and maximum become black and white",
-        "clip": "values are rounded, and not rescaled",
-    }.get(
-        method, f"{'absolute values ' * (method == 'abs')}{low:g} to {high:g} become 0 to {white}"
-    )
-    return dtypes.cast(np, scaled, target), how, lost
+        outside = ~((scaled >= -0.5) & (scaled <= white + 0.5))
+    colors = dtypes.cast(np, np.minimum(scaled, white), stored)
+    how = f"{'absolute values ' * (method == 'abs')}{low:g} to {high:g} become 0 to {white}"
+    if method == "normalize":
+        how = "each image's own minimum and maximum become black and white"
+    elif bounds is None:
+        how = f"{'absolute ' * (method == 'abs')}values are rounded, and not rescaled"
+    notes = [f"{source} is written to {target.name} as {stored}: {how}"]
+    if present is not None:
+        notes.append(f"{target.name} cannot mark missing pixels, so they are black")
+    if bounds and not np.ptp(colors) and (values > np.fmin.reduce(values, None) + 0.5).any():
+        notes.append("the conversion leaves one flat grey; choose a range, or 'normalize'")
+    if image.alpha:
+        opacity = image.array[..., -1:] * (dtypes.white(stored) / dtypes.white(source))
+        colors = np.concatenate([colors, dtypes.cast(np, opacity, stored)], axis=-1)
+    lost = int(np.count_nonzero(outside if present is None else outside & present))
+    return Fitted(image.replace(array=colors, nodata=None, mask=None), notes, lost)
 
 
 def _with_type(image: Image, target: Format, conversion: Conversion) -> Fitted:
@@ -105,15 +158,21 @@ def _with_type(image: Image, target: Format, conversion: Conversion) -> Fitted:
     )
     if dtype.kind == "b":
         return Fitted(image.replace(array=array * stored.type(dtypes.white(stored))), [])
-    colors, how, lost = _rescaled(array[..., :-1] if image.alpha else array, conversion, stored)
+    return _rescaled(image, conversion, stored, target)
+
+
+def _with_palette(image: Image, target: Format) -> Image:
+    if image.palette is None or "palette" not in target.holds:
+        return image
+    if not palette.indexes(image):
+        return with_notes(image.replace(palette=None), palette.NO_INDICES)
+    if target is not TIFF and (image.alpha or len(image.palette) > 256):
+        return with_notes(
+            image.replace(palette=None), f"{target.name} is written without the palette"
+        )
     if image.alpha:
-        opacity = array[..., -1:] * (dtypes.white(stored) / dtypes.white(dtype))
-        colors = np.concatenate([colors, dtypes.cast(np, opacity, stored)], axis=-1)
-    return Fitted(
-        image.replace(array=colors),
-        [f"{dtype} is written to {target.name} as {stored}: {how}"],
-        lost,
-    )
+        return image
+    return image.replace(array=image.array.astype(np.min_scalar_type(len(image.palette) - 1)))
 
 
 def _blended(image: Image, colors: Any, **changes: Any) -> Image:
@@ -124,12 +183,9 @@ def _blended(image: Image, colors: Any, **changes: Any) -> Image:
     )
 
 
-def fitted(image: Image, target: Format, conversion: Conversion) -> Fitted:
-    """The image within the format's types and colours. Pages are the caller's concern."""
-    if target in (NPY, ZARR):
-        return Fitted(image, [])
-    image, notes, lost = _with_type(as_picture(image, target), target, conversion)
-    white = float(dtypes.white(image.array.dtype))
+def _with_colors(image: Image, target: Format) -> tuple[Image, list[str]]:
+    notes, opaque = [], float(dtypes.white(image.array.dtype))
+    white = float(depth.counts_maximum(image) or opaque)
     if image.color == "cmyk" and "cmyk" not in target.holds:
         light = (white - image.array[..., :3]) * (1 - image.array[..., 3:4] / white)
         image = _blended(
@@ -137,29 +193,40 @@ def fitted(image: Image, target: Format, conversion: Conversion) -> Fitted:
         )
         notes.append(f"CMYK is written to {target.name} as RGB, without colour management")
     if image.alpha and "alpha" not in target.holds:
-        opacity = image.array[..., -1:] / white
+        opacity = image.array[..., -1:] / opaque
         paper = 0 if image.color == "cmyk" else white
-        image = _blended(
-            image, image.array[..., :-1] * opacity + paper * (1 - opacity), alpha=False
-        )
+        image = _blended(image, colors_of(image) * opacity + paper * (1 - opacity), alpha=False)
         notes.append(f"{target.name} has no transparency, so the image is laid on white")
-    colors = {"gray": 1, "rgb": 3, "cmyk": 4}[image.color or "gray"]
+    colors = COLOR_CHANNELS[image.color or "gray"]
     if channel_count(image) < colors or (
         target is not TIFF and channel_count(image) != colors + image.alpha
     ):
         raise ValueError(
             f"{target.name} cannot hold {channel_count(image)} channels of {image.color}; use TIFF or .npy"
         )
-    return Fitted(image, notes, lost)
+    return image, notes
 
 
-def limitations(image: Image, target: Format) -> list[str]:
-    """What a format loses by its nature, which is no reason to refuse it."""
-    notes = (
-        ["GIF keeps at most 256 colours a frame, and no partial transparency"]
-        if target is GIF
-        else []
-    )
-    if image.icc_profile and "profile" not in target.holds:
-        notes.append(f"{target.name} is written without the ICC profile")
-    return notes
+def fitted(image: Image, target: Format, conversion: Conversion) -> Fitted:
+    """The image within the format's types and colours. Pages are the caller's concern."""
+    image = gaps.checked(reconciled(image))
+    if not target.is_picture:
+        return Fitted(image, [])
+    if image.color in ("lab", "ycbcr") and image.color not in target.holds:
+        raise ValueError(
+            f"{target.name} cannot hold raw {image.color} samples; write TIFF, or read them as RGB"
+        )
+    image, excess = _with_palette(as_picture(image, target), target), 0
+    if "counts" in target.holds:
+        image = depth.narrowed(image)
+    elif "depth" in image.extras and image.extras["depth"].is_stretched:
+        maximum = image.extras["depth"].maximum
+        image = with_notes(
+            image,
+            f"counts up to {maximum} are stretched to {target.name}'s range, unless they are read raw",
+        )
+    image, notes, lost = _with_type(image, target, conversion)
+    if "counts" in target.holds:
+        image, excess = depth.saturated(image)
+    image, said = _with_colors(image, target)
+    return Fitted(image, notes + said, lost + excess)

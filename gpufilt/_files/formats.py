@@ -1,25 +1,41 @@
 """The formats: how each is recognised, and what it can hold."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from gpufilt._core import checks
-from gpufilt._files import arrays, jpeg, pillow, png, pnm, tiff
-from gpufilt._files.image import Image
+from gpufilt._files import gif, jpeg, npy, pillow, png, pnm, tiff
+from gpufilt._files.image import Encoding, Image
+from gpufilt._files.stores import nodes, reading
+
+Write = Callable[[BinaryIO, list[Image], Encoding], list[str]]
 
 
 class Format(NamedTuple):
-    """`types` lists what it can store, from the narrowest; None is everything."""
+    """`types` lists what it can store, from the narrowest; None is everything.
+
+    `holds` names features of an `Image`, and keys of its extras. A reader takes a path, a pixel
+    limit and `raw`. A writer gives notes of what it could not keep.
+    """
 
     name: str
     extensions: tuple[str, ...]
     magic: bytes
-    read: Callable[[Path, int], Image]
-    write: Callable[[BinaryIO, Image, int | None], None] | None
-    types: tuple[str, ...] | None = None
-    holds: frozenset[str] = frozenset({"alpha", "cmyk", "pages", "profile"})
+    read: Callable[[Path, int, bool], Image | list[Image]]
+    write: Write | None
+    types: tuple[str, ...] | None
+    holds: frozenset[str]
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether it has rows, columns and colours, and not just axes."""
+        return self.name not in ("NumPy", "Zarr")
+
+
+def _single(write: Callable[[BinaryIO, Image, Encoding], list[str]]) -> Write:
+    return lambda file, images, encoding: write(file, images[0], encoding)
 
 
 def _only(features: str) -> frozenset[str]:
@@ -27,11 +43,28 @@ def _only(features: str) -> frozenset[str]:
 
 
 _BYTES, _WORDS = ("uint8",), ("bool", "uint8", "uint16")
-NPY = Format("NumPy", ("npy",), rb"\x93NUMPY", arrays.read_npy, arrays.write_npy)
-ZARR = Format("Zarr", ("zarr",), rb"(?!)", arrays.read_zarr, None)
-TIFF = Format("TIFF", ("tif", "tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, tiff.write)
-GIF = Format(
-    "GIF", ("gif",), rb"GIF8[79]a", pillow.read_gif, pillow.write_gif, _BYTES, _only("alpha pages")
+_BARE = "alpha cmyk pages counts"
+NPY = Format("NumPy", ("npy",), rb"\x93NUMPY", npy.read, _single(npy.write), None, _only(_BARE))
+ZARR = Format(
+    "Zarr",
+    ("zarr",),
+    rb"(?!)",
+    reading.read,
+    None,
+    None,
+    _only(f"{_BARE} axes nodata zarr attributes dimensions pyramid membership"),
+)
+TIFF = Format(
+    "TIFF",
+    ("tif", "tiff"),
+    rb"II[*+]\0|MM\0[*+]",
+    tiff.read,
+    tiff.write,
+    None,
+    _only(
+        f"{_BARE} axes lab ycbcr parts timing nodata mask palette resolution profile exif xmp iptc "
+        "photoshop tags shaped geo gdal ome imagej world"
+    ),
 )
 FORMATS = (
     Format(
@@ -39,18 +72,21 @@ FORMATS = (
         ("png", "apng"),
         re.escape(png.SIGNATURE),
         png.read,
-        png.write,
+        _single(png.write),
         _WORDS,
-        _only("alpha pages profile"),
+        _only(
+            "alpha pages timing palette palette_alpha resolution profile exif xmp iptc photoshop "
+            "comments text png world"
+        ),
     ),
     Format(
         "JPEG",
         ("jpg", "jpeg", "jpe", "jfif"),
         rb"\xff\xd8\xff",
         jpeg.read,
-        jpeg.write,
+        _single(jpeg.write),
         _BYTES,
-        _only("cmyk profile"),
+        _only("cmyk resolution profile exif xmp extended_xmp iptc photoshop comments world"),
     ),
     TIFF,
     Format(
@@ -58,22 +94,36 @@ FORMATS = (
         ("bmp",),
         rb"BM",
         pillow.read_bmp,
-        pillow.write_bmp,
+        _single(pillow.write_bmp),
         ("bool", "uint8"),
-        _only("alpha"),
+        _only("alpha palette resolution world"),
     ),
     Format(
         "WebP",
         ("webp",),
         rb"RIFF....WEBP",
         pillow.read_webp,
-        pillow.write_webp,
+        _single(pillow.write_webp),
         _BYTES,
-        _only("alpha pages profile"),
+        _only("alpha pages timing profile exif xmp world"),
     ),
-    GIF,
     Format(
-        "PNM", ("pnm", "pbm", "pgm", "ppm"), rb"P[1-6][\s#]", pnm.read, pnm.write, _WORDS, _only("")
+        "GIF",
+        ("gif",),
+        rb"GIF8[79]a",
+        gif.read,
+        _single(gif.write),
+        _BYTES,
+        _only("alpha pages timing palette palette_alpha profile xmp comments world"),
+    ),
+    Format(
+        "PNM",
+        ("pnm", "pbm", "pgm", "ppm"),
+        pnm.MAGIC,
+        pnm.read,
+        _single(pnm.write),
+        _WORDS,
+        _only("counts world"),
     ),
     NPY,
     ZARR,
@@ -86,16 +136,30 @@ def is_image_name(path: Path) -> bool:
     return path.suffix[1:].lower() in BY_EXTENSION
 
 
+def names_a_store(path: Path) -> bool:
+    """Whether a path is a Zarr store, or would be one: a group's members have no extension."""
+    if is_image_name(path):
+        return path.suffix.lower() == ".zarr"
+    return nodes.is_zarr(path) or nodes.is_group(path.absolute().parent)
+
+
 def by_name(path: Path) -> Format:
-    """The format that a file's extension asks for."""
+    """The format that a path asks for."""
+    if names_a_store(path):
+        return ZARR
     return BY_EXTENSION[
         checks.choice(f"the extension of {path.name}", path.suffix[1:].lower(), BY_EXTENSION)
     ]
 
 
+def holds_together(target: Format, images: Sequence[Image]) -> bool:
+    """Whether one file of the format can hold images that are no stack."""
+    return target is TIFF or (target is ZARR and all("pyramid" in i.extras for i in images))
+
+
 def by_content(path: Path) -> Format:
     """The format that a file really has, whatever its name."""
-    if arrays.is_zarr(path):
+    if nodes.is_zarr(path):
         return ZARR
     with path.open("rb") as file:
         start = file.read(16)

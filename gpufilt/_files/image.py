@@ -3,13 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from gpufilt._core import dtypes
 from gpufilt._core.typing import Array, Shape
 
-Color = Literal["gray", "rgb", "cmyk"]
+Color = Literal["gray", "rgb", "cmyk", "lab", "ycbcr"]
+COLOR_CHANNELS: dict[Color, int] = {"gray": 1, "rgb": 3, "cmyk": 4, "lab": 3, "ycbcr": 3}
 
 
 @dataclasses.dataclass
@@ -24,6 +26,7 @@ class Image:
         -1 for an image with channels.
     color : {'gray', 'rgb', 'cmyk'} or None
         None for a bare array (.npy, Zarr), whose file does not say what it holds.
+        ``read(raw=True)`` may also give 'lab' or 'ycbcr'.
     alpha : bool
         Whether the last channel is opacity. Colours are not premultiplied by it, and in a float
         array it runs from 0 to 1.
@@ -38,7 +41,15 @@ class Image:
     icc_profile, exif : bytes, optional
         The pixels are upright already, so `exif` holds no orientation.
     extras : dict
-        What only one format stores, under that format's name.
+        What only some formats store, such as georeferencing. Its contents are private.
+    nodata : scalar, optional
+        The value that marks a missing sample.
+    mask : array of bool, optional
+        False where a pixel is missing. It has no channel axis.
+    palette : array, optional
+        From ``read(raw=True)``: the RGB or RGBA colour of each index, in uint8 or uint16.
+    xmp, iptc : bytes, optional
+        An XMP packet, and IPTC's IIM records.
     """
 
     array: Array
@@ -52,6 +63,11 @@ class Image:
     icc_profile: bytes | None = None
     exif: bytes | None = None
     extras: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    nodata: float | None = None
+    mask: Array = None
+    palette: Array = None
+    xmp: bytes | None = None
+    iptc: bytes | None = None
 
     def replace(self, **changes: Any) -> "Image":
         """A copy with some attributes changed, such as a filtered `array`."""
@@ -88,12 +104,40 @@ def check_size(shape: Shape, limit: int) -> None:
         )
 
 
-def widened(values: Array, maximum: int) -> Array:
-    """Samples from 0 to `maximum`, spread over the whole range of their type."""
-    top = np.iinfo(values.dtype).max
-    return values if maximum == top else np.rint(values * (top / maximum)).astype(values.dtype)
+def with_extras(image: Image, **extras: Any) -> Image:
+    """The image with these extras set, or removed where they are None."""
+    merged = {**image.extras, **extras}
+    return image.replace(extras={key: value for key, value in merged.items() if value is not None})
 
 
-def narrowed(values: Array, maximum: int) -> Array:
-    """The inverse of `widened`."""
-    return np.rint(values * (maximum / np.iinfo(values.dtype).max)).astype(values.dtype)
+def with_notes(image: Image, *notes: str) -> Image:
+    """The image with things to tell the user when it is written."""
+    return with_extras(image, notes=(*image.extras.get("notes", ()), *notes)) if notes else image
+
+
+def outline(image: Image) -> Image:
+    """The image with arrays of the same shapes and types that take no memory."""
+    blank = np.broadcast_to(np.zeros((), dtypes.of(image.array)), image.array.shape)
+    mask = None if image.mask is None else np.broadcast_to(True, image.mask.shape)
+    return image.replace(array=blank, mask=mask)
+
+
+def spatial_shape(image: Image) -> Shape:
+    """The lengths of every axis but the channels'."""
+    shape, channel = tuple(image.array.shape), image.channel_axis
+    return tuple(n for a, n in enumerate(shape) if channel is None or a != channel % len(shape))
+
+
+def colors_of(image: Image) -> Array:
+    """A view of the samples, without alpha."""
+    return image.array[..., :-1] if image.alpha else image.array
+
+
+class Encoding(NamedTuple):
+    """The caller's choices for a writer; None leaves each to the format and the input."""
+
+    quality: int | None = None
+    compression: str | None = None
+
+
+COMPRESSIONS = ("none", "deflate", "lzw", "zstd")

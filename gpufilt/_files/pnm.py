@@ -1,5 +1,6 @@
 """PBM, PGM and PPM. Pillow would cut 16-bit colour to 8 bits, and give 16-bit grey as int32."""
 
+import codecs
 import math
 import re
 from pathlib import Path
@@ -7,32 +8,51 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from gpufilt._files.image import Image, check_size, narrowed, picture, widened
+from gpufilt._files import depth
+from gpufilt._files.image import Encoding, Image, check_size, picture
+from gpufilt._files.metadata import text
 
+# Editors put a byte-order mark before the plain forms, and may save them as UTF-16.
+MAGIC = rb"P[1-6][\s#]|\xef\xbb\xbfP[1-3][\s#]|\xff\xfeP\0[1-3]\0|\xfe\xff\0P\0[1-3]"
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,18})"
 _HEADER = re.compile(rb"P(?:([14])%b|([2356])%b)(?:#[^\r\n]*+)?\s" % (_NUMBER * 2, _NUMBER * 3))
+_COMMENT = re.compile(rb"# ?([^\r\n]*)")
+
+
+def _plain_samples(kind: int, body: bytes, count: int) -> Any:
+    body = _COMMENT.sub(b"", body).rstrip(b"\x1a")
+    words = re.findall(rb"\S" if kind == 1 else rb"\S+", body)
+    if re.match(rb"P[1-6]", b"".join(words[count : count + 2])):
+        raise ValueError("it holds several images, which is not supported for PNM")
+    if len(words) > count and words[count].isdigit():
+        raise ValueError(f"it has more samples than the {count:,} that its header declares")
+    if stray := next(
+        (word for word in words[:count] if not word.isdigit() or len(word) > 18), None
+    ):
+        raise ValueError(f"its sample {stray[:20].decode('latin-1')!r} is no whole number")
+    return np.array(words[:count]).astype(np.int64)
 
 
 def _samples(kind: int, body: bytes, shape: tuple[int, ...], maximum: int) -> Any:
-    stored = np.dtype(">u2" if maximum > 255 else "u1")
+    stored, count = np.dtype(">u2" if maximum > 255 else "u1"), math.prod(shape)
     if kind <= 3:
-        text = re.sub(rb"#[^\r\n]*", b"", body)
-        values = np.array(re.findall(rb"\d" if kind == 1 else rb"\S+", text)).astype(np.int64)
+        values = _plain_samples(kind, body, count)
     else:
         values = np.frombuffer(body, stored, len(body) // stored.itemsize)
-    count = math.prod(shape)
     if len(values) < count:
         raise ValueError("it is truncated")
     if kind > 3 and re.match(rb"\s*P[1-6]", body[count * stored.itemsize :]):
         raise ValueError("it holds several images, which is not supported for PNM")
     values = values[:count].reshape(shape)
-    if kind != 4 and not 0 <= values.min(initial=0) <= values.max(initial=0) <= maximum:
+    if kind != 4 and values.max(initial=0) > maximum:
         raise ValueError(f"it has samples beyond its stated maximum of {maximum}")
     return values.astype(stored.newbyteorder("="))
 
 
-def read(path: Path, limit: int) -> Image:
-    data = path.read_bytes()
+def read(path: Path, limit: int, raw: bool) -> Image:
+    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16").encode()
     header = _HEADER.match(data)
     if header is None:
         raise ValueError("its header is damaged")
@@ -45,19 +65,20 @@ def read(path: Path, limit: int) -> Image:
     )
     values = _samples(kind, data[header.end() :], shape, maximum)
     if kind in (1, 4):  # A set bit is black.
-        return picture((np.unpackbits(values, axis=1, count=width) if kind == 4 else values) == 0)
-    return picture(widened(values, maximum), extras={"pnm": maximum})
+        image = picture((np.unpackbits(values, axis=1, count=width) if kind == 4 else values) == 0)
+    else:
+        image = depth.as_counts(picture(values), maximum)
+    return text.attached(image, map(text.from_comment, _COMMENT.findall(header[0])))
 
 
-def write(file: BinaryIO, image: Image, quality: int | None) -> None:
+def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
+    """Without comments, at which many simple readers stumble."""
     values = image.array
     size = b"%d %d" % (values.shape[1], values.shape[0])
     if values.dtype == bool:
-        file.writelines([b"P4\n%b\n" % size, np.packbits(~values, axis=1).tobytes()])
-        return
-    maximum = int(np.iinfo(values.dtype).max)
-    if 255 < image.extras.get("pnm", 0) < maximum:
-        maximum = image.extras["pnm"]
-        values = narrowed(values, maximum)
-    header = b"P%d\n%b\n%d\n" % (5 if values.ndim == 2 else 6, size, maximum)
+        header, values = b"P4\n%b\n" % size, np.packbits(~values, axis=1)
+    else:
+        maximum = depth.counts_maximum(image) or np.iinfo(values.dtype).max
+        header = b"P%d\n%b\n%d\n" % (5 if values.ndim == 2 else 6, size, maximum)
     file.writelines([header, values.astype(values.dtype.newbyteorder(">")).tobytes()])
+    return []

@@ -1,22 +1,34 @@
-"""Reading a file, and writing one so that no partial file ever bears the final name."""
+"""Reads a file of any format, and writes one into a staging folder."""
 
-import contextlib
 import io
 import os
-import secrets
-import shutil
-from collections.abc import Iterator
 from pathlib import Path
 
-from gpufilt._devices import to_numpy
-from gpufilt._files import arrays, formats
-from gpufilt._files.image import Image
+from gpufilt._files import depth, formats, sidecars, stacks, staging
+from gpufilt._files.image import Encoding, Image
+from gpufilt._files.metadata.following import described_as_is
+from gpufilt._files.staging import Staged
+from gpufilt._files.stores import writing
 
 
-def load(path: Path, max_pixels: int) -> Image:
-    """The image in a file. Whatever is wrong with its content is a ValueError that names it."""
+def _read(path: Path, max_pixels: int, raw: bool, stretches: bool) -> list[Image]:
+    source = formats.by_content(path)
+    images = source.read(path, max_pixels, raw)
+    images = [images] if isinstance(images, Image) else images
+    if source.is_picture:
+        images = stacks.stacked(images)
+        images = [depth.stretched(image) for image in images] if stretches else images
+        images[0] = sidecars.attached(images[0], path)
+    return list(map(described_as_is, images))
+
+
+def load(path: Path, max_pixels: int, *, raw: bool = False, stretches: bool = True) -> list[Image]:
+    """The images in a file. Whatever is wrong with its content is a ValueError that names it.
+
+    Counts of an odd depth are spread over their type if it `stretches`, but never when `raw`.
+    """
     try:
-        return formats.by_content(path).read(path, max_pixels)
+        return _read(path, max_pixels, raw, stretches and not raw)
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # Each decoder has its own types for a damaged file.
@@ -25,54 +37,39 @@ def load(path: Path, max_pixels: int) -> Image:
         raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from error
 
 
-class _CheckedFile(io.BufferedWriter):
+class _CheckedFile(io.BufferedRandom):
     """Hides its descriptor. Given one, NumPy writes through C, and can miss that the disk is full."""
 
     def fileno(self) -> int:
         raise io.UnsupportedOperation("fileno")
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
+def _check_not_shared(path: Path, images: list[Image]) -> None:
+    for part in (part for image in images for part in stacks.unstacked(image)):
+        files = part.extras["ome"].files if "ome" in part.extras else ()
+        if len(files) > 1 and path.resolve() in map(Path.resolve, files):
+            raise FileExistsError(
+                f"{path} is not replaced: other files of its OME-TIFF set need it"
+            )
 
 
-def _hidden_beside(path: Path) -> Path:
-    return path.with_name(f".gpufilt-{secrets.token_hex(6)}.part")
-
-
-@contextlib.contextmanager
-def _renamed_when_done(path: Path, overwrite: bool) -> Iterator[Path]:
-    temporary = _hidden_beside(path)
-    try:
-        yield temporary
-        if os.path.lexists(path) and not (overwrite and (path.is_file() or arrays.is_zarr(path))):
-            raise FileExistsError(f"{path} exists already")
-        if path.is_dir():  # A folder cannot be renamed over another.
-            previous = path.rename(_hidden_beside(path))
-            temporary.rename(path)
-            _remove(previous)
-        else:
-            if path.is_file():
-                shutil.copymode(path, temporary)
-            temporary.replace(path)
-    finally:
-        _remove(temporary)
-
-
-def store(path: Path, image: Image, quality: int | None, overwrite: bool) -> None:
-    """Write an image that its format can hold."""
-    write = formats.by_name(path).write
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
-    with _renamed_when_done(path.absolute(), overwrite) as temporary:
-        if write is None:
-            arrays.write_zarr(temporary, image)
-            return
-        with io.FileIO(temporary, "x") as raw, _CheckedFile(raw) as file:
-            write(file, image.replace(array=to_numpy(image.array)), quality)
-            if path.exists():  # The old content must not go before the new is safe.
-                file.flush()
-                os.fsync(raw.fileno())
+def stage(
+    area: Path, path: Path, images: list[Image], encoding: Encoding
+) -> tuple[list[Staged], list[str]]:
+    """Write images that fit into one file of the format, and give the files made and any notes."""
+    write, temporary = formats.by_name(path).write, staging.hidden_in(area)
+    if write is None:
+        group = images[0].extras["pyramid"].root if "pyramid" in images[0].extras else None
+        staging.check_replaceable(path, is_store=True, group=group)  # Before hours of work.
+        return [Staged(temporary, path)], writing.write(temporary, path, images, encoding)
+    _check_not_shared(path, images)
+    with io.FileIO(temporary, "x+") as raw, _CheckedFile(raw) as file:
+        notes = write(file, images, encoding)
+        if path.exists():  # The old content must not go before the new is safe.
+            file.flush()
+            os.fsync(raw.fileno())
+    beside = sidecars.of(images[0], path) if formats.by_name(path).is_picture else {}
+    files = [Staged(staging.hidden_in(area), final, True) for final in beside]
+    for sidecar in files:
+        sidecar.temporary.write_bytes(beside[sidecar.final])
+    return [*files, Staged(temporary, path)], notes

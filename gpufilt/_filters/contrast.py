@@ -14,7 +14,7 @@ from gpufilt._filters.smoothing import mean_primitive
 _TIE = 1e-13  # An average this close to its pixel differs by rounding alone.
 
 
-@public_filter("kept")
+@public_filter("kept", "tone")
 def local_equalize(
     image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
 ) -> Array:
@@ -42,7 +42,7 @@ def local_equalize(
     return request.run(PixelRank(*request.shaped(size, footprint), float(white)), default)
 
 
-@public_filter("kept")
+@public_filter("kept", "tone")
 def local_stretch(
     image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
 ) -> Array:
@@ -78,7 +78,7 @@ def local_stretch(
     )
 
 
-@public_filter("kept")
+@public_filter("kept", "unitless")
 def local_threshold(
     image: Array,
     size: Ints | None = None,

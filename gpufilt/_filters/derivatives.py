@@ -70,7 +70,7 @@ def _first(
     )
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def sobel(
     image: Array,
     axis: int,
@@ -101,7 +101,7 @@ def sobel(
     return _first(image, axis, "sobel", size, scale, offset, shared)
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def scharr(
     image: Array, axis: int, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
 ) -> Array:
@@ -123,7 +123,7 @@ def scharr(
     return _first(image, axis, "scharr", 3, scale, offset, shared)
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def prewitt(
     image: Array, axis: int, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
 ) -> Array:
@@ -145,7 +145,7 @@ def prewitt(
     return _first(image, axis, "prewitt", 3, scale, offset, shared)
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def derivative(
     image: Array,
     order: Ints,
@@ -179,7 +179,7 @@ def derivative(
     return _derivative(request, orders, operator, size, scale, offset)
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def laplacian(
     image: Array,
     *,
@@ -225,7 +225,7 @@ def laplacian(
     return with_channels_combined(request, op, combine)
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def laplacian_of_gaussian(
     image: Array,
     sigma: Reals,
@@ -261,7 +261,7 @@ def laplacian_of_gaussian(
     return request.run(bank(request, terms), dtypes.signed(request.dtype))
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def difference_of_gaussians(
     image: Array,
     low_sigma: Reals,

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes, limits
+from gpufilt._core import arrays, borders, checks, dtypes, limits, placement
 from gpufilt._core.catalogue import public_filter
 from gpufilt._core.request import Request
 from gpufilt._core.typing import Array, Buffered, Unbordered
@@ -19,7 +19,7 @@ def _margins(name: str, value: Any) -> tuple[int, ...]:
     return checks.per_axis(name, value, 2, checks.integer, 0, limits.WINDOW_SIDE)
 
 
-@public_filter("filtered", local=False)
+@public_filter("filtered", "selection", local=False)
 def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     """Extend an image by a border rule.
 
@@ -47,6 +47,7 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
         raise ValueError(f"width={checks.shown(width)} would make an array of shape {shape}")
     request.destination.check_shape(shape)
     cval = dtypes.held("cval", request.cval, request.dtype) if request.mode == "constant" else 0
+    placement.record([start for start, _ in spans])
     if shape == request.shape:
         return request.finish(request.image, request.dtype)
     if 0 not in request.shape:
@@ -62,7 +63,7 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     )
 
 
-@public_filter("kept", local=False, dtype=np.uint8)
+@public_filter("kept", "tone", local=False, dtype=np.uint8)
 def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered]) -> Array:
     """Stretch the finite values over 0 to an integer type's maximum, or to 1 for floats.
 
@@ -100,7 +101,7 @@ def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered
     return request.finish(arrays.clipped(share, 0.0, 1.0) * white, dtypes.UINT8)
 
 
-@public_filter("filtered", local=False, images=0)
+@public_filter("filtered", "selection", local=False, images=0)
 def mosaic(pyramid: Sequence[Array], *, cval: float = 0, **shared: Unpack[Unbordered]) -> Array:
     """A pyramid in one picture: the first level, with the others in a column to its right.
 

@@ -39,7 +39,7 @@ def _each_term(op: Separable) -> list[Separable]:
     return [op._replace(terms=(term,)) for term in op.terms]
 
 
-@public_filter("kept", several=True)
+@public_filter("kept", "difference", several=True)
 def gradient(
     image: Array, *, operator: str = "sobel", size: int = 3, **shared: Unpack[Anchored]
 ) -> tuple[Array, ...]:
@@ -73,7 +73,7 @@ def gradient(
     return tuple(request.run(op, dtypes.signed(request.dtype)) for op in ops)
 
 
-@public_filter("kept")
+@public_filter("kept", "difference")
 def gradient_magnitude(
     image: Array,
     *,
@@ -106,7 +106,7 @@ def gradient_magnitude(
     )
 
 
-@public_filter("kept")
+@public_filter("kept", "unitless")
 def gradient_direction(
     image: Array, *, operator: str = "sobel", size: int = 3, **shared: Unpack[Windowed]
 ) -> Array:
@@ -136,7 +136,7 @@ def gradient_direction(
     return request.finish(request.xp.atan2(dy, dx), dtypes.signed(request.dtype), slopes.window)
 
 
-@public_filter("kept", several=True)
+@public_filter("kept", "difference", last_values="unitless", several=True)
 def compass(
     image: Array, *, operator: str = "sobel", **shared: Unpack[Anchored]
 ) -> tuple[Array, Array]:
@@ -182,7 +182,7 @@ def compass(
     return strongest, request.finish(direction, dtypes.UINT8, window)
 
 
-@public_filter("kept", local=False)
+@public_filter("kept", "unitless", local=False)
 def canny(
     image: Array,
     low: float,

@@ -45,7 +45,7 @@ def _blurred_where(request: Request, share: Array, sigma: Reals) -> Array:
     return request.finish(xp.where(share > 0, mixed, sharp), dtypes.smoothed(request.dtype))
 
 
-@public_filter("kept")
+@public_filter("kept", "tone")
 def emboss(
     image: Array,
     amount: float = 1,
@@ -86,7 +86,7 @@ def emboss(
     return request.run(op, default)
 
 
-@public_filter("weights")
+@public_filter("weights", "average")
 def fog(image: Array, sigma: Reals = 5.0, amount: float = 0.7, **shared: Unpack[Buffered]) -> Array:
     """A soft glow: ``(1 - amount) * image + amount * blur``.
 
@@ -109,7 +109,7 @@ def fog(image: Array, sigma: Reals = 5.0, amount: float = 0.7, **shared: Unpack[
     return average(request, request.separable(masks, amount, keep=1 - amount))
 
 
-@public_filter("weights", local=False)
+@public_filter("weights", "average", local=False)
 def blur_region(
     image: Array,
     sigma: Reals = 8.0,
@@ -168,7 +168,7 @@ def blur_region(
     return _blurred_where(request, 1 - share if checks.flag("outside", outside) else share, sigma)
 
 
-@public_filter("weights", local=False)
+@public_filter("weights", "average", local=False)
 def tilt_shift(
     image: Array,
     sigma: Reals = 4.0,
@@ -207,7 +207,7 @@ def tilt_shift(
     )
 
 
-@public_filter("own", local=False)
+@public_filter("own", "tone", local=False)
 def drop_shadow(
     image: Array,
     sigma: Reals = 4.0,
@@ -283,7 +283,7 @@ def drop_shadow(
     return request.finish(xp.concat([colours, total * white], axis=channel), default)
 
 
-@public_filter("weights", local=False)
+@public_filter("weights", "average", local=False)
 def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered]) -> Array:
     """Keep one field's rows, and replace each other row by the mean of its two neighbours.
 
@@ -311,7 +311,7 @@ def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered])
     return request.finish(request.xp.where(arrays.constant_like(kept, own), own, between), default)
 
 
-@public_filter("weights", local=False, images=2, several=True)
+@public_filter("weights", "intensity", local=False, images=2, several=True)
 def blur_transition(
     first: Array, second: Array, frames: int = 10, sigma: Reals = 8.0, **shared: Unpack[Buffered]
 ) -> Array:

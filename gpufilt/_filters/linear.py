@@ -34,9 +34,7 @@ def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], fl
         raise ValueError("mode='shrink' needs weights that are not negative")
     window: Window = op.window.mirrored() if flip else op.window
     if request.mode == "full":
-        lengths = zip(request.shape, window.size, strict=True)
-        spans = [(1 - k, n + k - 1) if n else (0, 0) for n, k in lengths]
-        request.continue_with(borders.extended(request.image, spans, "constant", 0))
+        request.extend_with_zeros([size - 1 for size in window.size])
         request.mode, window = "valid", window._replace(mode="nearest")
     return request.run(op._replace(window=window), dtypes.signed(request.dtype))
 
@@ -79,7 +77,7 @@ def _separable(
     return _run(request, op, masks, flip)
 
 
-@public_filter("kept")
+@public_filter("kept", "sum")
 def correlate(
     image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
 ) -> Array:
@@ -109,7 +107,7 @@ def correlate(
     return _dense(image, weights, scale, offset, shared, flip=False)
 
 
-@public_filter("kept")
+@public_filter("kept", "sum")
 def convolve(
     image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
 ) -> Array:
@@ -131,7 +129,7 @@ def convolve(
     return _dense(image, weights, scale, offset, shared, flip=True)
 
 
-@public_filter("kept")
+@public_filter("kept", "sum")
 def correlate_separable(
     image: Array,
     weights: Sequence[Array],
@@ -158,7 +156,7 @@ def correlate_separable(
     return _separable(image, weights, scale, offset, shared, flip=False)
 
 
-@public_filter("kept")
+@public_filter("kept", "sum")
 def convolve_separable(
     image: Array,
     weights: Sequence[Array],

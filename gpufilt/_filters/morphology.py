@@ -12,8 +12,8 @@ from gpufilt._core.primitives import Extreme, Thin, Window
 from gpufilt._core.request import Request
 from gpufilt._core.typing import Array, Ints, Unbordered, Windowed
 
-_morphology = public_filter("filtered", mode="shrink")
-_residue = public_filter("kept", mode="shrink")
+_morphology = public_filter("filtered", "selection", mode="shrink")
+_residue = public_filter("kept", "difference", mode="shrink")
 
 
 class _Element:
@@ -277,7 +277,7 @@ def _removable() -> NDArray[np.uint8]:
     return np.asarray(first + 2 * second, np.uint8)
 
 
-@public_filter("kept", local=False)
+@public_filter("kept", "selection", local=False)
 def thin(image: Array, *, max_iterations: int | None = None, **shared: Unpack[Unbordered]) -> Array:
     """Wear regions down to lines one pixel wide, keeping every region and hole (Guo and Hall).
 

@@ -40,7 +40,7 @@ def _extreme(
     return request.run(ExtremePixel(*op, request.channel_axis), request.dtype, exact=True)
 
 
-@public_filter("filtered")
+@public_filter("filtered", "rank")
 def median(
     image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[NanAware]
 ) -> Array:
@@ -60,7 +60,7 @@ def median(
     return _ranked(image, size, footprint, MEDIAN, shared)
 
 
-@public_filter("filtered")
+@public_filter("filtered", "rank")
 def rank(
     image: Array,
     rank: int,
@@ -88,7 +88,7 @@ def rank(
     return _ranked(image, size, footprint, RankRule(None, checks.integer("rank", rank)), shared)
 
 
-@public_filter("filtered")
+@public_filter("filtered", "rank")
 def percentile(
     image: Array,
     percentile: float,
@@ -116,7 +116,7 @@ def percentile(
     return _ranked(image, size, footprint, RankRule(share + 100 if share < 0 else share), shared)
 
 
-@public_filter("filtered")
+@public_filter("filtered", "rank")
 def minimum(
     image: Array,
     size: Ints | None = None,
@@ -143,7 +143,7 @@ def minimum(
     return _extreme(image, size, footprint, False, keep_color, shared)
 
 
-@public_filter("filtered")
+@public_filter("filtered", "rank")
 def maximum(
     image: Array,
     size: Ints | None = None,

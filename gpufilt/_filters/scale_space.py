@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes, limits
+from gpufilt._core import arrays, borders, checks, dtypes, limits, placement
 from gpufilt._core.catalogue import public_filter
 from gpufilt._core.primitives import Separable, Term, Window
 from gpufilt._core.request import Request
@@ -26,6 +26,8 @@ def _reductions(request: Request, levels: int, sigma: Reals) -> list[Array]:
     pyramid = [request.image]
     while len(pyramid) < count:
         pyramid.append(request.apply(op, pyramid[-1], request.working_dtype))
+    for level in range(count):
+        placement.record([0] * request.ndim, [step**level for step in op.window.step])
     return pyramid
 
 
@@ -64,7 +66,7 @@ def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Array]]:
     return request, levels
 
 
-@public_filter("weights", local=False, several=True)
+@public_filter("weights", "average", local=False, several=True)
 def gaussian_pyramid(
     image: Array, levels: int, *, sigma: Reals = 1.0, **shared: Unpack[Bordered]
 ) -> list[Array]:
@@ -88,7 +90,7 @@ def gaussian_pyramid(
     return [request.finish(level, default) for level in _reductions(request, levels, sigma)]
 
 
-@public_filter("filtered", local=False, several=True)
+@public_filter("filtered", "difference", last_values="intensity", local=False, several=True)
 def laplacian_pyramid(
     image: Array, levels: int, *, sigma: Reals = 1.0, **shared: Unpack[Bordered]
 ) -> list[Array]:
@@ -117,7 +119,7 @@ def laplacian_pyramid(
     return [request.finish(level, dtypes.signed(request.dtype)) for level in [*bands, blurs[-1]]]
 
 
-@public_filter("filtered", local=False, images=0)
+@public_filter("filtered", "intensity", local=False, images=0)
 def collapse_pyramid(pyramid: Sequence[Array], **shared: Unpack[Unbordered]) -> Array:
     """Rebuild an image from its Laplacian pyramid.
 
@@ -140,7 +142,7 @@ def collapse_pyramid(pyramid: Sequence[Array], **shared: Unpack[Unbordered]) -> 
     return request.finish(image, dtypes.signed(request.dtype))
 
 
-@public_filter("kept", images=2)
+@public_filter("kept", "intensity", images=2)
 def hybrid_image(
     far: Array,
     near: Array,

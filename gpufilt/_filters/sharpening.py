@@ -12,7 +12,7 @@ from gpufilt._filters import taps
 from gpufilt._filters.smoothing import average, gaussian_masks
 
 
-@public_filter("weights")
+@public_filter("weights", "intensity")
 def sharpen(
     image: Array, amount: float = 1, *, diagonals: bool = False, **shared: Unpack[Windowed]
 ) -> Array:
@@ -42,7 +42,7 @@ def sharpen(
     return average(request, Dense(window, weights))
 
 
-@public_filter("weights")
+@public_filter("weights", "intensity")
 def unsharp_mask(
     image: Array,
     sigma: Reals,

@@ -90,7 +90,7 @@ def average(request: Request, op: Average) -> Array:
     return request.run(op, default)
 
 
-@public_filter("weights")
+@public_filter("weights", "average")
 def gaussian(
     image: Array,
     sigma: Reals,
@@ -149,7 +149,7 @@ def gaussian(
     return request.run(op, dtypes.signed(request.dtype))
 
 
-@public_filter("weights")
+@public_filter("weights", "average")
 def mean(
     image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[NanAware]
 ) -> Array:
@@ -171,7 +171,7 @@ def mean(
     return average(request, mean_primitive(request, size, footprint))
 
 
-@public_filter("weights")
+@public_filter("weights", "average")
 def binomial(image: Array, size: Ints, **shared: Unpack[NanAware]) -> Array:
     """Blur with rows of Pascal's triangle.
 
@@ -192,7 +192,7 @@ def binomial(image: Array, size: Ints, **shared: Unpack[NanAware]) -> Array:
     return average(request, request.separable([taps.binomial(n) for n in sizes]))
 
 
-@public_filter("weights")
+@public_filter("weights", "average")
 def motion_blur(image: Array, length: int, angle: float = 0, **shared: Unpack[NanAware]) -> Array:
     """Average along a line, as a moving camera does.
 
@@ -225,7 +225,7 @@ def _refuse_negative(block: Array) -> Array:
     return block
 
 
-@public_filter("filtered")
+@public_filter("filtered", "intensity")
 def geometric_mean(
     image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
 ) -> Array:

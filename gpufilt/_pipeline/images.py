@@ -5,34 +5,48 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import adoption, arrays, checks
+from gpufilt._core import adoption, arrays, checks, dtypes
+from gpufilt._core.placement import Span
+from gpufilt._files import depth, gaps
 from gpufilt._files.image import Image
+from gpufilt._files.metadata.change import Change
+from gpufilt._files.metadata.following import followed, reconciled
+from gpufilt._pipeline.gaps import Gaps
 from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.lineage import Lineage
 
 PAGES = ("batch", "volume", "time")
 
 
+def _letters(image: Image, pages: str | None) -> dict[int, str]:
+    """What each axis but the channels' is. A bare array has no pages unless they are asked for."""
+    ndim = image.array.ndim
+    axes = [a for a in range(ndim) if image.channel_axis is None or a != image.channel_axis % ndim]
+    named = image.extras.get("dimensions")
+    if image.color is None and named and len(named.letters) == ndim:
+        return {axis: named.letters[axis] for axis in axes}
+    letters = "I" * (len(axes) - 2) if image.color is None and pages else image.page_axes
+    return dict(zip(axes, letters + "Y" * len(axes), strict=False))
+
+
 def _page_layout(image: Image, pages: str | None) -> dict[str, Any]:
-    """`axes` or `batch` for an image's pages. A bare array has none unless they are asked for."""
-    ndim, letters = image.array.ndim, image.page_axes
-    spatial = [
-        axis
-        for axis in range(ndim)
-        if image.channel_axis is None or axis != image.channel_axis % ndim
-    ]
-    if image.color is None and pages is not None:
-        letters = "I" * max(len(spatial) - 2, 0)
-    if pages in (None, "batch") or not letters:
+    """`axes` or `batch` for an image's pages."""
+    letters = _letters(image, pages)
+    if image.color is None and pages is None and "dimensions" in image.extras:
+        space = tuple(axis for axis, letter in letters.items() if letter not in "TCO")
+        return {"axes": None if len(space) == len(letters) else space, "may_widen": True}
+    plane = tuple(axis for axis, letter in letters.items() if letter in "YX")
+    others = {axis: letter for axis, letter in letters.items() if axis not in plane}
+    if pages in (None, "batch") or not others:
         if pages == "time":
             raise ValueError("it has no pages to filter along time")
-        is_leading = spatial[: len(letters)] == list(range(len(letters)))
-        return {"batch": len(letters)} if is_leading else {"axes": tuple(spatial[-2:])}
-    wanted = "Z" if pages == "volume" else "T"
+        return {"batch": len(others)} if [*others] == [*range(len(others))] else {"axes": plane}
+    wanted, names = "Z" if pages == "volume" else "T", "".join(others.values())
     # A tagged axis says what it is. A lone one is taken at the caller's word, unless it holds stains.
-    index = letters.find(wanted) if len(letters) > 1 or letters == "C" else 0
+    index = names.find(wanted) if len(names) > 1 or names == "C" else 0
     if index < 0:
-        raise ValueError(f"none of its page axes {letters} is {wanted}, as pages={pages!r} needs")
-    return {"axes": (spatial[index], *(spatial[-2:] if pages == "volume" else ()))}
+        raise ValueError(f"none of its page axes {names} is {wanted}, as pages={pages!r} needs")
+    return {"axes": tuple(sorted(([*others][index], *(plane if pages == "volume" else ()))))}
 
 
 def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
@@ -46,7 +60,16 @@ def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
         channel = None if channel is None else channel % image.array.ndim - image.array.ndim
         alpha = None if image.color is None else image.alpha
         pages = _page_layout(image, shared.get("pages")) if shared.get("axes") is None else {}
-        layer = Layer(image.array, channel, alpha=alpha, **pages)
+        present = gaps.present(image)
+        layer = Layer(
+            image.array,
+            channel,
+            alpha=alpha,
+            gaps=None if present is None else Gaps(present, image.nodata),
+            lineage=Lineage((Span(),) * image.array.ndim),
+            maximum=depth.counts_maximum(image),
+            **pages,
+        )
     elif shared.get("pages") is not None:
         return layer_of(Image(layer_of(image, {}).array), shared)
     else:
@@ -58,18 +81,29 @@ def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
     return layer
 
 
-def as_image(layer: Layer, source: Image) -> Image:
-    """A result, with as much of its source's meaning as still applies."""
-    colors = (
-        1
-        if layer.channel_axis is None
-        else layer.array.shape[layer.channel_axis] - bool(layer.alpha)
-    )
+def with_lineage(layer: Layer, source: Image) -> Image:
+    """A result, with as much of its source's meaning as still applies. Its gaps are not marked yet."""
     image = source.replace(
         array=layer.array, channel_axis=layer.channel_axis, alpha=bool(layer.alpha)
     )
-    if source.color in ("rgb", "cmyk") and colors == 1:
-        image = image.replace(color="gray", icc_profile=None)
-    if source.durations and len(source.durations) != layer.array.shape[0]:
-        image = image.replace(durations=None)
-    return image
+    assert layer.lineage is not None
+    spans, gain, selected, merged = layer.lineage
+    if layer.array.ndim + (merged is not None) != source.array.ndim:
+        return reconciled(image)
+    if layer.channel_axis is not None:
+        spans = spans[: layer.channel_axis] + spans[layer.channel_axis :][1:]
+    source = source.replace(channel_axis=layer.channel_axis if merged is None else merged)
+    return followed(Change(source, image, spans, gain, selected))
+
+
+def as_image(layer: Layer, source: Image) -> Image:
+    """A result as an image. `source` is asked for its metadata, shape and type."""
+    image = with_lineage(layer, source)
+    if layer.gaps is None:
+        return image
+    if arrays.is_dask(layer.array) and image.nodata is not None and not image.alpha:
+        array, nodata = gaps.marked_unseen(
+            layer.array, layer.gaps.present, image.nodata, dtypes.of(source.array)
+        )
+        return image.replace(array=array, nodata=nodata, mask=None)
+    return gaps.marked(image, layer.gaps.present)

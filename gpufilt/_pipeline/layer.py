@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpufilt._core import arrays, borders, checks, dtypes
+from gpufilt._core.placement import Placement
 from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._pipeline.gaps import Gaps
+from gpufilt._pipeline.lineage import Lineage
 
 
 class Layer(NamedTuple):
@@ -15,6 +18,11 @@ class Layer(NamedTuple):
     axes: Shape | None = None
     alpha: bool | None = None  # Whether the last channel is opacity; None if nobody has said.
     batch: int = 0
+    # The rest is for images from files.
+    gaps: Gaps | None = None
+    lineage: Lineage | None = None
+    maximum: int | None = None  # White, if the samples are counts that do not fill their type.
+    may_widen: bool = False  # Whether the axes are only what the file's names suggest.
 
     @property
     def ndim(self) -> int:
@@ -44,7 +52,16 @@ class Layer(NamedTuple):
             return self._replace(array=array)
         channel = self.channel_axis % self.ndim
         axes = self.axes and tuple(a % self.ndim - (a % self.ndim > channel) for a in self.axes)
-        return self._replace(array=array, channel_axis=None, axes=axes, alpha=None)
+        lineage, merged = self.lineage, channel - self.ndim
+        if lineage and -merged <= len(lineage.spans):
+            spans = lineage.spans[:merged] + lineage.spans[merged:][1:]
+            lineage = lineage._replace(spans=spans, merged=merged)
+        return self._replace(array=array, channel_axis=None, axes=axes, alpha=None, lineage=lineage)
+
+    def on(self, move: Callable[[Array], Array]) -> "Layer":
+        """The layer with its arrays on another device."""
+        gaps = self.gaps and self.gaps._replace(present=move(self.gaps.present))
+        return self._replace(array=move(self.array), gaps=gaps)
 
 
 def _split(array: Array, channel: int) -> tuple[Array, Array]:
@@ -86,21 +103,20 @@ def with_rescaled_opacity(array: Array, channel: int, source: DType) -> Array:
     )
 
 
-def without_opacity(array: Array, channel: int) -> tuple[Array, Callable[[Array], Array]]:
+def without_opacity(
+    array: Array, channel: int
+) -> tuple[Array, Callable[[Array, Placement | None], Array]]:
     """The colours, and a way to put the untouched opacity back beside a result made from them."""
     xp, source = arrays.namespace(array), dtypes.of(array)
     colors, opacity = _split(array, channel)
 
-    def rejoined(result: Array) -> Array:
+    def rejoined(result: Array, placement: Placement | None) -> Array:
         if result.ndim < array.ndim:
             result = xp.expand_dims(result, axis=channel)
         if dtypes.of(result).kind == "b":  # Booleans could not carry partial opacity.
             result = _opacity_as(result, dtypes.BOOL, source)
-        # 'valid' and 'full' change the size about the middle.
-        margins = [(n - m) // 2 for n, m in zip(opacity.shape, result.shape, strict=True)]
-        spans = [
-            (0, 1) if a == channel else (d, d + result.shape[a]) for a, d in enumerate(margins)
-        ]
+        starts = [span.start for span in placement] if placement else [0] * array.ndim
+        spans = [(0, 1) if a == channel else (d, d + result.shape[a]) for a, d in enumerate(starts)]
         fitted = borders.extended(opacity, spans, "nearest", 0)
         return xp.concat([result, _opacity_as(fitted, source, dtypes.of(result))], axis=channel)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpufilt import _devices
 from gpufilt._core import arrays, checks
-from gpufilt._files.image import Image
+from gpufilt._files.image import Image, outline
 from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.images import PAGES, as_image, layer_of
 from gpufilt._pipeline.layer import Layer
@@ -104,10 +104,10 @@ class Pipeline:
             try:
                 layer = layer_of(image, shared)
                 if device == "cpu" and arrays.is_cupy(layer.array):
-                    layer = layer._replace(array=_devices.to_numpy(layer.array))
+                    layer = layer.on(_devices.to_numpy)
             except (TypeError, ValueError) as error:  # Raised in its turn, after earlier results.
                 return None, error
-            return image.replace(array=None) if isinstance(image, Image) else None, layer
+            return outline(image) if isinstance(image, Image) else None, layer
 
         def delivered(source: Any, outcome: Outcome) -> Any:
             if isinstance(outcome, Exception):

@@ -5,6 +5,7 @@ one upload, the chain and one download on a stream of its own, while the host fi
 """
 
 import collections
+import functools
 import importlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -33,6 +34,18 @@ def attempted(chain: Apply, layer: Layer | Exception) -> Outcome:
         return error
 
 
+def _is_stackable(layer: Layer) -> bool:
+    return isinstance(layer.array, np.ndarray) and layer.array.size > 0 and layer.gaps is None
+
+
+def _alone(chain: Apply, gpu: int, layer: Layer) -> list[Layer]:
+    """An image with gaps takes their mask along to the GPU. Others are filtered where they are."""
+    if layer.gaps is None or not isinstance(layer.array, np.ndarray):
+        return chain(layer)
+    results = chain(layer.on(functools.partial(_devices.to_device, device=f"cuda:{gpu}")))
+    return [result.on(_devices.to_numpy) for result in results]
+
+
 def _pinned(shape: tuple[int, ...], dtype: Any) -> Array:
     return importlib.import_module("cupyx").empty_pinned(shape, dtype)
 
@@ -45,7 +58,7 @@ class _Run(NamedTuple):
     tags: list[Any]
 
     def admits(self, layer: Layer | Exception) -> bool:
-        if isinstance(layer, Exception) or not isinstance(layer.array, np.ndarray):
+        if isinstance(layer, Exception) or not _is_stackable(layer):
             return False
         return (layer[1:], layer.array.shape, layer.array.dtype) == (
             self.template[1:],
@@ -151,13 +164,9 @@ def on_gpus(
             if run is not None and not run.admits(layer):
                 yield from launch(run, len(streams) - 1)
                 run = None
-            if (
-                isinstance(layer, Exception)
-                or not isinstance(layer.array, np.ndarray)
-                or not layer.array.size
-            ):
+            if isinstance(layer, Exception) or not _is_stackable(layer):
                 yield from drain()
-                yield tag, attempted(chain, layer)
+                yield tag, attempted(functools.partial(_alone, chain, next(turns).gpu), layer)
                 continue
             if run is None:
                 count = len(gpus) * max(

@@ -1,0 +1,129 @@
+"""Missing pixels, which files mark by a nodata value or by a mask."""
+
+import math
+
+import numpy as np
+
+from gpufilt._core import arrays, dtypes
+from gpufilt._core.typing import Array, DType
+from gpufilt._files.image import Image, colors_of, spatial_shape, with_notes
+
+
+def as_sample(value: float | None, dtype: DType) -> float | None:
+    """`value` as the type stores it, or None if it cannot."""
+    if value is None or dtype.kind == "b":
+        return None
+    if dtype.kind == "f":
+        largest = float(np.finfo(dtype).max)
+        if math.isfinite(value) and largest < abs(value) < largest * (1 + 1e-5):
+            return math.copysign(largest, value)  # It was printed with too few digits.
+    try:
+        return dtype.type(dtypes.held("nodata", value, dtype)).item()  # type: ignore[no-any-return]
+    except ValueError:
+        return None
+
+
+def present_in(array: Array, nodata: float | None) -> Array:
+    """False at `nodata` and at NaN."""
+    present = array == array
+    marker = as_sample(nodata, dtypes.of(array))
+    return present if marker is None else present & (array != marker)
+
+
+def present(image: Image) -> Array:
+    """False for each missing colour sample, or None for an image that marks no gaps."""
+    if image.nodata is None and image.mask is None:
+        return None
+    found = present_in(colors_of(image), image.nodata)
+    if image.mask is None:
+        return found
+    if tuple(image.mask.shape) != spatial_shape(image):
+        raise ValueError(
+            f"the mask has the shape {tuple(image.mask.shape)}, but the image {spatial_shape(image)}"
+        )
+    mask = image.mask
+    if isinstance(mask, np.ndarray):
+        mask = arrays.copy_beside(mask.astype(bool, copy=False), image.array)
+    xp, channel = arrays.namespace(mask), image.channel_axis
+    return found & (mask if channel is None else xp.expand_dims(mask, axis=channel))
+
+
+def checked(image: Image) -> Image:
+    """An image to be written, without marks that its array, which may be a new one, cannot have."""
+    marker = as_sample(image.nodata, dtypes.of(image.array))
+    if marker is None and image.nodata is not None:
+        image = with_notes(
+            image, f"nodata is left out: {image.array.dtype} cannot hold {image.nodata:g}"
+        )
+    if image.mask is not None and tuple(image.mask.shape) != spatial_shape(image):
+        image = with_notes(image.replace(mask=None), "the mask is left out: it has another shape")
+    return image.replace(nodata=marker)
+
+
+def filled(array: Array, is_present: Array, value: float) -> Array:
+    """The array with `value` in its gaps."""
+    fill = arrays.constant_like(np.asarray(value, dtypes.of(array)), array)
+    return arrays.namespace(array).where(is_present, array, fill)
+
+
+def with_gaps_filled(image: Image, is_present: Array, value: float) -> Image:
+    """The image with `value` in its missing colour samples."""
+    array = filled(colors_of(image), is_present, value)
+    if image.alpha:
+        array = arrays.namespace(array).concat([array, image.array[..., -1:]], axis=-1)
+    return image.replace(array=array)
+
+
+def _candidates(nodata: float | None, dtype: DType) -> list[float]:
+    own = as_sample(nodata, dtype)
+    low, high = dtypes.extremes(dtype)
+    spare = {"f": [math.nan], "u": [high], "i": [low, high], "b": []}[dtype.kind]
+    return [*([] if own is None else [own]), *spare]
+
+
+def marked(image: Image, is_present: Array) -> Image:
+    """A result with its gaps marked as its source's were, so far as no valid value is taken for one."""
+    xp, channel = arrays.namespace(image.array), image.channel_axis
+
+    def per_pixel(reduce: str) -> Array:
+        return is_present if channel is None else getattr(xp, reduce)(is_present, axis=channel)
+
+    if image.nodata is None:
+        return image.replace(mask=per_pixel("all"))
+    image = image.replace(mask=None if image.mask is None else per_pixel("any"))
+    dtype = dtypes.of(image.array)
+    for marker in _candidates(image.nodata, dtype):
+        if not xp.any(is_present & (colors_of(image) == marker)):
+            if repr(marker) != repr(as_sample(image.nodata, dtype)):  # NaN is NaN here.
+                image = with_notes(
+                    image,
+                    f"nodata becomes {marker:g}, since {image.nodata:g} cannot mark the result",
+                )
+            return with_gaps_filled(image, is_present, marker).replace(nodata=marker)
+    note = "no value is free to mark nodata in the result"
+    if xp.all(is_present):
+        return with_notes(image.replace(nodata=None), f"{note}, which has no gaps")
+    image = with_gaps_filled(image, is_present, 0).replace(nodata=None, mask=per_pixel("all"))
+    return with_notes(image, f"{note}, so a mask marks each pixel that lacks a band")
+
+
+def marked_unseen(
+    array: Array, is_present: Array, nodata: float, source: DType
+) -> tuple[Array, float]:
+    """For arrays too large to look at first: the result with its gaps marked, and the marker.
+
+    Booleans become 0 and 1 in uint8. A valid value that equals the marker moves to its neighbour.
+    """
+    xp = arrays.namespace(array)
+    array = dtypes.cast(xp, array, dtypes.UINT8) if dtypes.of(array).kind == "b" else array
+    dtype = dtypes.of(array)
+    marker = _candidates(nodata if dtype == source or abs(nodata) > 1 else None, dtype)[0]
+    if not math.isnan(marker):
+        toward_zero = -1 if marker > 0 else 1
+        neighbour = (
+            float(np.nextafter(dtype.type(marker), dtype.type(toward_zero * math.inf)))
+            if dtype.kind == "f"
+            else marker + toward_zero
+        )
+        array = filled(array, array != marker, neighbour)
+    return filled(array, is_present, marker), marker

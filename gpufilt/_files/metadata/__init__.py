@@ -1,0 +1,1 @@
+"""What files say about their pixels, in the containers that several formats share."""

@@ -1,0 +1,247 @@
+"""Reads a TIFF's images, with the meaning of each axis and sample taken from that image's own tags."""
+
+import dataclasses
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from gpufilt._core import dtypes
+from gpufilt._core.typing import Array
+from gpufilt._files import depth, gaps, palette
+from gpufilt._files.image import (
+    Color,
+    Image,
+    check_size,
+    colors_of,
+    spatial_shape,
+    with_extras,
+    with_notes,
+)
+from gpufilt._files.metadata import exif, ifd
+from gpufilt._files.metadata.orientation import upright
+from gpufilt._files.tiff import coding, colorspaces, geo, imagej, ome, structure, tags
+from gpufilt._files.tiff.coding import Coding
+from gpufilt._files.tiff.structure import Series
+
+_COLORS: dict[int, Color] = {
+    coding.MINISWHITE: "gray",
+    coding.MINISBLACK: "gray",
+    coding.PALETTE: "gray",
+    coding.RGB: "rgb",
+    coding.SEPARATED: "cmyk",
+    colorspaces.YCBCR: "ycbcr",
+    colorspaces.CIELAB: "lab",
+    colorspaces.ICCLAB: "lab",
+}
+_PREMULTIPLIED, _STRAIGHT = 1, 2
+_JPEG = (6, 7, 33007, 34892)
+_COMMON_DIALECTS = ("generic", "shaped", "imagej", "ome")
+
+# tifffile objects to usual spellings of nodata, which is parsed here anyway.
+logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
+
+
+def _fields(page: Any) -> tuple[ifd.Directory, bool]:
+    """A page's tags, and whether EXIF's are damaged. A value beyond the file's end is an error."""
+    with open(page.parent.filehandle.path, "rb") as file:
+
+        def read(offset: int, length: int) -> bytes:
+            if offset + length > page.parent.filehandle.size:
+                raise ValueError("it is truncated")
+            file.seek(offset)
+            return file.read(length)
+
+        parser = ifd.Parser(read)
+        return parser.directory(page.offset), parser.is_damaged
+
+
+def _is_converted_by_jpeg(page: Any) -> bool:
+    return page.compression in _JPEG and page.planarconfig == 1 and not page.extrasamples
+
+
+def _samples(series: Series, fields: ifd.Directory) -> tuple[Array, str]:
+    """All pages in one array, with the samples last, and the letters of the page axes."""
+    key, axes, factors = series.key, series.axes, (1, 1)
+    if key.dtype is None:
+        raise ValueError(f"its samples of {key.bitspersample} bits have no supported type")
+    if key.photometric == colorspaces.YCBCR and key.compression not in _JPEG:
+        factors = colorspaces.subsampling(key, fields)
+    if factors == (1, 1):
+        array = series.read()
+    else:
+        pages = [colorspaces.upsampled(page, *factors) for page in series.pages]
+        array = np.stack(pages).reshape(series.shape)
+    if array.shape != series.shape:
+        raise ValueError("it is truncated")
+    if "Y" not in axes or "X" not in axes:
+        array, axes = array.reshape(-1, *key.shape), "I" + key.axes
+    # tifffile's callers may name the samples of a pixel anything.
+    if key.samplesperpixel > 1 and "S" not in axes and axes[-1] != "X":
+        axes = axes[:-1] + "S"
+    order = sorted(range(len(axes)), key=lambda index: "YXS".find(axes[index]))
+    letters = [axes[index] for index in order if axes[index] not in "YXS"]
+    array = np.ascontiguousarray(array.transpose(order), array.dtype.newbyteorder("="))
+    return array, "".join(x if x in "TZC" else "I" for x in letters)
+
+
+def _palette(fields: ifd.Directory) -> Array:
+    if tags.COLOR_MAP not in fields:
+        raise ValueError("it has indices, but no palette")
+    colors = np.array(fields[tags.COLOR_MAP].value, np.uint16).reshape(3, -1).T
+    if colors.max() < 256:  # Early writers did not scale their colours to 16 bits.
+        return colors.astype(np.uint8)
+    is_8_bit = not (colors % 257).any() or not (colors % 256).any()
+    return (colors >> 8).astype(np.uint8) if is_8_bit else colors
+
+
+def _in_rgb(image: Image, photometric: int, fields: ifd.Directory) -> Image:
+    stored, others = image.array[..., :3], image.array[..., 3:]
+    if image.color == "lab":
+        colors = colorspaces.lab_to_srgb(stored, photometric, fields)
+        image = with_notes(
+            image.replace(icc_profile=None), "Lab is written as sRGB, unless it is read raw"
+        )
+    else:
+        colors = colorspaces.ycbcr_to_rgb(stored, fields)
+    present = gaps.present(image)
+    return image.replace(
+        array=np.concatenate([colors, others.astype(colors.dtype)], axis=-1),
+        color="rgb",
+        nodata=None,
+        mask=None if present is None else present.any(axis=-1),
+    )
+
+
+def _interpreted(image: Image, series: Series, fields: ifd.Directory, raw: bool) -> Image:
+    """Stored samples as colours that run up from black, unless they are wanted raw."""
+    key, own = series.key, Coding.of(series.key, raw)
+    array, bits = image.array, key.bitspersample
+    if array.dtype.kind == "u" and isinstance(bits, int):
+        image = depth.as_counts(image, 2**bits - 1)
+    if key.extrasamples[-1:] == (_PREMULTIPLIED,) and image.alpha:
+        opacity = array[..., -1:] / float(dtypes.white(array.dtype))
+        colors = colors_of(image) / np.where(opacity > 0, opacity, 1)
+        colors_of(image)[...] = dtypes.cast(np, colors, array.dtype)
+    if series.kind in ("imagej", "ome") and tags.COLOR_MAP in fields:
+        # A lookup table for display: the samples are measurements, and no indices.
+        own = dataclasses.replace(own, fields={tags.COLOR_MAP: fields[tags.COLOR_MAP]})
+    elif key.photometric == coding.PALETTE:
+        image = image.replace(
+            array=array.astype("u1") if bits == 1 else array, palette=_palette(fields)
+        )
+        image = image if raw else palette.expanded(image)
+    elif key.photometric == coding.MINISWHITE and not raw:
+        image = coding.inverted(image)
+    elif image.color == "ycbcr" and _is_converted_by_jpeg(key):
+        image = image.replace(color="rgb")
+    elif image.color in ("lab", "ycbcr"):
+        if array.dtype.kind not in "iu" or bits not in (8, 16):
+            raise ValueError(f"its {key.photometric.name} samples must have 8 or 16 bits")
+        if not raw:
+            image = _in_rgb(image, key.photometric, fields)
+        elif key.photometric == colorspaces.CIELAB:
+            image = image.replace(array=colorspaces.signed_lab(array))
+        kept = {tag: fields[tag] for tag in colorspaces.YCBCR_TAGS if tag in fields}
+        own = dataclasses.replace(own, fields=kept if image.color == "ycbcr" else {})
+    return with_extras(image, coding=own)
+
+
+def _with_dialect(
+    image: Image, series: Series, fields: ifd.Directory
+) -> tuple[Image, ifd.Directory]:
+    """The image with what its description says, and the tags that remain to be kept."""
+    key, rest = series.key, dict(fields)
+    if series.kind not in _COMMON_DIALECTS:
+        note = f"the metadata of the {series.kind.upper()} format is left out"
+        return with_notes(image, note), tags.without_vendors(fields)
+    first = key.description
+    if first.startswith(("ImageJ=", "SCIFIO=")) or key.is_ome or first == key.shaped_description:
+        del rest[tags.DESCRIPTION]
+    if series.kind == "shaped":
+        entries = structure.shaped_metadata(key)
+        durations, loop = entries.get("durations"), entries.get("loop")
+        image = image.replace(durations=durations and tuple(durations), loop=loop)
+        ours = ("shape", "axes", "truncated", "durations", "loop")
+        if entries := {name: value for name, value in entries.items() if name not in ours}:
+            image = with_extras(image, shaped=tags.Shaped(entries))
+    elif series.kind == "imagej":
+        image = imagej.attached(image, fields[tags.DESCRIPTION].value, key.parent.imagej_metadata)
+    elif series.kind == "generic" and (key.is_ome or key.is_imagej):
+        name = "OME-XML" if key.is_ome else "ImageJ description"
+        image = with_notes(image, f"its {name} does not describe its pages, and is left out")
+    return image, rest
+
+
+def _image(series: Series, mask: Series | None, raw: bool) -> Image:
+    key = series.key
+    fields, is_damaged = _fields(key)
+    if key.photometric not in _COLORS:
+        kind = getattr(key.photometric, "name", key.photometric)
+        raise ValueError(f"its colour space {kind} is not supported")
+    nodata = geo.nodata(fields)
+    if key.dtype is not None:
+        nodata = gaps.as_sample(nodata, key.dtype)
+        key.nodata = nodata or 0  # For the blocks that a sparse file leaves out.
+    array, page_axes = _samples(series, fields)
+    has_channels = array.ndim > 2 + len(page_axes)
+    alpha = has_channels and key.extrasamples[-1:] in ((_PREMULTIPLIED,), (_STRAIGHT,))
+    color = _COLORS[key.photometric]
+    if not has_channels or array.shape[-1] - alpha < {"gray": 1, "cmyk": 4}.get(color, 3):
+        color = "gray"
+    image = Image(array, -1 if has_channels else None, color, alpha, page_axes, nodata=nodata)
+    if mask is not None:
+        image.mask = mask.read().reshape(spatial_shape(image)) != 0
+    image, rest = _with_dialect(image, series, fields)
+    image = _interpreted(tags.attached(image, key, rest), series, fields, raw)
+    image = with_notes(image, *["damaged EXIF tags are left out"] * is_damaged)
+    turn = fields.get(exif.ORIENTATION)
+    if "geo" not in image.extras:
+        return upright(image, turn.value[0] if turn and turn.value else None)
+    # Map coordinates count the stored rows and columns, so these stay, and so does the tag.
+    place = image.extras["geo"].fields | ({exif.ORIENTATION: turn} if turn else {})
+    return with_extras(image, geo=geo.Georeference(place))
+
+
+def _with_masks(series: list[Series]) -> list[tuple[Series, Series | None]]:
+    pairs: list[tuple[Series, Series | None]] = []
+    for one in series:
+        if not one.is_mask:
+            pairs.append((one, None))
+        elif pairs and pairs[-1][1] is None and _pixel_count(pairs[-1][0]) == math.prod(one.shape):
+            pairs[-1] = pairs[-1][0], one
+        else:
+            raise ValueError("it has a mask that fits none of its pages")
+    return pairs
+
+
+def _pixel_shape(series: Series) -> tuple[int, ...]:
+    return tuple(n for n, letter in zip(series.shape, series.axes, strict=True) if letter != "S")
+
+
+def _pixel_count(series: Series) -> int:
+    return math.prod(_pixel_shape(series))
+
+
+def read(path: Path, limit: int, raw: bool) -> list[Image]:
+    with tifffile.TiffFile(path) as tiff:
+        if not tiff.pages:
+            raise ValueError("it is truncated")
+        check_size((tiff.pages.first.imagelength, tiff.pages.first.imagewidth), limit)
+        found = structure.of(tiff)
+        pairs = _with_masks(found.series)
+        total = sum(_pixel_count(series) for series, _ in pairs)
+        check_size(_pixel_shape(pairs[0][0]) if len(pairs) == 1 else (total,), limit)
+        images = [_image(series, mask, raw) for series, mask in pairs]
+        files = [
+            frozenset(Path(page.parent.filehandle.path) for page in series.pages)
+            for series, _ in pairs
+            if series.kind == "ome"
+        ]
+        for index, part in enumerate(ome.split(tiff.ome_metadata, files) if files else ()):
+            images[index] = with_extras(images[index], ome=part)
+    notes = ["a TIFF's overviews and thumbnails are left out"] * found.has_overviews
+    return [with_notes(image, *notes) for image in images]

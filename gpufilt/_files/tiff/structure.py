@@ -1,0 +1,113 @@
+"""Sorts a TIFF's directories into images, masks and overviews."""
+
+import functools
+import json
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gpufilt._core.typing import Array, Shape
+from gpufilt._files.tiff import integrity
+
+_UNDESCRIBED = ("generic", "uniform")
+
+
+class Series(NamedTuple):
+    """One page, or several that a description ties together. `kind` names its dialect."""
+
+    kind: str
+    pages: list[Any]
+    shape: Shape
+    axes: str
+    read: Callable[[], Array]
+
+    @property
+    def key(self) -> Any:
+        """The page whose tags speak for all."""
+        return self.pages[0].keyframe
+
+    @property
+    def is_mask(self) -> bool:
+        """Whether it marks the valid pixels of the image before it."""
+        return bool(self.key.is_mask or self.key.photometric == 4)
+
+
+class Structure(NamedTuple):
+    """The images and masks at full resolution, in order, and whether there are smaller copies."""
+
+    series: list[Series]
+    has_overviews: bool
+
+
+def _alone(page: Any) -> Series:
+    integrity.check_data(page)
+    return Series("generic", [page], page.shape, page.axes, page.asarray)
+
+
+def _together(series: Any) -> Series:
+    # A contiguous stack may have one directory. Reading it notices if it is cut short.
+    pages = [series.keyframe] if series.is_truncated else list(series.pages)
+    for page in pages:
+        integrity.check_data(page)
+    return Series(series.kind, pages, series.shape, series.axes, series.asarray)
+
+
+def shaped_metadata(page: Any) -> dict[str, Any]:
+    """What tifffile's own description of a page says."""
+    description = page.shaped_description or ""
+    try:
+        return dict(json.loads(description))
+    except ValueError:
+        return {}
+
+
+def _check_declared(tiff: Any, series: list[Any]) -> None:
+    first = tiff.pages.first
+    if tiff.is_imagej and series[0].kind != "ome":
+        facts = tiff.imagej_metadata
+        planes = math.prod(max(facts.get(axis, 1), 1) for axis in ("slices", "frames"))
+        planes *= max(facts.get("channels", 1), 1) if first.samplesperpixel == 1 else 1
+        planes = max(planes, facts.get("images", 1) if first.samplesperpixel == 1 else 1)
+        found = series[0].size // first.size if series[0].kind == "imagej" else len(tiff.pages)
+        if series[0].kind == "imagej" and not series[0].is_truncated:
+            found = min(found, len(tiff.pages))
+        integrity.check_planes(planes, found)
+    for one in series if tiff.is_shaped else ():
+        key, shape = one.keyframe, tuple(shaped_metadata(one.keyframe).get("shape", ()))
+        # Other programs copy the description into crops, of which it says nothing.
+        if shape[-len(key.shape) :] == key.shape:
+            found = one.size // key.size if one.kind == "shaped" else len(tiff.pages)
+            integrity.check_planes(math.prod(shape) // key.size, found)
+
+
+def _full_pages(tiff: Any) -> list[Any]:
+    tiff.pages.useframes = False  # A frame borrows another page's tags, whatever its own say.
+    return [tiff.pages.get(index, aspage=True) for index in range(len(tiff.pages))]
+
+
+def of(tiff: Any) -> Structure:
+    """The structure of a complete file."""
+    integrity.check_chain(tiff)
+    if tiff.is_ome or tiff.is_imagej:  # These say more than the dialects that tifffile tries first.
+        tiff.is_shaped = tiff.is_mmstack = False
+    described = tiff.series
+    _check_declared(tiff, described)
+    kind, first = described[0].kind, tiff.pages.first
+    # tifffile guesses stacks and pyramids from sizes alone, so plain pages are taken one by one.
+    if kind in _UNDESCRIBED or (
+        kind == "imagej" and len(tiff.pages) * first.size > described[0].size
+    ):
+        pages = _full_pages(tiff)
+        full = [page for page in pages if not page.is_reduced] or pages[:1]
+        has_overviews = len(full) < len(pages) or any(page.subifds for page in pages)
+        return Structure(list(map(_alone, full)), has_overviews)
+    full = [
+        s for s in described if not (s.keyframe.is_reduced or s.keyframe.is_subifd)
+    ] or described[:1]
+    series = list(map(_together, full))
+    if kind == "ome":
+        taken = {page.index for one in series for page in one.pages if page.parent is tiff}
+        page_at = functools.partial(tiff.pages.get, aspage=True)
+        others = (page_at(index) for index in range(len(tiff.pages)) if index not in taken)
+        series += [_alone(page) for page in others if not page.is_reduced]
+    return Structure(series, len(full) < len(described) or any(s.is_pyramidal for s in described))

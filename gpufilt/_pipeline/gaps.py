@@ -1,0 +1,201 @@
+"""Runs a filter on an image with missing pixels, none of which reaches a valid result.
+
+Averages and ranks leave them out of their windows. Any other result is missing where its window
+holds one, which the same filter shows on a picture of the gaps in NaN.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt._core import arrays, borders, checks, dtypes
+from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._core.placement import Placement
+from gpufilt._core.typing import Array, DType
+from gpufilt._files.gaps import filled
+from gpufilt._pipeline.calls import Call
+
+_WINDOW = ("size", "footprint", "axes", "channel_axis", "mode", "cval", "origin")
+_IGNORE_NAN = ("canny", "normalize")
+_EXACT_IN_FLOAT64 = 2**53
+
+
+class Gaps(NamedTuple):
+    """`present` has the shape of the colours, without alpha. A `cval` of `nodata` is missing too."""
+
+    present: Array
+    nodata: float | None
+
+
+def _plain(name: str, image: Array, options: Mapping[str, Any], **changes: Any) -> Array:
+    kept = {key: options[key] for key in _WINDOW if key in options}
+    return CATALOGUE[name].function(image, **(kept | changes))
+
+
+def _reach_of_canny(probe: Array, options: Mapping[str, Any]) -> Array:
+    shared = {key: value for key, value in options.items() if key != "size"}
+    blurred = _plain("gaussian", probe, shared, sigma=options.get("sigma", 0))
+    slopes = _plain("maximum", blurred, shared, size=max(options.get("size", 3), 3))
+    return _plain(
+        "maximum", slopes, shared, size=3, mode="nearest"
+    )  # A ridge beats its neighbours.
+
+
+def _reach_of_shadow(probe: Array, options: Mapping[str, Any]) -> Array:
+    reach = 4 * np.max(options.get("sigma", 4)) + np.max(np.abs(options.get("offset", 6)))
+    return _plain("maximum", probe, options, size=2 * math.ceil(reach) + 1)
+
+
+# For the filters that do not pass a NaN on to all of its windows.
+_REACH: dict[str, Callable[[Array, Mapping[str, Any]], Array]] = {
+    "canny": _reach_of_canny,
+    "drop_shadow": _reach_of_shadow,
+    "local_threshold": functools.partial(_plain, "maximum"),
+    "normalize": lambda probe, options: probe,
+    "thin": functools.partial(_plain, "maximum", size=3),
+}
+
+
+def _cast(array: Array, dtype: DType) -> Array:
+    return dtypes.cast(arrays.namespace(array), array, dtype)
+
+
+def _refuse_inexact(values: Array) -> Array:
+    if arrays.namespace(values).any(abs(values) >= _EXACT_IN_FLOAT64):
+        raise ValueError("ranks cannot leave nodata out of integers beyond 2^53")
+    return values
+
+
+def _with_nan(image: Array, present: Array) -> Array:
+    return filled(_cast(image, dtypes.signed(dtypes.of(image))), present, math.nan)
+
+
+def _at(present: Array, placement: Placement | None, like: Array) -> Array:
+    """Whether the source has the pixel on which each of a result's lies; true beyond its edge."""
+    if placement is None:
+        return present if present.shape == like.shape else None
+    spans = [
+        (s.start, s.start + max((n - 1) * s.step + 1, 0))
+        for s, n in zip(placement, like.shape, strict=True)
+    ]
+    if 0 in like.shape:
+        return None
+    return borders.extended(present, spans, "constant", True)[
+        tuple(slice(None, None, s.step) for s in placement)
+    ]
+
+
+class GappedCall:
+    """Stands in for a `Call`. Afterwards `present` says where each of its results is valid."""
+
+    def __init__(self, call: Call, gaps: list[Gaps]) -> None:
+        self._call, self._gaps = call, gaps
+        self.present: list[Array] = []
+        mode = call.options.get("mode", "constant" if call.name == "mosaic" else None)
+        cval = checks.number("cval", call.options.get("cval", 0))
+        self._uses_cval = mode in ("constant", "frame")
+        self._outside_is_missing = self._uses_cval and (cval == gaps[0].nodata or math.isnan(cval))
+
+    def _outside(self, if_missing: float, otherwise: float | None = None) -> dict[str, float]:
+        cval = if_missing if self._outside_is_missing else otherwise
+        return {"cval": cval} if self._uses_cval and cval is not None else {}
+
+    def _beside(self, image: Array, present: Array) -> Array:
+        """Alpha, if the filter sees it, is there wherever any colour is."""
+        if present.shape == image.shape:
+            return present
+        xp, channel = arrays.namespace(present), self._call.options["channel_axis"]
+        return xp.concat([present, xp.any(present, axis=channel, keepdims=True)], axis=channel)
+
+    def _averages(self, image: Array, present: Array, dtype: Any) -> list[tuple[Array, Array]]:
+        call, source = self._call, dtypes.of(image)
+        dtype = dtypes.checked("dtype", dtype or dtypes.smoothed(source))
+        is_geometric = call.name == "geometric_mean"
+        real = dtypes.FLOAT64 if is_geometric else dtypes.working(source, dtype)
+        neutral = int(is_geometric)
+        values = filled(_cast(image, real), present, neutral)
+        if is_geometric and dtype.kind != "f":  # Only then does it refuse negative values.
+            call([values], dtype=dtype, **self._outside(neutral))
+        totals = call([values], dtype=real, **self._outside(neutral))
+        weighing = {"dtype": real, **self._outside(0, 1)}
+        weights = (
+            [_plain("mean", _cast(present, real), call.options, **weighing)]
+            if is_geometric
+            else call([_cast(present, real)], **weighing)
+        )
+        divisors = [filled(weight, weight > 0, 1) for weight in weights]
+        return [
+            (_cast(total ** (1 / divisor) if is_geometric else total / divisor, dtype), weight > 0)
+            for total, weight, divisor in zip(totals, weights, divisors, strict=True)
+        ]
+
+    def _ranks(self, image: Array, present: Array, dtype: Any) -> list[tuple[Array, Array]]:
+        source, values = dtypes.of(image), _with_nan(image, present)
+        if source.kind != "f" and source.itemsize == 8:
+            values = arrays.pointwise(_refuse_inexact, values)
+        if self._uses_cval and not self._outside_is_missing:
+            dtypes.held("cval", self._call.options.get("cval", 0), source)
+        (ranked,) = self._call([values], dtype=None, nan_policy="omit", **self._outside(math.nan))
+        return [(_cast(ranked, dtypes.checked("dtype", dtype or source)), ranked == ranked)]
+
+    def _reach(self, probes: list[Array], others: list[Array]) -> list[Array]:
+        call, changes = self._call, {"dtype": None, **self._outside(math.nan, 0)}
+        if call.name in _REACH:
+            return [_REACH[call.name](probes[0], call.options | changes)]
+        zeros = [arrays.namespace(probes[0]).zeros_like(probes[0]) for _ in others]
+        reached = call([probes] if call.entry.images == 0 else [probes[0], *zeros], **changes)
+        return [r if dtypes.of(r).kind == "f" else reached[0] for r in reached]
+
+    def _others(
+        self,
+        images: list[Array],
+        present: list[Array],
+        others: list[Array],
+        changes: dict[str, Any],
+    ) -> list[tuple[Array, Array]]:
+        call = self._call
+        fill = _with_nan if call.name in _IGNORE_NAN else functools.partial(filled, value=0)
+        images = [fill(image, there) for image, there in zip(images, present, strict=True)]
+        results = call(
+            [images] if call.entry.images == 0 else [*images, *others],
+            **changes,
+            **self._outside(0),
+        )
+        probes = [filled(_cast(there, dtypes.FLOAT32), there, math.nan) for there in present]
+        reached = self._reach(probes, others)
+        return [(filled(r, p == p, 0), p == p) for r, p in zip(results, reached, strict=True)]
+
+    def __call__(self, images: list[Any], **changes: Any) -> list[Array]:
+        call = self._call
+        own, others = (images[0], []) if call.entry.images == 0 else (images[:1], images[1:])
+        present = [
+            self._beside(image, gaps.present) for image, gaps in zip(own, self._gaps, strict=True)
+        ]
+        xp, dtype = arrays.namespace(own[0]), (call.options | changes).get("dtype")
+        if not (arrays.is_dask(own[0]) or self._outside_is_missing) and all(map(xp.all, present)):
+            results = call(images, **changes)
+            self.present = [xp.ones_like(result, dtype=bool) for result in results]
+            return results
+        if call.values == "rank":
+            pairs = self._ranks(own[0], present[0], dtype)
+        elif call.values == "average" or call.name == "geometric_mean":
+            pairs = self._averages(own[0], present[0], dtype)
+        else:
+            pairs = self._others(own, present, others, changes)
+        results, self.present = [], []
+        for index, (result, valid) in enumerate(pairs):
+            was_there = present[0]
+            if result.ndim < was_there.ndim:
+                was_there = xp.all(was_there, axis=call.options["channel_axis"])
+            was_there = _at(was_there, call.placement(index, result.ndim), result)
+            self.present.append(valid if was_there is None else valid & was_there)
+            if (result.shape, result.dtype) == (
+                own[0].shape,
+                own[0].dtype,
+            ) and was_there is not None:
+                result = xp.where(was_there, result, own[0]) if not call.placements else result
+            results.append(result)
+        return results
