@@ -37,15 +37,19 @@ class ExtendedXmp(Metadata):
     segments: tuple[bytes, ...]
 
 
-def _ends_early(data: bytes, end: int, pixels: Any) -> bool:
-    """Whether the end marker cuts the coded data short, which libjpeg makes up for with grey.
+def _may_end_early(data: bytes, source: Any, pixels: Any) -> bool:
+    """libjpeg leaves missing blocks grey, and a progressive file without its last refinements."""
+    if not source.info.get("progressive"):
+        return bool(np.isin(pixels[-1, -1], (127, 128)).all())
+    scan = data.rfind(_START_OF_SCAN)
+    at = scan + int.from_bytes(data[scan + 2 : scan + 4])
+    return data[at : at + 2] not in (b"\x3f\x00", b"\x3f\x10")  # Coefficient 63's last bit.
 
-    Only then does it matter what else stands before the marker.
-    """
-    if (pixels[-1, -1] != 128).any():
-        return False
-    padded = imagecodecs.jpeg8_decode(data[:end] + b"\x5a\xa5\x3c" * 32 + _END_OF_IMAGE)
-    return not np.array_equal(padded, pixels)
+
+def _ends_early(data: bytes, end: int) -> bool:
+    """Whether the end marker cuts the coded data short. Only then do more bytes before it matter."""
+    padded = data[:end] + b"\x5a\xa5\x3c" * 32 + _END_OF_IMAGE
+    return not np.array_equal(*map(imagecodecs.jpeg8_decode, (data, padded)))
 
 
 def _pixels(data: bytes, source: Any) -> Any:
@@ -55,10 +59,8 @@ def _pixels(data: bytes, source: Any) -> Any:
         if data.endswith(bytes(64)):
             raise ValueError("it is truncated")
         return np.array(source)
-    if source.mode == "CMYK":
-        return np.array(source)
-    pixels = imagecodecs.jpeg8_decode(data)
-    if _ends_early(data, end, pixels):
+    pixels = np.array(source) if source.mode == "CMYK" else imagecodecs.jpeg8_decode(data)
+    if _may_end_early(data, source, pixels) and _ends_early(data, end):
         raise ValueError("it is truncated")
     return pixels
 

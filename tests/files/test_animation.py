@@ -113,6 +113,19 @@ def test_a_cleared_area_gives_an_opaque_apng_alpha(tmp_path):
     assert visible(io.read(tmp_path / "a.png")) == [[RED] * 3, [CLEAR, BLUE, CLEAR]]
 
 
+@pytest.mark.parametrize("kind", ["gif", "png"])
+def test_a_frame_that_lacks_pixels_fails(tmp_path, kind):
+    whole = gif((0, [0, 1], 1, None)) if kind == "gif" else apng(8, (0, [RED] * 2, 0, 0))
+    control = struct.pack(">5I2H2B", 0, 2, 1, 0, 0, 1, 20, 0, 0)
+    wider = whole.replace(b",\0\0\0\0\2", b",\0\0\0\0\3").replace(
+        chunk(b"fcTL", control), chunk(b"fcTL", control[:7] + b"\3" + control[8:])
+    )
+    assert wider != whole
+    (tmp_path / "a").write_bytes(wider)
+    with pytest.raises(ValueError, match="cannot read"):
+        io.read(tmp_path / "a")
+
+
 def test_an_apng_that_lacks_frames_fails(tmp_path):
     (tmp_path / "a.png").write_bytes(apng(8, (0, [RED] * 3, 0, 0), count=2))
     with pytest.raises(ValueError, match="declares 2 frames"):

@@ -204,14 +204,15 @@ def test_exif_in_a_big_endian_bigtiff(run, photo):
 
 
 @pytest.mark.parametrize("ending", [b"\xff\xd9", bytes(5000)], ids=["marker", "zeros"])
-@pytest.mark.parametrize("mode", ["L", "RGB"])
-def test_a_cut_jpeg_fails_whatever_follows(tmp_path, photograph, ending, mode):
+@pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
+@pytest.mark.parametrize("progressive", [False, True])
+def test_a_cut_jpeg_fails_whatever_follows(tmp_path, photograph, ending, mode, progressive):
     path = tmp_path / "a.jpg"
-    PIL.Image.fromarray(photograph[:128, 128:256]).convert(mode).save(path)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3] + ending)
+    PIL.Image.fromarray(photograph[:128, 128:256]).convert(mode).save(path, progressive=progressive)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2] + ending)
     with pytest.raises(ValueError, match="truncated"):
         io.read(path)
-    PIL.Image.new("L", (40, 40), 128).convert(mode).save(path)
+    PIL.Image.new(mode, (40, 40), (128,) * len(mode)).save(path, progressive=progressive)
     assert (io.read(path).array == 128).all()
 
 

@@ -45,20 +45,6 @@ _COMMON_DIALECTS = ("generic", "shaped", "imagej", "ome")
 logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
 
 
-def _fields(page: Any) -> tuple[ifd.Directory, bool]:
-    """A page's tags, and whether EXIF's are damaged. A value beyond the file's end is an error."""
-    with open(page.parent.filehandle.path, "rb") as file:
-
-        def read(offset: int, length: int) -> bytes:
-            if offset + length > page.parent.filehandle.size:
-                raise ValueError("it is truncated")
-            file.seek(offset)
-            return file.read(length)
-
-        parser = ifd.Parser(read)
-        return parser.directory(page.offset), parser.is_damaged
-
-
 def _is_converted_by_jpeg(page: Any) -> bool:
     return page.compression in _JPEG and page.planarconfig == 1 and not page.extrasamples
 
@@ -178,7 +164,7 @@ def _with_dialect(
 
 def _image(series: Series, mask: Series | None, raw: bool) -> Image:
     key = series.key
-    fields, is_damaged = _fields(key)
+    fields, is_damaged = structure.fields_of(key)
     if key.photometric not in _COLORS:
         kind = getattr(key.photometric, "name", key.photometric)
         raise ValueError(f"its colour space {kind} is not supported")

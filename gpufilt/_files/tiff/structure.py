@@ -3,13 +3,16 @@
 import functools
 import json
 import math
+import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from gpufilt._core.typing import Array, Shape
+from gpufilt._files.metadata import ifd
 from gpufilt._files.tiff import integrity
 
 _UNDESCRIBED = ("generic", "uniform")
+_DATA_TAGS = (273, 279, 324, 325)
 
 
 class Series(NamedTuple):
@@ -37,6 +40,39 @@ class Structure(NamedTuple):
 
     series: list[Series]
     has_overviews: bool
+
+
+def _parser(file: BinaryIO) -> ifd.Parser:
+    size = os.fstat(file.fileno()).st_size
+
+    def read(offset: int, length: int) -> bytes:
+        if offset + length > size:
+            raise ValueError("it is truncated")
+        file.seek(offset)
+        return file.read(length)
+
+    return ifd.Parser(read)
+
+
+def fields_of(page: Any) -> tuple[ifd.Directory, bool]:
+    """A page's tags, and whether EXIF's are damaged. A value beyond the file's end is an error."""
+    with open(page.parent.filehandle.path, "rb") as file:
+        parser = _parser(file)
+        return parser.directory(page.offset), parser.is_damaged
+
+
+def _plain_stack(tiff: Any) -> Series | None:
+    """Pages whose tags are all the same, which are far quicker to read together."""
+    (series, *others), first = tiff.series, tiff.pages.first
+    if others or series.is_pyramidal or first.subifds or first.is_reduced or first.is_mask:
+        return None
+    pages = list(series.pages)
+    with open(tiff.filehandle.path, "rb") as file:
+        parser = _parser(file)
+        own = parser.directory(first.offset, _DATA_TAGS)
+        is_same = all(parser.directory(page.offset, _DATA_TAGS) == own for page in pages)
+    is_whole = is_same and len(pages) == len(tiff.pages)
+    return _together(series)._replace(kind="generic") if is_whole else None
 
 
 def _alone(page: Any) -> Series:
@@ -93,6 +129,8 @@ def of(tiff: Any) -> Structure:
     described = tiff.series
     _check_declared(tiff, described)
     kind, first = described[0].kind, tiff.pages.first
+    if kind in _UNDESCRIBED and (stack := _plain_stack(tiff)):
+        return Structure([stack], False)
     # tifffile guesses stacks and pyramids from sizes alone, so plain pages are taken one by one.
     if kind in _UNDESCRIBED or (
         kind == "imagej" and len(tiff.pages) * first.size > described[0].size
