@@ -49,7 +49,7 @@ def _may_end_early(data: bytes, source: Any, pixels: Any) -> bool:
 def _ends_early(data: bytes, end: int) -> bool:
     """Whether the end marker cuts the coded data short. Only then do more bytes before it matter."""
     padded = data[:end] + b"\x5a\xa5\x3c" * 32 + _END_OF_IMAGE
-    return not np.array_equal(*map(imagecodecs.jpeg8_decode, (data, padded)))
+    return not np.array_equal(imagecodecs.jpeg8_decode(data), imagecodecs.jpeg8_decode(padded))
 
 
 def _pixels(data: bytes, source: Any) -> Any:
