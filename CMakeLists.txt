@@ -37,7 +37,7 @@ find_package(Threads REQUIRED)
 add_custom_command(
   OUTPUT medians.inc
   COMMAND Python::Interpreter "${PROJECT_SOURCE_DIR}/kernels/cpu/generate_medians.py" medians.inc
-  DEPENDS kernels/cpu/generate_medians.py gpufilt/_planning/networks.py)
+  DEPENDS kernels/cpu/generate_medians.py gpufilt/_engines/compiled/networks.py)
 add_custom_target(medians DEPENDS medians.inc)
 
 set(baseline_flags -DGPUFILT_VECTOR_BYTES=16)

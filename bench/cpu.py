@@ -20,8 +20,8 @@ import numpy as np
 import gpufilt as gf
 from bench import cases
 from bench.images import Image
+from gpufilt._base.timing import interleaved_medians
 from gpufilt._engines.cpu import extension
-from gpufilt._timing import interleaved_medians
 
 MEAN_TARGET = 2.5
 Row = dict[str, Any]

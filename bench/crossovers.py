@@ -14,8 +14,8 @@ import numpy as np
 
 import gpufilt as gf
 from bench.images import Image, photograph
+from gpufilt._base.timing import interleaved_medians
 from gpufilt._engines.cpu import methods
-from gpufilt._timing import interleaved_medians
 
 SIZES = (3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 21, 31, 51, 71, 101)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import gpufilt as gf
 from bench.images import photograph
-from gpufilt._timing import interleaved_medians
+from gpufilt._base.timing import interleaved_medians
 
 _MEMORY = """
 import re, numpy as np, gpufilt as gf

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import arrays
-from gpufilt._core.checks import shown
-from gpufilt._core.typing import Array
+from gpufilt._base import arrays
+from gpufilt._base.checks import shown
+from gpufilt._base.typing import Array
 
 _ANY_DEVICE = nullcontext()
 _DLPACK_KINDS = {1: "cpu", 2: "cuda", 3: "cpu", 13: "cuda"}  # 3 is pinned and 13 managed memory.

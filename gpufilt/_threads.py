@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
-from gpufilt._core import checks, limits
+from gpufilt._base import checks, limits
 
 _chosen: int | None = None
 _share: ContextVar[int | None] = ContextVar("gpufilt_threads", default=None)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gpufilt
+from gpufilt._calls import replay
 from gpufilt._cli.main import main
-from gpufilt._core import replay
 from tests.engines import ENGINES, running_on
 
 hypothesis.settings.register_profile(

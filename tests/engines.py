@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gpufilt
-from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._engines.cpu import extension
 
 

@@ -13,11 +13,11 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import io
-from gpufilt._cli import regions
-from gpufilt._core import replay
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_arguments
+from gpufilt._calls import replay
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_arguments
 from gpufilt._engines.cpu.engine import CpuEngine
+from gpufilt._jobs import regions
 from tests.processes import command
 from tests.reference import assert_accurate, assert_same, noise
 

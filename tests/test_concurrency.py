@@ -9,8 +9,8 @@ import pytest
 
 import gpufilt
 from gpufilt import _threads
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from tests.processes import python
 from tests.reference import noise
 

@@ -8,10 +8,10 @@ import PIL.Image
 import pytest
 
 import gpufilt
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.request import Request
+from gpufilt._calls.samples import sample_arguments, sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.request import Request
-from gpufilt._core.samples import sample_arguments, sample_call
 from tests.reference import TYPES, assert_same, noise
 
 

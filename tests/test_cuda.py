@@ -8,9 +8,9 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import masks
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
 from gpufilt._engines.cuda import launch, ranks, separable, source
 from tests.cudasim.kernel import ORDERS
 from tests.reference import assert_accurate, assert_same, noise

@@ -7,9 +7,9 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
 from gpufilt._engines import chunked
 from tests.reference import MODES, assert_accurate, assert_same, noise
 

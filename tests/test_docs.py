@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import gpufilt
+from gpufilt._base import limits
+from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._cli.main import build_parser
-from gpufilt._core import limits
-from gpufilt._core.catalogue import CATALOGUE
 from tests import scipy_suite
 from tests.public import public_objects
 

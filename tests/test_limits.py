@@ -8,9 +8,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gpufilt
-from gpufilt._cli import probing
+from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._cli.usage import UsageError
-from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._jobs import probing
 from gpufilt._pipeline import parsing
 from gpufilt._pipeline.chain import Chain
 from tests.processes import python
@@ -27,8 +27,8 @@ capped = pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory n
 @capped
 def test_absurd_numbers_are_refused_by_name_or_answered():
     script = """
-    from gpufilt._core.catalogue import CATALOGUE
-    from gpufilt._core.samples import sample_call
+    from gpufilt._calls.catalogue import CATALOGUE
+    from gpufilt._calls.samples import sample_call
     image, refused = np.arange(400, dtype="f4").reshape(20, 20), 0
     for name, entry in CATALOGUE.items():
         for key in list(inspect.signature(entry.function).parameters)[entry.images or 1 :]:

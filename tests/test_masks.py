@@ -7,7 +7,7 @@ from scipy import ndimage, signal, stats
 from skimage import morphology
 
 from gpufilt import masks
-from gpufilt._planning import networks
+from gpufilt._engines.compiled import networks
 
 
 def test_worked_values():

@@ -130,7 +130,7 @@ def test_gpus_get_stacks_through_pinned_buffers_on_several_streams(simulator, rn
 
 def test_a_download_that_forgets_to_wait_is_caught(simulator, monkeypatch, rng):
     simulator()
-    monkeypatch.setattr(streaming._Flight, "wait", lambda self: None)
+    monkeypatch.setattr(streaming._InFlightBatch, "wait", lambda self: None)
     image = noise(rng, (9, 11), "u1")
     (result,) = Pipeline(STEPS).map([image])
     assert not np.array_equal(result, by_scipy(image))

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpufilt
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
 from tests import reference
 from tests.reference import assert_accurate, assert_same, peak
 

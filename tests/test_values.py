@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from tests.reference import TYPES, assert_accurate, assert_same
 
 LARGEST = float(np.finfo("f4").max)

@@ -14,13 +14,13 @@ from PIL import Image, ImageDraw, ImageFont
 
 import gpufilt as gf
 from gpufilt import _devices
+from gpufilt._base import checks
+from gpufilt._base.arrays import constant_like
+from gpufilt._base.timing import Clock, interleaved_medians, wall_seconds
+from gpufilt._base.typing import Array
 from gpufilt._cli import info, usage
 from gpufilt._cli.agreement import disagreement
 from gpufilt._cli.scene import scene
-from gpufilt._core import checks
-from gpufilt._core.arrays import constant_like
-from gpufilt._core.typing import Array
-from gpufilt._timing import Clock, interleaved_medians, wall_seconds
 
 _WEIGHTS = (np.arange(25.0).reshape(5, 5) * 7 % 11 - 5) / 64
 

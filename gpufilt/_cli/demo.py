@@ -7,9 +7,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 import gpufilt as gf
+from gpufilt._base.typing import Array
 from gpufilt._cli import usage
 from gpufilt._cli.scene import scene
-from gpufilt._core.typing import Array
 from gpufilt._files import conversion, formats
 from gpufilt._files.image import frames
 

@@ -3,8 +3,8 @@
 import argparse
 import inspect
 
+from gpufilt._calls.catalogue import CATALOGUE, SHARED_KEYWORDS
 from gpufilt._cli import usage
-from gpufilt._core.catalogue import CATALOGUE, SHARED_KEYWORDS
 from gpufilt._pipeline import parsing
 
 _VALUES = """A step is NAME[:VALUE]...[:KEYWORD=VALUE]... A value is one of:

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import gpufilt
+from gpufilt._base import checks, limits
 from gpufilt._cli import usage
-from gpufilt._core import checks, limits
 from gpufilt._files.image import COMPRESSIONS
 from gpufilt._pipeline.images import PAGES
 from gpufilt._pipeline.pipeline import DEFAULT_BATCH

@@ -9,11 +9,12 @@ import time
 from tqdm import tqdm
 
 from gpufilt import _devices
-from gpufilt._cli import planning, probing, scheduling, usage
-from gpufilt._cli.batch import Batch
-from gpufilt._core import checks
+from gpufilt._base import checks
+from gpufilt._cli import usage
 from gpufilt._files import conversion, formats
 from gpufilt._files.image import Encoding
+from gpufilt._jobs import planning, probing, scheduling
+from gpufilt._jobs.batch import Batch
 from gpufilt._pipeline.chain import Chain
 from gpufilt._threads import set_threads
 

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 
 
 def scene(width: int, height: int) -> Array:

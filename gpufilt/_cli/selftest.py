@@ -9,11 +9,11 @@ import numpy as np
 
 import gpufilt
 from gpufilt import _devices
+from gpufilt._base.typing import Array, Shape
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from gpufilt._cli import info, usage
 from gpufilt._cli.agreement import disagreement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
-from gpufilt._core.typing import Array, Shape
 from gpufilt._engines import selection
 from gpufilt._pipeline.parsing import filter_name
 

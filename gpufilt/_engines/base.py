@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import borders, dtypes
-from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like, copy_beside, namespace
-from gpufilt._core.typing import Array, DType
-from gpufilt._planning import folding
+from gpufilt._base import borders, dtypes
+from gpufilt._base.arrays import constant_like, copy_beside, namespace
+from gpufilt._base.typing import Array, DType
+from gpufilt._engines.compiled import folding
+from gpufilt._graph import primitives as p
 
 
 class Engine(ABC):

@@ -5,12 +5,12 @@ import functools
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from gpufilt._core import primitives as p
-from gpufilt._core.adoption import run_primitive
-from gpufilt._core.arrays import along
-from gpufilt._core.typing import Array, DType
+from gpufilt._base.arrays import along
+from gpufilt._base.typing import Array, DType
+from gpufilt._calls.inputs import run_primitive
 from gpufilt._engines import selection
 from gpufilt._engines.base import Engine
+from gpufilt._graph import primitives as p
 from gpufilt._threads import shared_among
 
 _recording: ContextVar[list[p.Window] | None] = ContextVar("gpufilt_windows", default=None)

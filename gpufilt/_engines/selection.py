@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._core import arrays, checks
-from gpufilt._core.typing import Array
+from gpufilt._base import arrays, checks
+from gpufilt._base.typing import Array
 
 if TYPE_CHECKING:
     from gpufilt._engines.base import Engine

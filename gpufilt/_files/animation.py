@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core.typing import Array, Shape
+from gpufilt._base.typing import Array, Shape
 from gpufilt._files.image import Image, frames
 
 DEFAULT_DURATION = 100.0

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core import checks, dtypes
-from gpufilt._core.typing import Array, DType
+from gpufilt._base import checks, dtypes
+from gpufilt._base.typing import Array, DType
 from gpufilt._files import depth, gaps, palette
 from gpufilt._files.formats import TIFF, Format
 from gpufilt._files.image import (

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 from gpufilt._files.image import Image, colors_of, with_extras
 from gpufilt._files.metadata.change import Change, Metadata
 

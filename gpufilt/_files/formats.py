@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from gpufilt._core import checks
+from gpufilt._base import checks
 from gpufilt._files import gif, jpeg, npy, pillow, png, pnm, tiff
 from gpufilt._files.image import Encoding, Image
 from gpufilt._files.stores import nodes, reading

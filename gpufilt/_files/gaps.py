@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from gpufilt._core import arrays, dtypes
-from gpufilt._core.typing import Array, DType
+from gpufilt._base import arrays, dtypes
+from gpufilt._base.typing import Array, DType
 from gpufilt._files.image import Image, colors_of, spatial_shape, with_notes
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import PIL.Image
 from PIL import GifImagePlugin
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 from gpufilt._files import animation, palette
 from gpufilt._files.animation import Disposal, Patch
 from gpufilt._files.image import Encoding, Image, check_size, frames, picture, with_notes

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpufilt._core import dtypes
-from gpufilt._core.typing import Array, Shape
+from gpufilt._base import dtypes
+from gpufilt._base.typing import Array, Shape
 
 Color = Literal["gray", "rgb", "cmyk", "lab", "ycbcr"]
 COLOR_CHANNELS: dict[Color, int] = {"gray": 1, "rgb": 3, "cmyk": 4, "lab": 3, "ycbcr": 3}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpufilt._core import dtypes
-from gpufilt._core.typing import Array
+from gpufilt._base import dtypes
+from gpufilt._base.typing import Array
 from gpufilt._files import gaps
 from gpufilt._files.image import Image, channel_count, colors_of, with_extras
 

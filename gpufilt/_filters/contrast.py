@@ -2,14 +2,14 @@
 
 from typing import Unpack
 
-from gpufilt._core import checks, dtypes, limits
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Extreme, Local, PixelRank
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Ints, Windowed
+from gpufilt._base import checks, dtypes, limits
+from gpufilt._base.typing import Array, Ints, Windowed
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import masks
 from gpufilt._filters.order import MEDIAN, rank_primitive
 from gpufilt._filters.smoothing import mean_primitive
+from gpufilt._graph.primitives import Extreme, Local, PixelRank
 
 _TIE = 1e-13  # An average this close to its pixel differs by rounding alone.
 

@@ -4,14 +4,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import checks, dtypes
-from gpufilt._core.borders import SIGNED_MODES
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Dense, Local, Separable
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Ints, Reals, Weights, Windowed
+from gpufilt._base import checks, dtypes
+from gpufilt._base.borders import SIGNED_MODES
+from gpufilt._base.typing import Array, Ints, Reals, Weights, Windowed
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._filters.smoothing import gaussian_masks
+from gpufilt._graph.primitives import Dense, Local, Separable
 
 
 def bank(request: Request, terms: list[list[Weights]], scales: Any = 1.0, **more: Any) -> Separable:

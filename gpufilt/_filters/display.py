@@ -6,11 +6,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes, limits, placement
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Buffered, Unbordered
+from gpufilt._base import arrays, borders, checks, dtypes, limits
+from gpufilt._base.typing import Array, Buffered, Unbordered
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters.scale_space import adopted_levels
+from gpufilt._graph import placement
 
 
 def _margins(name: str, value: Any) -> tuple[int, ...]:

@@ -4,15 +4,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import checks, dtypes
-from gpufilt._core.borders import SIGNED_MODES
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Dense, Hysteresis, Ridges, Separable
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Anchored, Array, Buffered, Reals, Windowed
+from gpufilt._base import checks, dtypes
+from gpufilt._base.borders import SIGNED_MODES
+from gpufilt._base.typing import Anchored, Array, Buffered, Reals, Windowed
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._filters.derivatives import along_each_axis, bank, with_channels_combined
 from gpufilt._filters.smoothing import gaussian_masks
+from gpufilt._graph.primitives import Dense, Hysteresis, Ridges, Separable
 
 _GRADIENT_OPERATORS = (*taps.OPERATORS, "roberts", "difference")
 _ROBERTS = np.array([[[-1.0, 0], [0, 1]], [[0, -1], [1, 0]]])

@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes, limits
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Dense
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Buffered, Ints, Reals, Unbordered
+from gpufilt._base import arrays, borders, checks, dtypes, limits
+from gpufilt._base.typing import Array, Buffered, Ints, Reals, Unbordered
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._filters.smoothing import average, blurred, gaussian_masks
+from gpufilt._graph.primitives import Dense
 
 
 def _planar(name: str, image: Array, shared: Any) -> Request:

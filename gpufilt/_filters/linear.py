@@ -5,12 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import adoption, borders, checks, dtypes, limits
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Dense, Separable, Window
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Weights, Windowed
+from gpufilt._base import borders, checks, dtypes, limits
+from gpufilt._base.typing import Array, Weights, Windowed
+from gpufilt._calls import inputs
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import taps
+from gpufilt._graph.primitives import Dense, Separable, Window
 
 _MODES = (*borders.MODES, "full")
 # How far, as a share of their absolute sum, weights may be from rank one and count as such.
@@ -19,7 +20,7 @@ _RANK_ONE_TOLERANCE = {dtypes.FLOAT32: 5e-7, dtypes.FLOAT64: 1e-13}
 
 def checked_weights(name: str, value: Any) -> Weights:
     """Finite weights in float64."""
-    weights = adoption.host_array(name, value).astype(np.float64)
+    weights = inputs.host_array(name, value).astype(np.float64)
     if weights.ndim == 0 or weights.size == 0 or not np.isfinite(weights).all():
         raise ValueError(f"{name} must be an array of finite numbers, not {checks.shown(value)}")
     return weights

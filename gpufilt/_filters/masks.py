@@ -5,8 +5,8 @@ import typing
 
 import numpy as np
 
-from gpufilt._core import checks, limits
-from gpufilt._core.typing import Array, Footprint, Ints, Reals, Weights
+from gpufilt._base import checks, limits
+from gpufilt._base.typing import Array, Footprint, Ints, Reals, Weights
 from gpufilt._filters import taps
 from gpufilt._filters.linear import checked_weights
 

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._core import checks, dtypes, limits
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Extreme, Thin, Window
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Ints, Unbordered, Windowed
+from gpufilt._base import checks, dtypes, limits
+from gpufilt._base.typing import Array, Ints, Unbordered, Windowed
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
+from gpufilt._graph.primitives import Extreme, Thin, Window
 
 _morphology = public_filter("filtered", "selection", mode="shrink")
 _residue = public_filter("kept", "difference", mode="shrink")

@@ -2,11 +2,11 @@
 
 from typing import Any, Unpack
 
-from gpufilt._core import checks
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Extreme, ExtremePixel, Rank, RankRule, element_count
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Ints, NanAware
+from gpufilt._base import checks
+from gpufilt._base.typing import Array, Ints, NanAware
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
+from gpufilt._graph.primitives import Extreme, ExtremePixel, Rank, RankRule, element_count
 
 MEDIAN = RankRule(50.0)
 

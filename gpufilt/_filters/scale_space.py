@@ -6,12 +6,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes, limits, placement
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Separable, Term, Window
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Bordered, Buffered, Reals, Shape, Unbordered
+from gpufilt._base import arrays, borders, checks, dtypes, limits
+from gpufilt._base.typing import Array, Bordered, Buffered, Reals, Shape, Unbordered
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters.smoothing import gaussian_masks
+from gpufilt._graph import placement
+from gpufilt._graph.primitives import Separable, Term, Window
 
 # A cubic B-spline, at a coarse pixel and halfway to the next. It does not depend on the
 # pyramid's sigma or mode, so `collapse_pyramid` needs neither.

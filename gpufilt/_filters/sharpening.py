@@ -2,14 +2,14 @@
 
 from typing import Unpack
 
-from gpufilt._core import checks
-from gpufilt._core.borders import SIGNED_MODES
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import Dense
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Reals, Windowed
+from gpufilt._base import checks
+from gpufilt._base.borders import SIGNED_MODES
+from gpufilt._base.typing import Array, Reals, Windowed
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._filters.smoothing import average, gaussian_masks
+from gpufilt._graph.primitives import Dense
 
 
 @public_filter("weights", "intensity")

@@ -5,12 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._core import arrays, checks, dtypes, limits, replay
-from gpufilt._core.catalogue import public_filter
-from gpufilt._core.primitives import BoxMean, Dense, Extreme, Separable
-from gpufilt._core.request import Request
-from gpufilt._core.typing import Array, Ints, NanAware, Reals, Weights, Windowed
+from gpufilt._base import arrays, checks, dtypes, limits
+from gpufilt._base.typing import Array, Ints, NanAware, Reals, Weights, Windowed
+from gpufilt._calls import replay
+from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.request import Request
 from gpufilt._filters import masks, taps
+from gpufilt._graph.primitives import BoxMean, Dense, Extreme, Separable
 
 Average = Separable | BoxMean | Dense
 

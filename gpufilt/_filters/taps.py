@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from gpufilt._core import checks, limits
-from gpufilt._core.typing import Weights
+from gpufilt._base import checks, limits
+from gpufilt._base.typing import Weights
 
 OPERATORS = ("sobel", "scharr", "prewitt")
 _SMOOTHING = {"scharr": (3.0, 10.0, 3.0), "prewitt": (1.0, 1.0, 1.0)}

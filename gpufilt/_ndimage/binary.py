@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core import arrays, dtypes, limits
-from gpufilt._core.adoption import run_primitive
-from gpufilt._core.primitives import Extreme
-from gpufilt._core.typing import Array
+from gpufilt._base import arrays, dtypes, limits
+from gpufilt._base.typing import Array
+from gpufilt._calls.inputs import run_primitive
 from gpufilt._devices import to_numpy
+from gpufilt._graph.primitives import Extreme
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.conventions import Output, entry_point
 

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpufilt._core import arrays, checks, limits
-from gpufilt._core.borders import PADDING_MODES
-from gpufilt._core.primitives import Window
-from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._base import arrays, checks, limits
+from gpufilt._base.borders import PADDING_MODES
+from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._devices import on_device_of, to_numpy
+from gpufilt._graph.primitives import Window
 
 Function = TypeVar("Function", bound=Callable[..., Array])
 _MODES = {mode: mode for mode in PADDING_MODES} | {

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 from gpufilt._devices import to_numpy
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.conventions import Output, entry_point

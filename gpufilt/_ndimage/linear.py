@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core import arrays, checks, dtypes, limits
-from gpufilt._core.adoption import run_primitive
-from gpufilt._core.primitives import BoxMean, Dense, Separable, Term
-from gpufilt._core.typing import Array, DType
+from gpufilt._base import arrays, checks, dtypes, limits
+from gpufilt._base.typing import Array, DType
+from gpufilt._calls.inputs import run_primitive
 from gpufilt._devices import to_numpy
 from gpufilt._filters import taps
+from gpufilt._graph.primitives import BoxMean, Dense, Separable, Term
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.conventions import Output, entry_point
 

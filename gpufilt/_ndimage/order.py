@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes
-from gpufilt._core.adoption import run_primitive
-from gpufilt._core.primitives import Extreme, Rank, RankRule, Window
-from gpufilt._core.typing import Array, DType
+from gpufilt._base import arrays, borders, checks, dtypes
+from gpufilt._base.typing import Array, DType
+from gpufilt._calls.inputs import run_primitive
 from gpufilt._devices import to_numpy
+from gpufilt._graph.primitives import Extreme, Rank, RankRule, Window
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.conventions import Output, entry_point
 

@@ -4,10 +4,10 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from gpufilt._core import placement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.placement import Placement
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._graph import placement
+from gpufilt._graph.placement import Placement
 from gpufilt._pipeline import lineage
 
 

@@ -1,13 +1,13 @@
-"""The steps of a pipeline at work on layers, for `Pipeline` and the command line alike."""
+"""The steps of a pipeline at work on operands, for `Pipeline` and the command line alike."""
 
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from gpufilt._core.request import may_hold_colors
+from gpufilt._calls.request import may_hold_colors
 from gpufilt._devices import on_device_of
 from gpufilt._pipeline import streaming
-from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.operand import Operand
 from gpufilt._pipeline.steps import Filter, step_from
 from gpufilt._pipeline.streaming import Outcome, Tag
 
@@ -29,17 +29,17 @@ class Chain:
             several = step.entry.leaves_several(several)
         return several
 
-    def apply(self, shared: Mapping[str, Any], layer: Layer) -> list[Layer]:
-        """Every step in turn. The layer, and not `shared`, says what the axes are."""
+    def apply(self, shared: Mapping[str, Any], operand: Operand) -> list[Operand]:
+        """Every step in turn. The operand, and not `shared`, says what the axes are."""
         borders = {k: v for k, v in shared.items() if k not in ("axes", "channel_axis")}
-        with on_device_of(layer.array):
+        with on_device_of(operand.array):
             return functools.reduce(
-                lambda layers, step: step(layers, borders), self._steps, [layer]
+                lambda operands, step: step(operands, borders), self._steps, [operand]
             )
 
     def stream(
         self,
-        items: Iterable[tuple[Tag, Layer | Exception]],
+        items: Iterable[tuple[Tag, Operand | Exception]],
         gpus: list[int],
         batch_size: int,
         shared: Mapping[str, Any],
@@ -47,12 +47,12 @@ class Chain:
         """Each item's outcome, in order; on the GPUs, if any are given."""
         apply = functools.partial(self.apply, shared)
         if not gpus:
-            return ((tag, streaming.attempted(apply, layer)) for tag, layer in items)
+            return ((tag, streaming.attempted(apply, operand)) for tag, operand in items)
 
-        def stack_limit(layer: Layer) -> int:
+        def stack_limit(operand: Operand) -> int:
             # Stacking names the axes, which would hide a colour image from the filters' check.
-            has_meaning = layer.channel_axis is not None or layer.axes is not None
-            is_clear = has_meaning or not may_hold_colors(layer.array.shape[layer.batch :])
+            has_meaning = operand.channel_axis is not None or operand.axes is not None
+            is_clear = has_meaning or not may_hold_colors(operand.array.shape[operand.batch :])
             return batch_size if is_clear and len(self.filters) == len(self._steps) else 1
 
         return streaming.on_gpus(apply, items, gpus, stack_limit)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core import arrays, borders, checks, dtypes
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.placement import Placement
-from gpufilt._core.typing import Array, DType
+from gpufilt._base import arrays, borders, checks, dtypes
+from gpufilt._base.typing import Array, DType
+from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._files.gaps import filled
+from gpufilt._graph.placement import Placement
 from gpufilt._pipeline.calls import Call
 
 _WINDOW = ("size", "footprint", "axes", "channel_axis", "mode", "cval", "origin")

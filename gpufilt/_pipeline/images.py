@@ -1,19 +1,20 @@
-"""Between what callers hold (arrays, and images from files) and layers."""
+"""Between what callers hold (arrays, and images from files) and operands."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from gpufilt._core import adoption, arrays, checks, dtypes
-from gpufilt._core.placement import Span
+from gpufilt._base import arrays, checks, dtypes
+from gpufilt._calls import inputs
 from gpufilt._files import depth, gaps
 from gpufilt._files.image import Image
 from gpufilt._files.metadata.change import Change
 from gpufilt._files.metadata.following import followed, reconciled
+from gpufilt._graph.placement import Span
 from gpufilt._pipeline.gaps import Gaps
-from gpufilt._pipeline.layer import Layer
 from gpufilt._pipeline.lineage import Lineage
+from gpufilt._pipeline.operand import Operand
 
 PAGES = ("batch", "volume", "time")
 
@@ -49,7 +50,7 @@ def _page_layout(image: Image, pages: str | None) -> dict[str, Any]:
     return {"axes": tuple(sorted(([*others][index], *(plane if pages == "volume" else ()))))}
 
 
-def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
+def operand_of(image: Any, shared: Mapping[str, Any]) -> Operand:
     """An array or an `io.Image`, as a pipeline's input."""
     if isinstance(image, Image):
         if shared.get("channel_axis") is not None and image.color is None:
@@ -61,7 +62,7 @@ def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
         alpha = None if image.color is None else image.alpha
         pages = _page_layout(image, shared.get("pages")) if shared.get("axes") is None else {}
         present = gaps.present(image)
-        layer = Layer(
+        operand = Operand(
             image.array,
             channel,
             alpha=alpha,
@@ -71,39 +72,39 @@ def layer_of(image: Any, shared: Mapping[str, Any]) -> Layer:
             **pages,
         )
     elif shared.get("pages") is not None:
-        return layer_of(Image(layer_of(image, {}).array), shared)
+        return operand_of(Image(operand_of(image, {}).array), shared)
     else:
-        layer = Layer(image, shared.get("channel_axis"))
-    if isinstance(layer.array, np.ndarray) or not arrays.is_standard(layer.array):
-        layer = layer._replace(array=adoption.host_array("image", layer.array))
+        operand = Operand(image, shared.get("channel_axis"))
+    if isinstance(operand.array, np.ndarray) or not arrays.is_standard(operand.array):
+        operand = operand._replace(array=inputs.host_array("image", operand.array))
     if (axes := shared.get("axes")) is not None:
-        layer = layer._replace(axes=tuple(axes) if checks.is_sequence(axes) else (axes,))
-    return layer
+        operand = operand._replace(axes=tuple(axes) if checks.is_sequence(axes) else (axes,))
+    return operand
 
 
-def with_lineage(layer: Layer, source: Image) -> Image:
+def with_lineage(operand: Operand, source: Image) -> Image:
     """A result, with as much of its source's meaning as still applies. Its gaps are not marked yet."""
     image = source.replace(
-        array=layer.array, channel_axis=layer.channel_axis, alpha=bool(layer.alpha)
+        array=operand.array, channel_axis=operand.channel_axis, alpha=bool(operand.alpha)
     )
-    assert layer.lineage is not None
-    spans, gain, selected, merged = layer.lineage
-    if layer.array.ndim + (merged is not None) != source.array.ndim:
+    assert operand.lineage is not None
+    spans, gain, selected, merged = operand.lineage
+    if operand.array.ndim + (merged is not None) != source.array.ndim:
         return reconciled(image)
-    if layer.channel_axis is not None:
-        spans = spans[: layer.channel_axis] + spans[layer.channel_axis :][1:]
-    source = source.replace(channel_axis=layer.channel_axis if merged is None else merged)
+    if operand.channel_axis is not None:
+        spans = spans[: operand.channel_axis] + spans[operand.channel_axis :][1:]
+    source = source.replace(channel_axis=operand.channel_axis if merged is None else merged)
     return followed(Change(source, image, spans, gain, selected))
 
 
-def as_image(layer: Layer, source: Image) -> Image:
+def as_image(operand: Operand, source: Image) -> Image:
     """A result as an image. `source` is asked for its metadata, shape and type."""
-    image = with_lineage(layer, source)
-    if layer.gaps is None:
+    image = with_lineage(operand, source)
+    if operand.gaps is None:
         return image
-    if arrays.is_dask(layer.array) and image.nodata is not None and not image.alpha:
+    if arrays.is_dask(operand.array) and image.nodata is not None and not image.alpha:
         array, nodata = gaps.marked_unseen(
-            layer.array, layer.gaps.present, image.nodata, dtypes.of(source.array)
+            operand.array, operand.gaps.present, image.nodata, dtypes.of(source.array)
         )
         return image.replace(array=array, nodata=nodata, mask=None)
-    return gaps.marked(image, layer.gaps.present)
+    return gaps.marked(image, operand.gaps.present)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._core import checks
-from gpufilt._core.catalogue import CATALOGUE, Values
-from gpufilt._core.placement import Placement, Span
-from gpufilt._core.typing import Shape
+from gpufilt._base import checks
+from gpufilt._base.typing import Shape
+from gpufilt._calls.catalogue import CATALOGUE, Values
 from gpufilt._devices import to_numpy
+from gpufilt._graph.placement import Placement, Span
 
 
 class Lineage(NamedTuple):

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpufilt import masks
-from gpufilt._core import checks
-from gpufilt._core.catalogue import CATALOGUE
+from gpufilt._base import checks
+from gpufilt._calls.catalogue import CATALOGUE
 
 _LONGEST_TEXT = 100_000
 _WORDS = {"true": True, "false": False, "none": None}

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from gpufilt import _devices
-from gpufilt._core import arrays, checks
+from gpufilt._base import arrays, checks
 from gpufilt._files.image import Image, outline
 from gpufilt._pipeline.chain import Chain
-from gpufilt._pipeline.images import PAGES, as_image, layer_of
-from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.images import PAGES, as_image, operand_of
+from gpufilt._pipeline.operand import Operand
 from gpufilt._pipeline.streaming import Outcome
 
 DEFAULT_BATCH = 16
@@ -67,7 +67,7 @@ class Pipeline:
             A list of them if the last step gives several.
         """
         return self._shaped(
-            self._chain.apply(self._checked(shared), layer_of(image, shared)), image
+            self._chain.apply(self._checked(shared), operand_of(image, shared)), image
         )
 
     def map(
@@ -100,14 +100,14 @@ class Pipeline:
         gpus, size = _devices.gpus_for(device), checks.integer("batch_size", batch_size, 1)
         shared = self._checked(shared)
 
-        def tagged(image: Any) -> tuple[Any, Layer | Exception]:
+        def tagged(image: Any) -> tuple[Any, Operand | Exception]:
             try:
-                layer = layer_of(image, shared)
-                if device == "cpu" and arrays.is_cupy(layer.array):
-                    layer = layer.on(_devices.to_numpy)
+                operand = operand_of(image, shared)
+                if device == "cpu" and arrays.is_cupy(operand.array):
+                    operand = operand.on(_devices.to_numpy)
             except (TypeError, ValueError) as error:  # Raised in its turn, after earlier results.
                 return None, error
-            return outline(image) if isinstance(image, Image) else None, layer
+            return outline(image) if isinstance(image, Image) else None, operand
 
         def delivered(source: Any, outcome: Outcome) -> Any:
             if isinstance(outcome, Exception):
@@ -128,13 +128,13 @@ class Pipeline:
             checks.choice("pages", shared["pages"], PAGES)
         return shared
 
-    def _shaped(self, layers: list[Layer], source: Any) -> Any:
+    def _shaped(self, operands: list[Operand], source: Any) -> Any:
         unpack = (
             functools.partial(as_image, source=source)
             if isinstance(source, Image)
             else operator.attrgetter("array")
         )
-        results = [unpack(layer) for layer in layers]
+        results = [unpack(operand) for operand in operands]
         return results if len(results) != 1 or self._chain.gives_several else results[0]
 
 

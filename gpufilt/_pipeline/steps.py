@@ -1,4 +1,4 @@
-"""One step of a pipeline, applied to layers."""
+"""One step of a pipeline, applied to operands."""
 
 import functools
 import inspect
@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import arrays, checks, dtypes
-from gpufilt._core.adoption import host_array
-from gpufilt._core.catalogue import CATALOGUE, Entry
-from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._base import arrays, checks, dtypes
+from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._calls.catalogue import CATALOGUE, Entry
+from gpufilt._calls.inputs import host_array
 from gpufilt._files import depth
 from gpufilt._files.gaps import present, present_in
-from gpufilt._pipeline import layer as layers
 from gpufilt._pipeline import lineage, parsing
+from gpufilt._pipeline import operand as operands
 from gpufilt._pipeline.calls import Call
 from gpufilt._pipeline.gaps import GappedCall, Gaps
-from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.operand import Operand
 
 
 class Filter:
@@ -52,10 +52,10 @@ class Filter:
                 )
                 self.arguments[key] = array / dtypes.white(array.dtype) if is_drawn_mask else array
 
-    def __call__(self, inputs: list[Layer], shared: Mapping[str, Any]) -> list[Layer]:
+    def __call__(self, inputs: list[Operand], shared: Mapping[str, Any]) -> list[Operand]:
         if self.entry.images == 0:
             return self._applied(inputs, shared)
-        return [result for layer in inputs for result in self._applied([layer], shared)]
+        return [result for operand in inputs for result in self._applied([operand], shared)]
 
     def _axis_counts(self) -> set[int]:
         """How many axes its arguments speak of."""
@@ -70,58 +70,60 @@ class Filter:
                 counts.add(len(value))
         return counts
 
-    def _view(self, layer: Layer, options: dict[str, Any]) -> Layer:
-        """The layer with the axes that this step filters."""
-        if layer.may_widen and "axes" not in options:
+    def _view(self, operand: Operand, options: dict[str, Any]) -> Operand:
+        """The operand with the axes that this step filters."""
+        if operand.may_widen and "axes" not in options:
             # A step that speaks of the axes which a file's names leave out is taken at its word.
-            counts, has_channels = self._axis_counts(), layer.channel_axis is not None
-            named = {layer.placed("axis", options["axis"])} if "axis" in options else set()
-            keywords = layer.keywords()
-            if has_channels and (layer.ndim in counts or keywords["channel_axis"] in named):
-                layer = layer._replace(axes=tuple(range(layer.ndim)), channel_axis=None)
-            elif layer.ndim - has_channels in counts or not named <= {*(keywords["axes"] or named)}:
-                layer = layer._replace(axes=None)
-        axes = options.pop("axes", layer.axes)
-        view = layer._replace(
-            channel_axis=options.pop("channel_axis", layer.channel_axis),
+            counts, has_channels = self._axis_counts(), operand.channel_axis is not None
+            named = {operand.placed("axis", options["axis"])} if "axis" in options else set()
+            keywords = operand.keywords()
+            if has_channels and (operand.ndim in counts or keywords["channel_axis"] in named):
+                operand = operand._replace(axes=tuple(range(operand.ndim)), channel_axis=None)
+            elif operand.ndim - has_channels in counts or not named <= {
+                *(keywords["axes"] or named)
+            }:
+                operand = operand._replace(axes=None)
+        axes = options.pop("axes", operand.axes)
+        view = operand._replace(
+            channel_axis=options.pop("channel_axis", operand.channel_axis),
             axes=axes if axes is None or checks.is_sequence(axes) else (axes,),
         )
         keywords = view.keywords()
-        is_across = layer.may_widen and keywords["channel_axis"] in (keywords["axes"] or ())
+        is_across = operand.may_widen and keywords["channel_axis"] in (keywords["axes"] or ())
         return view._replace(channel_axis=None) if is_across else view
 
-    def _applied(self, inputs: list[Layer], shared: Mapping[str, Any]) -> list[Layer]:
+    def _applied(self, inputs: list[Operand], shared: Mapping[str, Any]) -> list[Operand]:
         """The results for one image, or for the levels of one pyramid."""
-        entry, parameters, layer = self.entry, parsing.settable(self.name), inputs[0]
+        entry, parameters, operand = self.entry, parsing.settable(self.name), inputs[0]
         options = {p.name: shared[p.name] for p in parameters if p.name in shared} | self.arguments
-        view = self._view(layer, options)
+        view = self._view(operand, options)
         options |= view.keywords()
         if "axis" in options:
             options["axis"] = view.placed("axis", options["axis"])
-        images = [layer.array] if entry.images else [[level.array for level in inputs]]
+        images = [operand.array] if entry.images else [[level.array for level in inputs]]
         if entry.images == 2:
             key = parameters[0].name
             other = options.pop(key)
             images.append(
-                _beside(key, self._counts.get(key, other) if layer.maximum else other, layer)
+                _beside(key, self._counts.get(key, other) if operand.maximum else other, operand)
             )
-        if entry.alpha == "own" and layer.alpha is not None:
-            options.setdefault("alpha", layer.alpha)
+        if entry.alpha == "own" and operand.alpha is not None:
+            options.setdefault("alpha", operand.alpha)
 
         call = Call(self.name, options)
-        gapped = layer.gaps and GappedCall(call, [level.gaps for level in inputs if level.gaps])
-        if not layer.alpha or options["channel_axis"] is None or entry.alpha == "own":
-            merged = layer if layer.channel_axis is not None else view
+        gapped = operand.gaps and GappedCall(call, [level.gaps for level in inputs if level.gaps])
+        if not operand.alpha or options["channel_axis"] is None or entry.alpha == "own":
+            merged = operand if operand.channel_axis is not None else view
             results = (gapped or call)(images)
             outputs = [
-                (layer if r.ndim == layer.array.ndim else merged).holding(r) for r in results
+                (operand if r.ndim == operand.array.ndim else merged).holding(r) for r in results
             ]
         else:
-            results = _with_alpha(call, gapped or call, images, dtypes.of(layer.array))
-            outputs = [layer._replace(array=result) for result in results]
+            results = _with_alpha(call, gapped or call, images, dtypes.of(operand.array))
+            outputs = [operand._replace(array=result) for result in results]
         if gapped:
             outputs = list(map(_with_gaps, outputs, gapped.present))
-        return _with_lineage(outputs, inputs, call) if layer.lineage else outputs
+        return _with_lineage(outputs, inputs, call) if operand.lineage else outputs
 
 
 def _with_alpha(
@@ -130,67 +132,67 @@ def _with_alpha(
     policy, channel = call.entry.alpha, call.options["channel_axis"]
     if policy == "kept" or (policy == "weights" and call.values == "difference"):
         colors, rejoins = zip(
-            *(layers.without_opacity(image, channel) for image in images), strict=True
+            *(operands.without_opacity(image, channel) for image in images), strict=True
         )
         return [
             rejoins[0](result, call.placement(index, images[0].ndim))
             for index, result in enumerate(run(list(colors)))
         ]
     if policy == "filtered":
-        return [layers.with_rescaled_opacity(result, channel, source) for result in run(images)]
+        return [operands.with_rescaled_opacity(result, channel, source) for result in run(images)]
     dtype = dtypes.checked("dtype", call.options.get("dtype") or dtypes.smoothed(source))
     real = dtypes.working(source, dtype)
-    weighted = run([layers.premultiplied(image, channel, real) for image in images], dtype=real)
-    return [layers.unpremultiplied(result, channel, dtype) for result in weighted]
+    weighted = run([operands.premultiplied(image, channel, real) for image in images], dtype=real)
+    return [operands.unpremultiplied(result, channel, dtype) for result in weighted]
 
 
-def _with_gaps(layer: Layer, present: Array) -> Layer:
+def _with_gaps(operand: Operand, present: Array) -> Operand:
     """`present` may have a channel for alpha, or lack the axis that alpha has brought back."""
-    assert layer.gaps is not None
-    if layer.alpha and (channel := layer.keywords()["channel_axis"]) is not None:
-        if present.ndim < layer.array.ndim:
+    assert operand.gaps is not None
+    if operand.alpha and (channel := operand.keywords()["channel_axis"]) is not None:
+        if present.ndim < operand.array.ndim:
             present = arrays.namespace(present).expand_dims(present, axis=channel)
-        present = present[arrays.along(channel, slice(layer.array.shape[channel] - 1))]
-    return layer._replace(gaps=layer.gaps._replace(present=present))
+        present = present[arrays.along(channel, slice(operand.array.shape[channel] - 1))]
+    return operand._replace(gaps=operand.gaps._replace(present=present))
 
 
-def _without_channels(layer: Layer, channel: int | None, ndim: int | None = None) -> Shape:
+def _without_channels(operand: Operand, channel: int | None, ndim: int | None = None) -> Shape:
     """The array's shape, with length 1 for its channels if it is to have `ndim` axes."""
-    shape = list(layer.array.shape)
+    shape = list(operand.array.shape)
     if channel is not None:
         shape[channel : channel + 1] = [1] * (ndim in (None, len(shape)))
     return tuple(shape)
 
 
-def _with_lineage(outputs: list[Layer], inputs: list[Layer], call: Call) -> list[Layer]:
+def _with_lineage(outputs: list[Operand], inputs: list[Operand], call: Call) -> list[Operand]:
     channel, results = call.options["channel_axis"], []
     filtered = call.options["axes"] or range(inputs[0].array.ndim - (channel is not None))
-    for index, layer in enumerate(outputs):
-        ndim, coarsest = layer.array.ndim, inputs[-1].lineage
-        assert layer.lineage is not None
+    for index, operand in enumerate(outputs):
+        ndim, coarsest = operand.array.ndim, inputs[-1].lineage
+        assert operand.lineage is not None
         assert coarsest is not None
         is_merged = ndim < inputs[0].array.ndim
         before = _without_channels(inputs[0], channel, ndim)
-        after = _without_channels(layer, None if is_merged else channel)
+        after = _without_channels(operand, None if is_merged else channel)
         values = lineage.values_of(call.name, call.options, is_last=index == len(outputs) - 1)
         gain = lineage.gain_of(call.name, values, call.options, len(filtered))
         # A pyramid lies where its first level does, and has the brightness of its last.
-        own = layer.lineage._replace(gain=coarsest.gain)
+        own = operand.lineage._replace(gain=coarsest.gain)
         own = own.moved(call.placement(index, ndim), before, after).valued(values, gain)
-        results.append(layer._replace(lineage=own))
+        results.append(operand._replace(lineage=own))
     return results
 
 
-def _beside(name: str, other: Any, layer: Layer) -> Array:
-    """A second image on the layer's device, repeated over its batch."""
+def _beside(name: str, other: Any, operand: Operand) -> Array:
+    """A second image on the operand's device, repeated over its batch."""
     if not arrays.is_standard(other) or arrays.namespace(other) is not arrays.namespace(
-        layer.array
+        operand.array
     ):
-        other = arrays.copy_beside(host_array(name, other), layer.array)
-    shape = tuple(layer.array.shape)
-    if other.ndim < layer.ndim or tuple(other.shape) != shape[len(shape) - other.ndim :]:
+        other = arrays.copy_beside(host_array(name, other), operand.array)
+    shape = tuple(operand.array.shape)
+    if other.ndim < operand.ndim or tuple(other.shape) != shape[len(shape) - other.ndim :]:
         raise ValueError(
-            f"{name} must have the image's shape {shape[layer.batch :]}, not {tuple(other.shape)}"
+            f"{name} must have the image's shape {shape[operand.batch :]}, not {tuple(other.shape)}"
         )
     return arrays.namespace(other).broadcast_to(other, shape)
 
@@ -201,41 +203,41 @@ class Function:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
-    def __call__(self, inputs: list[Layer], shared: Mapping[str, Any]) -> list[Layer]:
+    def __call__(self, inputs: list[Operand], shared: Mapping[str, Any]) -> list[Operand]:
         try:
             named = set(inspect.signature(self.function).parameters) - set(
                 getattr(self.function, "keywords", ())
             )
         except ValueError:  # A compiled function without a signature.
             named = set()
-        outputs: list[Layer] = []
-        for layer in inputs:
-            options = {**shared, **layer.keywords()}
+        outputs: list[Operand] = []
+        for operand in inputs:
+            options = {**shared, **operand.keywords()}
             result = self.function(
-                layer.array, **{k: v for k, v in options.items() if k in named and v is not None}
+                operand.array, **{k: v for k, v in options.items() if k in named and v is not None}
             )
             results = result if isinstance(result, list | tuple) else [result]
-            outputs += (_after_function(layer, array) for array in results)
+            outputs += (_after_function(operand, array) for array in results)
         return outputs
 
 
-def _after_function(layer: Layer, array: Array) -> Layer:
+def _after_function(operand: Operand, array: Array) -> Operand:
     """Nothing is known of a function's window or units, so gaps and units stay as they were."""
-    result = layer.holding(array)
+    result = operand.holding(array)
     if result.lineage is None:
         return result
-    channel = layer.keywords()["channel_axis"]
-    is_merged = array.ndim != layer.array.ndim
-    before = _without_channels(layer, channel, array.ndim)
+    channel = operand.keywords()["channel_axis"]
+    is_merged = array.ndim != operand.array.ndim
+    before = _without_channels(operand, channel, array.ndim)
     after = _without_channels(result, None if is_merged else channel)
     result = result._replace(lineage=result.lineage.moved(None, before, after))
-    if layer.gaps is None or array.shape == layer.array.shape:
+    if operand.gaps is None or array.shape == operand.array.shape:
         return result
-    present = present_in(array, layer.gaps.nodata)
+    present = present_in(array, operand.gaps.nodata)
     if before == after and channel is not None:
         xp = arrays.namespace(array)
-        present = present & xp.all(layer.gaps.present, axis=channel, keepdims=not is_merged)
-    return _with_gaps(result._replace(gaps=Gaps(present, layer.gaps.nodata)), present)
+        present = present & xp.all(operand.gaps.present, axis=channel, keepdims=not is_merged)
+    return _with_gaps(result._replace(gaps=Gaps(present, operand.gaps.nodata)), present)
 
 
 Step = Filter | Function

@@ -14,35 +14,35 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._core.typing import Array
-from gpufilt._pipeline.layer import Layer
+from gpufilt._base.typing import Array
+from gpufilt._pipeline.operand import Operand
 
 Tag = TypeVar("Tag")
-Apply = Callable[[Layer], list[Layer]]
+Apply = Callable[[Operand], list[Operand]]
 # An image's results, or why it has none. A failure is passed along, so that it stops no other image.
-Outcome = list[Layer] | Exception
+Outcome = list[Operand] | Exception
 
 _STREAMS_PER_GPU = 3  # One uploading, one computing and one downloading.
 _BYTES_PER_STACK = 64 << 20
 
 
-def attempted(chain: Apply, layer: Layer | Exception) -> Outcome:
+def attempted(chain: Apply, operand: Operand | Exception) -> Outcome:
     """The chain's results, or the exception that came in or came up."""
     try:
-        return layer if isinstance(layer, Exception) else chain(layer)
+        return operand if isinstance(operand, Exception) else chain(operand)
     except Exception as error:
         return error
 
 
-def _is_stackable(layer: Layer) -> bool:
-    return isinstance(layer.array, np.ndarray) and layer.array.size > 0 and layer.gaps is None
+def _is_stackable(operand: Operand) -> bool:
+    return isinstance(operand.array, np.ndarray) and operand.array.size > 0 and operand.gaps is None
 
 
-def _alone(chain: Apply, gpu: int, layer: Layer) -> list[Layer]:
+def _alone(chain: Apply, gpu: int, operand: Operand) -> list[Operand]:
     """An image with gaps takes their mask along to the GPU. Others are filtered where they are."""
-    if layer.gaps is None or not isinstance(layer.array, np.ndarray):
-        return chain(layer)
-    results = chain(layer.on(functools.partial(_devices.to_device, device=f"cuda:{gpu}")))
+    if operand.gaps is None or not isinstance(operand.array, np.ndarray):
+        return chain(operand)
+    results = chain(operand.on(functools.partial(_devices.to_device, device=f"cuda:{gpu}")))
     return [result.on(_devices.to_numpy) for result in results]
 
 
@@ -53,14 +53,14 @@ def _pinned(shape: tuple[int, ...], dtype: Any) -> Array:
 class _Run(NamedTuple):
     """Consecutive images that are alike, copied into one pinned buffer as they arrive."""
 
-    template: Layer
+    template: Operand
     buffer: Array
     tags: list[Any]
 
-    def admits(self, layer: Layer | Exception) -> bool:
-        if isinstance(layer, Exception) or not _is_stackable(layer):
+    def admits(self, operand: Operand | Exception) -> bool:
+        if isinstance(operand, Exception) or not _is_stackable(operand):
             return False
-        return (layer[1:], layer.array.shape, layer.array.dtype) == (
+        return (operand[1:], operand.array.shape, operand.array.dtype) == (
             self.template[1:],
             self.buffer.shape[1:],
             self.buffer.dtype,
@@ -72,7 +72,7 @@ class _Lane(NamedTuple):
     stream: Any
 
 
-class _Flight:
+class _InFlightBatch:
     """Some of a run's images, on their way through one stream."""
 
     def __init__(self, chain: Apply, run: _Run, part: slice, lane: _Lane, stacked: bool) -> None:
@@ -89,15 +89,15 @@ class _Flight:
         if stacked and len(run.tags[part]) > 1 and isinstance(self._outcome, Exception):
             self._outcome = Exception()  # The real one's traceback holds memory that a retry needs.
 
-    def _enqueue(self, template: Layer) -> list[Layer]:
+    def _enqueue(self, template: Operand) -> list[Operand]:
         cupy, host = _devices.cupy(), self._run.buffer[self._part]
         images = cupy.empty(host.shape, host.dtype)
         images.set(host, stream=self._lane.stream)
-        layer = template._replace(
+        operand = template._replace(
             array=images if self._stacked else images[0], batch=template.batch + self._stacked
         )
         # The device results must outlive their downloads.
-        self._results = [(r, cupy.ascontiguousarray(r.array)) for r in self._chain(layer)]
+        self._results = [(r, cupy.ascontiguousarray(r.array)) for r in self._chain(operand)]
         return [
             result._replace(
                 array=array.get(
@@ -129,14 +129,14 @@ class _Flight:
                 yield tag, outcome
             else:  # Alone, an image may fit in memory, or be the only one at fault.
                 alone = slice(self._part.start + index, self._part.start + index + 1)
-                yield from _Flight(self._chain, self._run, alone, self._lane, False).land()
+                yield from _InFlightBatch(self._chain, self._run, alone, self._lane, False).land()
 
 
 def on_gpus(
     chain: Apply,
-    items: Iterable[tuple[Tag, Layer | Exception]],
+    items: Iterable[tuple[Tag, Operand | Exception]],
     gpus: list[int],
-    stack_limit: Callable[[Layer], int],
+    stack_limit: Callable[[Operand], int],
 ) -> Iterator[tuple[Tag, Outcome]]:
     """Each item's outcome, in order. Arrays that are not on the host are filtered where they are."""
     cupy, streams = _devices.cupy(), []
@@ -144,13 +144,13 @@ def on_gpus(
         with cupy.cuda.Device(gpu):
             streams.append(_Lane(gpu, cupy.cuda.Stream(non_blocking=True)))
     turns = itertools.cycle(streams)
-    flights: collections.deque[_Flight] = collections.deque()
+    flights: collections.deque[_InFlightBatch] = collections.deque()
 
     def launch(run: _Run, keep_flying: int) -> Iterator[tuple[Tag, Outcome]]:
         share = -(-len(run.tags) // len(gpus))
         for start in range(0, len(run.tags), share):
             part = slice(start, min(start + share, len(run.tags)))
-            flights.append(_Flight(chain, run, part, next(turns), share > 1))
+            flights.append(_InFlightBatch(chain, run, part, next(turns), share > 1))
             while len(flights) > keep_flying:
                 yield from flights.popleft().land()
 
@@ -160,20 +160,20 @@ def on_gpus(
 
     run = None
     try:
-        for tag, layer in items:
-            if run is not None and not run.admits(layer):
+        for tag, operand in items:
+            if run is not None and not run.admits(operand):
                 yield from launch(run, len(streams) - 1)
                 run = None
-            if isinstance(layer, Exception) or not _is_stackable(layer):
+            if isinstance(operand, Exception) or not _is_stackable(operand):
                 yield from drain()
-                yield tag, attempted(functools.partial(_alone, chain, next(turns).gpu), layer)
+                yield tag, attempted(functools.partial(_alone, chain, next(turns).gpu), operand)
                 continue
             if run is None:
                 count = len(gpus) * max(
-                    min(stack_limit(layer), _BYTES_PER_STACK // layer.array.nbytes), 1
+                    min(stack_limit(operand), _BYTES_PER_STACK // operand.array.nbytes), 1
                 )
-                run = _Run(layer, _pinned((count, *layer.array.shape), layer.array.dtype), [])
-            run.buffer[len(run.tags)] = layer.array
+                run = _Run(operand, _pinned((count, *operand.array.shape), operand.array.dtype), [])
+            run.buffer[len(run.tags)] = operand.array
             run.tags.append(tag)
             if len(run.tags) == len(run.buffer):
                 yield from launch(run, len(streams) - 1)

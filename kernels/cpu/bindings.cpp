@@ -45,7 +45,7 @@ bool signal_raised() {
     return PyErr_CheckSignals() != 0;
 }
 
-Workforce workforce_of(int threads, bool on_main_thread) {
+Threads threads_of(int threads, bool on_main_thread) {
     require(threads >= 1, "threads must be positive");
     return {threads, on_main_thread ? signal_raised : nullptr};
 }
@@ -120,7 +120,7 @@ public:
                   Border(border),
                   fill,
                   fill_bits,
-                  workforce_of(threads, on_main_thread)};
+                  threads_of(threads, on_main_thread)};
     }
 
     int separable(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool magnitude, bool skip_zeros,
@@ -263,7 +263,7 @@ private:
 Planes planes_of(const Stack& stack, int threads, bool on_main_thread) {
     require(stack.size(), "empty array");
     return {stack.data(), i64(stack.shape(0)), i64(stack.shape(1)), i64(stack.shape(2)),
-            workforce_of(threads, on_main_thread)};
+            threads_of(threads, on_main_thread)};
 }
 
 std::vector<const char*> supported_levels() {

@@ -87,26 +87,26 @@ void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover, T nan
                 across.filter(y, ring.rows()[0], ring.reader.ahead(y + 1));
                 continue;
             }
-            reduce_rows<Op, T>(ring.rows(), size, column[0] + ring.reader.lent_first(), ring.reader.lent_length());
+            reduce_rows<Op, T>(ring.rows(), size, column[0] + ring.reader.direct_first(), ring.reader.direct_length());
             go_across(ring.reader, y);
         }
         return;
     }
     Reader<T> reader(frame, tile, nan);
-    const i64 first = reader.lent_first(), count = reader.lent_length();
+    const i64 first = reader.direct_first(), count = reader.direct_length();
     T* const out = column[0] + first;
     // A block's rows become suffixes, each in the slot after its own; new rows fill the slots in turn.
     Rows<T> slots(size + 1, length), prefixes(2, length);
     std::vector<const T*> block(size);
-    for (i64 i = 0; i < size - 1; ++i) block[i] = reader.borrow(0, i, slots[i]);
+    for (i64 i = 0; i < size - 1; ++i) block[i] = reader.view(0, i, slots[i]);
     for (i64 y = 0; y < tile.rows; y += size) {
-        block[size - 1] = reader.borrow(0, y + size - 1, slots[size]);
+        block[size - 1] = reader.view(0, y + size - 1, slots[size]);
         const auto suffix = [&](i64 i) { return i == size - 1 ? block[i] : slots[i + 1]; };
         for (i64 i = size - 2; i >= 0; --i) reduce_pair<Op>(block[i], suffix(i + 1), i ? slots[i + 1] : out, count);
         go_across(reader, y);
         const T* prefix = nullptr;
         for (i64 i = 1; i < size && y + i < tile.rows; ++i) {
-            const T *const entering = block[i - 1] = reader.borrow(0, y + size + i - 1, slots[i - 1]), *const rest =
+            const T *const entering = block[i - 1] = reader.view(0, y + size + i - 1, slots[i - 1]), *const rest =
                                                                                                            suffix(i);
             T* const extended = prefixes[i % 2];
             if (i == 1) reduce_pair<Op>(rest, entering, out, count);
@@ -151,8 +151,8 @@ void slide_tile(const Frame& frame, const Tile& tile, const Cover& cover, T, con
     Rows<Stored> spare(3, reader.length());
     Rows<T> sums(1, reader.length());
     for (i64 y = 1 - size; y < tile.rows; ++y) {
-        const Stored* leaving = y > 0 ? reader.borrow(0, y - 1, spare[0]) : spare[2];
-        slide(reader.borrow(0, y + size - 1, spare[1]), leaving, sums[0] + reader.lent_first(), reader.lent_length());
+        const Stored* leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
+        slide(reader.view(0, y + size - 1, spare[1]), leaving, sums[0] + reader.direct_first(), reader.direct_length());
         if (y < 0) continue;
         reader.pad(sums[0], T(0));
         across.filter(y, sums[0], reader.ahead(y + size + 1));

@@ -57,7 +57,7 @@ i64 strip_pixels(const Frame& frame, i64 rows, i64 element_bytes) {
 int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const Tile&)>& body) {
     const i64 planes = frame.out_planes(), height = frame.y.out_length, width = frame.x.out_length;
     const i64 operations = i64(std::min(1e18, double(planes * height * width * frame.channels) * double(tiling.cost)));
-    const i64 threads = frame.workforce.threads, worthwhile = std::max<i64>(operations / kOperationsPerTask, 1);
+    const i64 threads = frame.threads.count, worthwhile = std::max<i64>(operations / kOperationsPerTask, 1);
 
     i64 pixels = tiling.pixels, rows = tiling.row_multiple;
     if (!tiling.exact) {
@@ -73,7 +73,7 @@ int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const 
     }
     const i64 strips = divide_up(width, pixels), bands = divide_up(height, rows), tiles = planes * bands * strips;
     const i64 per_task = divide_up(tiles, worthwhile);
-    return parallel_for(frame.workforce, divide_up(tiles, per_task), [&](i64 task) {
+    return parallel_for(frame.threads, divide_up(tiles, per_task), [&](i64 task) {
         for (i64 i = task * per_task; i < std::min(tiles, (task + 1) * per_task); ++i) {
             const i64 x = i % strips * pixels, y = i / strips % bands * rows;
             body({i / (strips * bands), y, std::min(rows, height - y), x, std::min(pixels, width - x)});

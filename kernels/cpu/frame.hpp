@@ -40,7 +40,7 @@ struct Frame {
     Border border;
     double fill;    // Outside the image, for arithmetic.
     u64 fill_bits;  // The same in the input's own type, for ranks.
-    Workforce workforce;
+    Threads threads;
 
     i64 out_planes() const;
     i64 window_planes() const;

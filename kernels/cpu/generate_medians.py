@@ -20,7 +20,7 @@ SHAPES = [
 ]
 
 # Loaded by path: the package cannot be imported while it is being built.
-networks = runpy.run_path(str(Path(__file__).parents[2] / "gpufilt/_planning/networks.py"))
+networks = runpy.run_path(str(Path(__file__).parents[2] / "gpufilt/_engines/compiled/networks.py"))
 
 
 def median_struct(columns: int, length: int) -> str:

@@ -64,7 +64,7 @@ void hysteresis(const Planes& planes) {
     const i64 band_rows = std::max<i64>(kPixelsPerBand / width, 16), bands = divide_up(height, band_rows);
     const auto plane = [&](i64 index) { return planes.data + index * height * width; };
     const auto for_bands = [&](auto&& body) {
-        parallel_for(planes.workforce, planes.count * bands, [&](i64 task) {
+        parallel_for(planes.threads, planes.count * bands, [&](i64 task) {
             const i64 top = task % bands * band_rows;
             body(plane(task / bands), top, std::min(top + band_rows, height));
         });
@@ -73,7 +73,7 @@ void hysteresis(const Planes& planes) {
         Flood flood(data, width, top, bottom);
         for (i64 y = top; y < bottom; ++y) flood.from_row(y, strong_ridge);
     });
-    parallel_for(planes.workforce, planes.count, [&](i64 index) {
+    parallel_for(planes.threads, planes.count, [&](i64 index) {
         Flood flood(plane(index), width, 0, height);
         for (i64 seam = band_rows; seam < height; seam += band_rows)
             for (const i64 y : {seam - 1, seam})

@@ -32,7 +32,7 @@ struct Run {
 };
 void run_extreme(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
 
-// A selection network as `gpufilt._planning.networks.as_program` lays it out.
+// A selection network as `gpufilt._engines.compiled.networks.as_program` lays it out.
 struct Program {
     i64 scratch;
     std::vector<std::array<i32, 4>> exchanges;
@@ -54,7 +54,7 @@ void ridges(const Frame& frame, const Bank& gradient, double low, double high, b
 struct Planes {
     u8* data;
     i64 count, height, width;
-    Workforce workforce;
+    Threads threads;
 };
 void hysteresis(const Planes& planes);
 void thin(const Planes& planes, const u8* removable, i64 max_iterations);

@@ -190,7 +190,7 @@ template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& 
             Key* out = writer.line(y);
             for (std::size_t i = 0; i < line.size(); ++i) rows[i] = ring.at(line[i], channels);
             if (shared) {
-                network->sort(rows.data(), ring.reader.lent_first(), sorted, ring.reader.lent_length());
+                network->sort(rows.data(), ring.reader.direct_first(), sorted, ring.reader.direct_length());
                 for (std::size_t i = 0; i < line.size(); ++i) ring.reader.pad(sorted[i], ring.reader.fill());
                 network->select(sorted, channels, out, writer.length,
                                 ring.reader.ahead(y + frame.y.size + 1, ring.reader.planes() - 1));

@@ -44,16 +44,16 @@ struct Job {
     }
 };
 
-struct Shift {
+struct WorkerState {
     Job* job = nullptr;
     bool is_caller = false;
     std::int64_t operations = 0;
 };
-thread_local Shift shift;
+thread_local WorkerState worker;
 
 void work(Job& job, bool is_caller) {
-    const Shift outer = shift;  // A signal handler may filter while its thread is in here.
-    shift = {&job, is_caller, 0};
+    const WorkerState outer = worker;  // A signal handler may filter while its thread is in here.
+    worker = {&job, is_caller, 0};
     // Another library may have left this thread flushing subnormals, or rounding another way.
     std::fenv_t environment;
     std::fegetenv(&environment);
@@ -65,7 +65,7 @@ void work(Job& job, bool is_caller) {
     }
     job.flags |= std::fetestexcept(kWatchedFlags);
     std::fesetenv(&environment);
-    shift = outer;
+    worker = outer;
 }
 
 class Pool {
@@ -126,9 +126,9 @@ Pool* pool = [] {
 
 }  // namespace
 
-int parallel_for(const Workforce& workforce, std::int64_t count, const std::function<void(std::int64_t)>& task) {
-    const int helpers = int(std::min<std::int64_t>(workforce.threads, count)) - 1;
-    Job job{task, count, workforce.interrupted, helpers};
+int parallel_for(const Threads& threads, std::int64_t count, const std::function<void(std::int64_t)>& task) {
+    const int helpers = int(std::min<std::int64_t>(threads.count, count)) - 1;
+    Job job{task, count, threads.interrupted, helpers};
     if (helpers > 0) pool->offer(job);
     work(job, true);
     if (helpers > 0) pool->withdraw(job);
@@ -137,7 +137,7 @@ int parallel_for(const Workforce& workforce, std::int64_t count, const std::func
 }
 
 void checkpoint(std::int64_t operations) {
-    Shift& mine = shift;
+    WorkerState& mine = worker;
     if ((mine.operations += operations) < kOperationsPerCheck || !mine.job) return;
     mine.operations = 0;
     if (mine.is_caller) mine.job->poll();

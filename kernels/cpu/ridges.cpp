@@ -1,5 +1,5 @@
 // Canny's first half in one pass: gradient, strength, suppression of non-maxima, thresholds.
-// `gpufilt._core.primitives.Ridges` states the rule and why it has a tolerance.
+// `gpufilt._graph.primitives.Ridges` states the rule and why it has a tolerance.
 #include <cmath>
 
 #include "separable.hpp"

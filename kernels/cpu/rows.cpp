@@ -17,7 +17,7 @@ template <class T> Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan
             else fetched_.push_back({x * channels + c, source * channels + c});
         }
     }
-    lends_ =
+    reads_in_place_ =
         is_read_as<T>(frame.in_type) && fetched_.empty() && (end_ - begin_) * channels * i64(sizeof(T)) >= kSlackBytes;
 }
 
@@ -48,15 +48,15 @@ template <class T> Ahead Reader<T>::ahead(i64 row, i64 plane) const {
     return {std::uintptr_t(from) + (left_ + begin_) * frame_.channels * bytes, from ? bytes : 0};
 }
 
-template <class T> const T* Reader<T>::borrow(i64 plane, i64 row, T* spare) {
-    if (const char* from = lends_ ? source_row(plane, row) : nullptr)
+template <class T> const T* Reader<T>::view(i64 plane, i64 row, T* spare) {
+    if (const char* from = reads_in_place_ ? source_row(plane, row) : nullptr)
         return reinterpret_cast<const T*>(from) + (left_ + begin_) * frame_.channels;
     read(plane, row, spare);
-    return spare + lent_first();
+    return spare + direct_first();
 }
 
-template <class T> Ring<T>::Ring(const Frame& frame, const Tile& tile, i64 depth, bool borrows, T nan)
-    : reader(frame, tile, nan), depth_(depth), borrows_(borrows), rows_(depth * reader.planes(), reader.length()),
+template <class T> Ring<T>::Ring(const Frame& frame, const Tile& tile, i64 depth, bool in_place, T nan)
+    : reader(frame, tile, nan), depth_(depth), in_place_(in_place), rows_(depth * reader.planes(), reader.length()),
       order_(2 * depth * reader.planes()) {}
 
 template <class T> Ring<T>::~Ring() = default;
@@ -67,9 +67,9 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
         const i64 ahead = first_slot_ + next_ - first, slot = ahead < depth_ ? ahead : ahead - depth_;
         for (i64 plane = 0; plane < reader.planes(); ++plane) {
             T* const spare = rows_[plane * depth_ + slot];
-            if (!borrows_) reader.read(plane, next_, spare);
+            if (!in_place_) reader.read(plane, next_, spare);
             const T** const place = &order_[2 * depth_ * plane + slot];
-            place[0] = place[depth_] = borrows_ ? reader.borrow(plane, next_, spare) : spare;
+            place[0] = place[depth_] = in_place_ ? reader.view(plane, next_, spare) : spare;
         }
     }
 }

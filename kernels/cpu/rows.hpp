@@ -22,13 +22,13 @@ public:
     Ahead ahead(i64 row, i64 plane = 0) const;
 
     // A pass down the columns may come before the border, and so read the image in place. It takes
-    // `borrow`ed rows, fills `lent_length()` elements from `lent_first()` on, and then calls `pad`.
+    // rows from `view`, fills `direct_length()` elements from `direct_first()` on, and then calls `pad`.
     // Only rows shorter than kSlackBytes may be overrun, and those are never the image's own.
-    const T* borrow(i64 plane, i64 row, T* spare);
-    i64 lent_first() const { return lends_ ? begin_ * frame_.channels : 0; }
-    i64 lent_length() const { return lends_ ? (end_ - begin_) * frame_.channels : length(); }
+    const T* view(i64 plane, i64 row, T* spare);
+    i64 direct_first() const { return reads_in_place_ ? begin_ * frame_.channels : 0; }
+    i64 direct_length() const { return reads_in_place_ ? (end_ - begin_) * frame_.channels : length(); }
     template <class U> void pad(U* row, U fill) const {
-        if (lends_) apply_border(row, fill);
+        if (reads_in_place_) apply_border(row, fill);
     }
     T fill() const { return fill_; }
 
@@ -52,15 +52,15 @@ private:
     T fill_;
     const std::vector<const char*> planes_;
     const i64 top_, left_, pixels_, begin_, end_;
-    bool lends_;
+    bool reads_in_place_;
     std::vector<Move> copied_, fetched_;
     std::vector<i64> filled_;
 };
 
-// The latest `depth` rows of each plane of the window: whole ones, or borrowed ones.
+// The latest `depth` rows of each plane of the window: whole ones, or views.
 template <class T> class Ring {
 public:
-    Ring(const Frame& frame, const Tile& tile, i64 depth, bool borrows = false, T nan = kHighest<T>);
+    Ring(const Frame& frame, const Tile& tile, i64 depth, bool in_place = false, T nan = kHighest<T>);
     ~Ring();
 
     // Makes rows [first, first + count) available; `first` never goes back.
@@ -73,7 +73,7 @@ public:
 
 private:
     const i64 depth_;
-    const bool borrows_;
+    const bool in_place_;
     Rows<T> rows_;
     std::vector<const T*> order_;  // Twice around, so that any window of rows is contiguous here.
     i64 first_slot_ = 0, next_ = 0;

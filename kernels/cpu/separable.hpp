@@ -24,7 +24,7 @@ public:
     SeparableRows(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms)
         : frame_(frame), terms_(terms), rows_(tile.rows),
           group_(frame.y.step == 1 && frame.y.size > kRowsAtOnce && tile.rows >= kRowsAtOnce ? kRowsAtOnce : 1),
-          ring_(frame, tile, frame.y.size + group_ - 1, borrows()), length_(ring_.reader.length()),
+          ring_(frame, tile, frame.y.size + group_ - 1, in_place()), length_(ring_.reader.length()),
           columns_(i64(terms.size()) * group_, length_), phases_(frame.x.step > 1 ? frame.x.step : 0, length_),
           out_length_(tile.pixels * frame.channels), pointers_(std::max(frame.y.size, frame.x.size)) {}
 
@@ -63,7 +63,7 @@ public:
     }
 
     const T* centre() const {
-        return ring_.rows()[current_ + frame_.y.before] + (frame_.x.before * frame_.channels - lent_first());
+        return ring_.rows()[current_ + frame_.y.before] + (frame_.x.before * frame_.channels - direct_first());
     }
 
 private:
@@ -76,12 +76,12 @@ private:
         first_ = row;
         count_ = std::min(group_, rows_ - row);
         ring_.advance(row * frame_.y.step, frame_.y.size + count_ - 1);
-        const i64 length = borrows() ? ring_.reader.lent_length() : length_;
+        const i64 length = in_place() ? ring_.reader.direct_length() : length_;
         for (std::size_t term = 0; term < terms_.size(); ++term) {
             if (is_passed_through(term)) continue;
             const Taps<T>& taps = terms_[term].down;
             T* out[kRowsAtOnce] = {};
-            for (i64 r = 0; r < count_; ++r) out[r] = columns_[term * group_ + r] + lent_first();
+            for (i64 r = 0; r < count_; ++r) out[r] = columns_[term * group_ + r] + direct_first();
             const bool stacks = count_ == kRowsAtOnce && taps.complete;
             if (stacks) stack_down(taps, out, length);
             for (i64 r = 0; r < count_ && !stacks; ++r) {
@@ -89,7 +89,7 @@ private:
                 weighted_sum(pointers_.data(), taps.weights.data(), taps.count(), T(0), out[r], length);
             }
             const T outside = ring_.reader.fill() == 0 ? 0 : ring_.reader.fill() * taps.sum();
-            for (i64 r = 0; r < count_ && borrows(); ++r) ring_.reader.pad(columns_[term * group_ + r], outside);
+            for (i64 r = 0; r < count_ && in_place(); ++r) ring_.reader.pad(columns_[term * group_ + r], outside);
         }
     }
 
@@ -108,8 +108,8 @@ private:
     }
 
     // More of the image's own rows than this compete for the same cache sets, and copies are faster.
-    bool borrows() const { return frame_.y.size > 1 && frame_.y.size <= 5; }
-    i64 lent_first() const { return borrows() ? ring_.reader.lent_first() : 0; }
+    bool in_place() const { return frame_.y.size > 1 && frame_.y.size <= 5; }
+    i64 direct_first() const { return in_place() ? ring_.reader.direct_first() : 0; }
 
     // Deals pixels into `step` rows, so that a decimating pass reads contiguously.
     void split_phases(const T* __restrict row) {

@@ -51,7 +51,7 @@ void thin_plane(u8* plane, i64 height, i64 width, const u8* removable, i64 max_i
 }  // namespace
 
 void thin(const Planes& planes, const u8* removable, i64 max_iterations) {
-    parallel_for(planes.workforce, planes.count, [&](i64 index) {
+    parallel_for(planes.threads, planes.count, [&](i64 index) {
         thin_plane(planes.data + index * planes.height * planes.width, planes.height, planes.width, removable,
                    max_iterations);
     });

@@ -11,20 +11,20 @@ DEVICE Value shrink_gain(const Value* __restrict__ weights, const Axis& axis, In
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     axis(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Lines lines, Value total,
-         Value offset, Fill fill, Headroom headroom) {
+         Value offset, Fill fill, Prescale prescale) {
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     const LineTile mine(lines, SPAN);
     Value sums[RUN] = {};
     for (Index done = 0; done < lines.axis.size; done += CHUNK) {
         const int count = lesser<Index>(CHUNK, lines.axis.size - done);
         if (done) __syncthreads();
-        mine.load(tile, in, done, SPAN + count - 1, fill, headroom);
+        mine.load(tile, in, done, SPAN + count - 1, fill, prescale);
         __syncthreads();
         if (mine.has_outputs(SPAN))
             add_line(sums, tile + mine.group * RUN * LANES + mine.lane, LANES, weights + done, count);
     }
     mine.store(tile, sums, SPAN, out, [&](Value sum, Index position) {
         if (lines.border == SHRINK) sum *= shrink_gain(weights, lines.axis, position, total);
-        return headroom.raised(sum) + offset;
+        return prescale.raised(sum) + offset;
     });
 }

@@ -20,7 +20,7 @@ template <class S> DEVICE Value get(const S* at) {
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     box_columns(const In* __restrict__ in, Out* out, Stash* stash, Columns g, Value offset, Fill fill,
-                Headroom headroom) {
+                Prescale prescale) {
     const Index job = Index(blockIdx.x) * THREADS + threadIdx.x, line = job / g.inner / g.segments;
     if (line >= g.count) return;
     const Index first = job / g.inner % g.segments * g.axis.size,
@@ -29,7 +29,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     const Index target = (line * g.axis.out_length + first) * g.inner + job % g.inner;
     const auto input = [&](Index k) {
         const Index i = source_index(first + k - g.axis.before, g.axis.length, g.border);
-        return headroom.lowered(i < 0 ? fill_value(fill) : to_value(in[source + i * g.inner]));
+        return prescale.lowered(i < 0 ? fill_value(fill) : to_value(in[source + i * g.inner]));
     };
 
     const Value last = input(g.axis.size - 1);
@@ -42,6 +42,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     for (Index k = 0; k < outputs; ++k) {
         if (k) joined = join(joined, input(g.axis.size + k - 1));
         const Value window = join(get(stash + target + k * g.inner), joined);
-        out[target + k * g.inner] = from_value(finish_box(window, g.axis, g.border, first + k, offset, headroom));
+        out[target + k * g.inner] = from_value(finish_box(window, g.axis, g.border, first + k, offset, prescale));
     }
 }

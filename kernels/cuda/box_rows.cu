@@ -5,12 +5,12 @@
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     box_rows(const In* __restrict__ in, Out* __restrict__ out, Lines lines, Value offset, Fill fill,
-             Headroom headroom) {
+             Prescale prescale) {
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     Value* const totals = tile + SPAN * LANES;
     const int size = lines.axis.size, outputs = (SPAN - size + 1) / RUN * RUN;
     const LineTile mine(lines, outputs);
-    mine.load(tile, in, 0, outputs + size - 1, fill, headroom);
+    mine.load(tile, in, 0, outputs + size - 1, fill, prescale);
     __syncthreads();
 
     const Value* const own = tile + mine.group * RUN * LANES + mine.lane;
@@ -39,6 +39,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         }
     }
     mine.store(tile, results, outputs, out, [&](Value joined, Index position) {
-        return finish_box(joined, lines.axis, lines.border, position, offset, headroom);
+        return finish_box(joined, lines.axis, lines.border, position, offset, prescale);
     });
 }

@@ -88,7 +88,7 @@ DEVICE Value join(Value a, Value b) {
 
 // Float32 input is scaled down by a power of two while it is summed, so that values near the
 // type's maximum cannot overflow on the way to a result that fits.
-struct Headroom {
+struct Prescale {
     static constexpr bool needed = IN_IS_FLOAT && sizeof(In) == 4 && sizeof(Value) == 4 && !IS_KEY;
     float down, up;
 

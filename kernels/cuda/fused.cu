@@ -54,7 +54,7 @@ constexpr int RESIDENT_BLOCKS = SIZE_Y * TERMS * sizeof(Value) > 100 ? 2 : 4;
 #endif
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
-    fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks, Fill fill, Headroom headroom) {
+    fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks, Fill fill, Prescale prescale) {
     Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
     Index* const out_starts = row_starts + INPUT_ROWS;
     Value* const tile = reinterpret_cast<Value*>(shared_memory + INPUT_ROWS + ROWS * STAGES);
@@ -80,7 +80,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
     Value sums[TERMS][OPEN_SUMS];
     const auto take_row = [&](int first_row, int i) {
         const Index start = row_starts[first_row + i];
-        const Value value = headroom.lowered((start | column) < 0 ? fill_value(fill) : to_value(in[start + column]));
+        const Value value = prescale.lowered((start | column) < 0 ? fill_value(fill) : to_value(in[start + column]));
 #pragma unroll
         for (int term = 0; term < TERMS; ++term)
 #pragma unroll
@@ -163,8 +163,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
                     else if (SHRUNK)
                         value *=
                             shrink_gain(masks.down[0], g.y, y) * shrink_gain(masks.across[0], g.x, left + i / CHANNELS);
-                    if (KEEP) value += masks.keep * headroom.lowered(to_value(in[out_starts[first_row + r] + i]));
-                    value = headroom.raised(value) + masks.offset;
+                    if (KEEP) value += masks.keep * prescale.lowered(to_value(in[out_starts[first_row + r] + i]));
+                    value = prescale.raised(value) + masks.offset;
                 }
                 out[out_starts[first_row + r] + i] = from_value(value);
             }

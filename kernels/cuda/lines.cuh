@@ -37,10 +37,10 @@ struct LineTile {
     }
 
     template <class F>
-    DEVICE void load(Value* tile, const In* __restrict__ in, Index skip, int count, F fill, Headroom headroom) const {
+    DEVICE void load(Value* tile, const In* __restrict__ in, Index skip, int count, F fill, Prescale prescale) const {
         for_each(skip, count, [&](int at, Index line, Index position) {
             const Index i = source_index(position - lines.axis.before, lines.axis.length, lines.border);
-            tile[at] = headroom.lowered(i < 0 ? fill_value(fill)
+            tile[at] = prescale.lowered(i < 0 ? fill_value(fill)
                                               : to_value(in[(line * lines.axis.length + i) * lines.inner + inner]));
         });
     }

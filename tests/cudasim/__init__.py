@@ -10,7 +10,8 @@ Also logged: `transfer_log`, `compile_log` and `sync_log`. See docs/gpu.md.
 import contextlib
 
 from gpufilt import _devices
-from gpufilt._core import arrays, replay
+from gpufilt._base import arrays
+from gpufilt._calls import replay
 from gpufilt._engines.cuda import launch
 from tests.cudasim import modules
 from tests.cudasim.machine import Machine, SimulatorError, machines

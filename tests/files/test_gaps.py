@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_arguments
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_arguments
 from gpufilt.io import Image
 
 GLOBAL = ("canny", "normalize", "thin", "drop_shadow")

@@ -13,7 +13,7 @@ from scipy import ndimage
 from zarr import codecs
 
 from gpufilt import io
-from gpufilt._cli import regions
+from gpufilt._jobs import regions
 from tests.reference import assert_same, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -10,9 +10,9 @@ import torch
 from scipy import ndimage
 
 import gpufilt
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.samples import sample_call
 from gpufilt._engines.cpu.engine import CpuEngine
 from tests.reference import assert_same, noise
 

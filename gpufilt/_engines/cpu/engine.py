@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import dtypes, replay
-from gpufilt._core import primitives as p
-from gpufilt._core.arrays import along
-from gpufilt._core.borders import KERNEL_MODES
-from gpufilt._core.typing import Array, DType
-from gpufilt._engines.compiled import (
+from gpufilt._base import dtypes
+from gpufilt._base.arrays import along
+from gpufilt._base.borders import KERNEL_MODES
+from gpufilt._base.typing import Array, DType
+from gpufilt._calls import replay
+from gpufilt._engines.compiled.layout import Layout
+from gpufilt._engines.compiled.runs import runs_of
+from gpufilt._engines.cpu import extension, methods
+from gpufilt._engines.old_compiled import (
     CompiledEngine,
     Passes,
     float32_is_exact,
     needs_float64,
     planar_masks,
 )
-from gpufilt._engines.cpu import extension, methods
-from gpufilt._planning.layout import Layout
-from gpufilt._planning.runs import runs_of
+from gpufilt._graph import primitives as p
 from gpufilt._threads import get_threads
 
 Kernel = Callable[[Any, Array], object]  # Takes the bound kernels, and the image.

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from gpufilt._core import checks
+from gpufilt._base import checks
 
 
 def _module(level: str) -> Any:

@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._core.typing import Footprint
+from gpufilt._base.typing import Footprint
+from gpufilt._engines.compiled import networks
+from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cpu import extension
-from gpufilt._planning import networks
-from gpufilt._planning.layout import Layout
 
 _LARGEST_NETWORK = 160
 _LARGEST_DIRECT_COUNT = {1: 255, 2: 2500, 4: 1800, 8: 1000}

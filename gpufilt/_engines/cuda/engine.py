@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._core import dtypes
-from gpufilt._core import primitives as p
-from gpufilt._core.typing import Array, DType
-from gpufilt._engines.compiled import (
+from gpufilt._base import dtypes
+from gpufilt._base.typing import Array, DType
+from gpufilt._engines.compiled.layout import Layout, layout_of
+from gpufilt._engines.cuda import ranks, separable, windows
+from gpufilt._engines.cuda.launch import Job, serving, tiles
+from gpufilt._engines.cuda.source import THREADS, key_type
+from gpufilt._engines.old_compiled import (
     CompiledEngine,
     Passes,
     float32_is_exact,
     needs_float64,
 )
-from gpufilt._engines.cuda import ranks, separable, windows
-from gpufilt._engines.cuda.launch import Job, serving, tiles
-from gpufilt._engines.cuda.source import THREADS, key_type
-from gpufilt._planning.layout import Layout, layout_of
+from gpufilt._graph import primitives as p
 
 _TILE_CHANNELS = 16  # The tile kernels interleave more channels than the fused one can.
 _HYSTERESIS_TILE = 32

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._core import replay
-from gpufilt._core.arrays import constant_like, is_cupy
-from gpufilt._core.borders import KERNEL_MODES
-from gpufilt._core.primitives import Window
-from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._base.arrays import constant_like, is_cupy
+from gpufilt._base.borders import KERNEL_MODES
+from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._calls import replay
 from gpufilt._engines.cuda.source import OPTIONS, THREADS, Variant, source_of
+from gpufilt._graph.primitives import Window
 
 _DEFAULT_SHARED_LIMIT = 48 << 10
 SHARED_LIMIT = 64 << 10  # The most that every supported GPU gives a block that asks for it.
@@ -143,7 +143,7 @@ class Job(NamedTuple):
         stored = np.array(self.window.cval, self.image.dtype)
         return self.value.type(stored.view(f"u{stored.itemsize}"))
 
-    def headroom(self, growth: float) -> Any:
+    def prescale(self, growth: float) -> Any:
         """The powers of two that keep a float32 sum in range if it grows by this factor."""
         bits = min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
         return packed(np.float32, 2.0**-bits, 2.0**bits)

@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 
-from gpufilt._core import primitives as p
-from gpufilt._core.typing import Footprint, Shape
+from gpufilt._base.typing import Footprint, Shape
+from gpufilt._engines.compiled import networks
+from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cuda.launch import SHARED_BUDGET, SHARED_LIMIT, Job, Scratch, tiles
 from gpufilt._engines.cuda.source import THREADS
 from gpufilt._engines.cuda.windows import TILE_WIDTH, column_tiling, tile_height, tiling
-from gpufilt._planning import networks
-from gpufilt._planning.layout import Layout
+from gpufilt._graph import primitives as p
 
 _LARGEST_NETWORK = 49
 _WORKSPACE_BYTES = 256 << 20

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt._core import primitives as p
-from gpufilt._core.typing import Weights
-from gpufilt._engines.compiled import planar_masks
+from gpufilt._base.typing import Weights
+from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Scratch, packed, tiles
 from gpufilt._engines.cuda.source import THREADS, c_type
-from gpufilt._planning.layout import Layout
+from gpufilt._engines.old_compiled import planar_masks
+from gpufilt._graph import primitives as p
 
 LARGEST_FUSED_MASK = 33
 LARGEST_FUSED_BOX = 15
@@ -88,7 +88,7 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
         ),
         packed(job.value, *downs, *acrosses, weighted.keep, getattr(op, "offset", 0)),
         job.fill,
-        job.headroom(growth),
+        job.prescale(growth),
     ]
     blocks = math.prod(layout.shape[:-2]) * tiles_y * tiles_x
     job.launch(
@@ -157,7 +157,7 @@ def along_axis(job: Job, op: p.Separable) -> None:
         job.value.type(mask.sum()),
         job.value.type(op.offset),
         job.fill,
-        job.headroom(np.abs(mask).sum()),
+        job.prescale(np.abs(mask).sum()),
     ]
     shared_bytes = (view.span + min(chunk, len(mask)) - 1) * position_bytes
     job.launch("axis", constants, view.blocks(view.span), shared_bytes, arguments)
@@ -167,7 +167,7 @@ def box_along_axis(job: Job, offset: float) -> None:
     """The mean or extreme along one axis, at a cost that does not grow with the size."""
     view = _lines(job)
     _, out_length, size, _ = view.axis
-    tail = [job.value.type(offset), job.fill, job.headroom(size)]
+    tail = [job.value.type(offset), job.fill, job.prescale(size)]
     if view.inner < _WARP and view.run <= size <= view.span // 2:
         blocks = view.blocks((view.span - size + 1) // view.run * view.run)
         shared_bytes = (view.span * view.lanes + THREADS) * job.value.itemsize

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt._core.typing import DType
+from gpufilt._base.typing import DType
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._core import primitives as p
-from gpufilt._core.typing import Footprint, Shape
+from gpufilt._base.typing import Footprint, Shape
+from gpufilt._engines.compiled.layout import Layout
+from gpufilt._engines.compiled.runs import runs_of
 from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, tiles
 from gpufilt._engines.cuda.separable import axis_fields
 from gpufilt._engines.cuda.source import THREADS
-from gpufilt._planning.layout import Layout
-from gpufilt._planning.runs import runs_of
+from gpufilt._graph import primitives as p
 
 TILE_WIDTH = 64
 

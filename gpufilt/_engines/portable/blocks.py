@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt._core import borders, dtypes
-from gpufilt._core.arrays import constant_like, namespace, oriented
-from gpufilt._core.primitives import Window
-from gpufilt._core.typing import Array, DType, Footprint, Shape
+from gpufilt._base import borders, dtypes
+from gpufilt._base.arrays import constant_like, namespace, oriented
+from gpufilt._base.typing import Array, DType, Footprint, Shape
+from gpufilt._graph.primitives import Window
 
 ELEMENTS_PER_BLOCK = 1 << 19
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpufilt._core import dtypes
-from gpufilt._core import primitives as p
-from gpufilt._core.arrays import along, constant_like, namespace, oriented
-from gpufilt._core.dtypes import FLOAT64, UINT8, cast
-from gpufilt._core.typing import Array, DType, Weights
+from gpufilt._base import dtypes
+from gpufilt._base.arrays import along, constant_like, namespace, oriented
+from gpufilt._base.dtypes import FLOAT64, UINT8, cast
+from gpufilt._base.typing import Array, DType, Weights
 from gpufilt._engines.base import EagerEngine
 from gpufilt._engines.portable import planar
 from gpufilt._engines.portable.blocks import Block, by_blocks
+from gpufilt._graph import primitives as p
 
 
 def _sliding(values: Array, axis: int, size: int, join: Callable[[Array, Array], Array]) -> Array:

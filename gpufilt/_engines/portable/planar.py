@@ -3,10 +3,10 @@
 import functools
 from collections.abc import Callable
 
-from gpufilt._core import borders
-from gpufilt._core import primitives as p
-from gpufilt._core.arrays import constant_like, namespace
-from gpufilt._core.typing import Array
+from gpufilt._base import borders
+from gpufilt._base.arrays import constant_like, namespace
+from gpufilt._base.typing import Array
+from gpufilt._graph import primitives as p
 
 
 def _neighbours(image: Array) -> Callable[[int, int], Array]:

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from gpufilt._core.placement import Span
 from gpufilt._files.image import Image, channel_count, spatial_shape
+from gpufilt._graph.placement import Span
 
 T = TypeVar("T")
 

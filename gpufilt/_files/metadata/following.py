@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpufilt._core.placement import Span
 from gpufilt._files import palette
 from gpufilt._files.image import Image, outline, spatial_shape, with_extras, with_notes
 from gpufilt._files.metadata import exif, xmp
 from gpufilt._files.metadata.change import Change, Metadata
+from gpufilt._graph.placement import Span
 
 
 def _with_geometry(image: Image, change: Change) -> Image:

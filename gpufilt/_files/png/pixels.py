@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 from gpufilt._files import animation, depth, palette
 from gpufilt._files.animation import Disposal, Patch
 from gpufilt._files.image import Encoding, Image, check_size, frames, picture

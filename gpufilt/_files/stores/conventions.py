@@ -6,7 +6,7 @@ import struct
 from collections.abc import Sequence
 from typing import Any, Self
 
-from gpufilt._core.typing import DType
+from gpufilt._base.typing import DType
 from gpufilt._files import gaps
 from gpufilt._files.image import Image
 from gpufilt._files.metadata.change import Change, Metadata

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core.typing import DType, Shape
+from gpufilt._base.typing import DType, Shape
 from gpufilt._files import gaps
 from gpufilt._files.metadata.change import Metadata
 from gpufilt._files.stores.nodes import Document

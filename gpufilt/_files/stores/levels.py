@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import dtypes
-from gpufilt._core.optional import optional
-from gpufilt._core.typing import Array, Shape
+from gpufilt._base import dtypes
+from gpufilt._base.optional import optional
+from gpufilt._base.typing import Array, Shape
 
 
 def factor(fine: int, coarse: int) -> float:

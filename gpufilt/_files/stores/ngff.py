@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpufilt._core.placement import Span
 from gpufilt._files.metadata.change import Change, Metadata
 from gpufilt._files.stores import nodes
 from gpufilt._files.stores.conventions import Dimensions
 from gpufilt._files.stores.nodes import Document
+from gpufilt._graph.placement import Span
 
 _TRANSFORMS = "coordinateTransformations"
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gpufilt._core.optional import optional
+from gpufilt._base.optional import optional
 
 Document = dict[str, Any]
 

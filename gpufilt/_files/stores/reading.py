@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpufilt._core.optional import optional
-from gpufilt._core.placement import Span
+from gpufilt._base.optional import optional
 from gpufilt._files.image import Image, check_size, with_extras
 from gpufilt._files.metadata.change import Metadata
 from gpufilt._files.stores import conventions, ngff, nodes
 from gpufilt._files.stores.conventions import Attributes, Dimensions
 from gpufilt._files.stores.layout import Layout
+from gpufilt._graph.placement import Span
 
 
 @dataclasses.dataclass(frozen=True)

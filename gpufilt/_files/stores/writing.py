@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import borders, dtypes
-from gpufilt._core.arrays import is_dask
-from gpufilt._core.optional import optional
-from gpufilt._core.placement import Span
+from gpufilt._base import borders, dtypes
+from gpufilt._base.arrays import is_dask
+from gpufilt._base.optional import optional
 from gpufilt._files.image import Encoding, Image, outline, with_extras
 from gpufilt._files.metadata.change import Change
 from gpufilt._files.metadata.following import followed
 from gpufilt._files.stores import conventions, layout, levels, ngff, nodes, reading
+from gpufilt._graph.placement import Span
 
 
 def _file_shape(store: Any) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import imagecodecs
 import numpy as np
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 from gpufilt._files import depth
 from gpufilt._files.image import Image, colors_of
 from gpufilt._files.metadata import ifd

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from gpufilt._core import dtypes
-from gpufilt._core.typing import Array
+from gpufilt._base import dtypes
+from gpufilt._base.typing import Array
 from gpufilt._files.metadata import ifd
 
 CIELAB, ICCLAB, YCBCR = 8, 9, 6

@@ -6,10 +6,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from gpufilt._core.placement import Span
 from gpufilt._files.image import Image, with_extras, with_notes
 from gpufilt._files.metadata import ifd
 from gpufilt._files.metadata.change import Change, Metadata
+from gpufilt._graph.placement import Span
 
 _SCALE, _TIEPOINTS, _MATRIX, _KEYS, _RPC = 33550, 33922, 34264, 34735, 50844
 _PLACE = (_SCALE, _TIEPOINTS, _MATRIX, _KEYS, 34736, 34737, _RPC)

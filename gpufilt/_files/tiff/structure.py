@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from typing import Any, BinaryIO, NamedTuple
 
-from gpufilt._core.typing import Array, Shape
+from gpufilt._base.typing import Array, Shape
 from gpufilt._files.metadata import ifd
 from gpufilt._files.tiff import integrity
 

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import tifffile
 
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
 from gpufilt._files import depth, stacks
 from gpufilt._files.image import (
     COLOR_CHANNELS,

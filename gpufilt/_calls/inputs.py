@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._core import arrays, dtypes
-from gpufilt._core.checks import shown
-from gpufilt._core.primitives import Primitive
-from gpufilt._core.typing import Array, DType
+from gpufilt._base import arrays, dtypes
+from gpufilt._base.checks import shown
+from gpufilt._base.typing import Array, DType
 from gpufilt._engines import selection
+from gpufilt._graph.primitives import Primitive
 
 Restore = Callable[[Array], Array]
 

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpufilt._core import arrays, borders, checks, dtypes
-from gpufilt._core.placement import Placement
-from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._base import arrays, borders, checks, dtypes
+from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._graph.placement import Placement
 from gpufilt._pipeline.gaps import Gaps
 from gpufilt._pipeline.lineage import Lineage
 
 
-class Layer(NamedTuple):
+class Operand(NamedTuple):
     """Axis numbers count within one image, and skip the `batch` axes in front of it."""
 
     array: Array
@@ -46,8 +46,8 @@ class Layer(NamedTuple):
         every = tuple(axis for axis in range(self.batch, self.array.ndim) if axis != channel)
         return {"axes": every if self.batch else None, "channel_axis": channel}
 
-    def holding(self, array: Array) -> "Layer":
-        """The layer for a filter's result, which has one axis fewer if it merged the channels."""
+    def holding(self, array: Array) -> "Operand":
+        """The operand for a filter's result, which has one axis fewer if it merged the channels."""
         if self.channel_axis is None or array.ndim != self.array.ndim - 1:
             return self._replace(array=array)
         channel = self.channel_axis % self.ndim
@@ -58,8 +58,8 @@ class Layer(NamedTuple):
             lineage = lineage._replace(spans=spans, merged=merged)
         return self._replace(array=array, channel_axis=None, axes=axes, alpha=None, lineage=lineage)
 
-    def on(self, move: Callable[[Array], Array]) -> "Layer":
-        """The layer with its arrays on another device."""
+    def on(self, move: Callable[[Array], Array]) -> "Operand":
+        """The operand with its arrays on another device."""
         gaps = self.gaps and self.gaps._replace(present=move(self.gaps.present))
         return self._replace(array=move(self.array), gaps=gaps)
 

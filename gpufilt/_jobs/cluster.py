@@ -14,10 +14,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpufilt._base.optional import optional
 from gpufilt._cli import usage
-from gpufilt._cli.batch import Batch, Report, area_for
-from gpufilt._cli.planning import Job
-from gpufilt._core.optional import optional
+from gpufilt._jobs.batch import Batch, Report, area_for
+from gpufilt._jobs.planning import Job
 
 _POLL_SECONDS, _FETCH_SECONDS = 0.5, 10
 _KILLS = "it kills each worker that tries it, perhaps for want of memory"

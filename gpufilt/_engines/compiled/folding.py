@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpufilt._core import borders
-from gpufilt._core import primitives as p
-from gpufilt._core.typing import Shape, Weights
+from gpufilt._base import borders
+from gpufilt._base.typing import Shape, Weights
+from gpufilt._graph import primitives as p
 
 _NEVER_FOLDED = 64
 

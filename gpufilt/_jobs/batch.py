@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._cli import regions
-from gpufilt._cli.planning import Job, numbered
-from gpufilt._cli.probing import result_range
-from gpufilt._core.arrays import is_dask
-from gpufilt._core.optional import optional
+from gpufilt._base.arrays import is_dask
+from gpufilt._base.optional import optional
 from gpufilt._files import conversion, formats, losses, stacks, staging, storage
 from gpufilt._files.formats import Format
 from gpufilt._files.image import Encoding, Image, check_size, outline
 from gpufilt._files.staging import Staged
+from gpufilt._jobs import regions
+from gpufilt._jobs.planning import Job, numbered
+from gpufilt._jobs.probing import result_range
 from gpufilt._pipeline.chain import Chain
-from gpufilt._pipeline.images import as_image, layer_of
-from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.images import as_image, operand_of
+from gpufilt._pipeline.operand import Operand
 from gpufilt._threads import shared_among
 
 
@@ -48,12 +48,12 @@ class Part(NamedTuple):
     """One of a file's images. Most files have one."""
 
     image: Image
-    layer: Layer
+    operand: Operand
 
     def outline(self) -> "Part":
         """What encoding needs to know of it, without its pixels."""
         image = outline(self.image)
-        return Part(image, self.layer._replace(array=image.array, gaps=None))
+        return Part(image, self.operand._replace(array=image.array, gaps=None))
 
 
 Decoded = tuple[Job, list[Part] | Exception]
@@ -113,7 +113,7 @@ class Batch:
                 image.array = (
                     _devices.to_numpy(image.array) if image.nodata is not None else image.array
                 )
-        return [Part(image, layer_of(image, self.shared)) for image in images]
+        return [Part(image, operand_of(image, self.shared)) for image in images]
 
     def decode(self, job: Job) -> Decoded:
         """A job's images, or why there are none."""
@@ -125,16 +125,16 @@ class Batch:
     def filtered(self, decoded: Iterable[Decoded]) -> Iterator[Filtered]:
         """The results of each job, in order."""
 
-        def layers() -> Iterator[tuple[tuple[Job, list[Part]], Layer | Exception]]:
+        def operands() -> Iterator[tuple[tuple[Job, list[Part]], Operand | Exception]]:
             for job, parts in decoded:
                 if isinstance(parts, Exception):
                     yield (job, []), parts
                 else:
                     tag = job, [part.outline() for part in parts]
                     while parts:  # Each is freed as soon as it is filtered.
-                        yield tag, parts.pop(0).layer
+                        yield tag, parts.pop(0).operand
 
-        stream = self.chain.stream(layers(), _devices.gpus_for(self.device), self.batch_size, {})
+        stream = self.chain.stream(operands(), _devices.gpus_for(self.device), self.batch_size, {})
         for (job, parts), first in stream:
             outcomes = [first, *(o for _, o in itertools.islice(stream, max(len(parts) - 1, 0)))]
             try:
@@ -142,13 +142,13 @@ class Batch:
                 for outcome, part in itertools.zip_longest(outcomes, parts):
                     if isinstance(outcome, Exception):
                         raise outcome
-                    results.append((part, [as_image(layer, part.image) for layer in outcome]))
+                    results.append((part, [as_image(operand, part.image) for operand in outcome]))
             except Exception as error:
                 yield job, error
             else:
                 yield job, results
 
-    def _expected_range(self, source: Layer, result: Image) -> conversion.Range | None:
+    def _expected_range(self, source: Operand, result: Image) -> conversion.Range | None:
         if self.value_range or result.array.dtype.kind != "f":
             return self.value_range
         key = source.array.dtype, source.maximum, source.ndim, source.axes, source.channel_axis
@@ -156,7 +156,7 @@ class Batch:
             self._ranges[key] = result_range(self.chain, source)
         return self._ranges[key]
 
-    def _fitted(self, source: Layer, result: Image, target: Format) -> conversion.Fitted:
+    def _fitted(self, source: Operand, result: Image, target: Format) -> conversion.Fitted:
         stays_lazy = target is formats.ZARR
         array = (
             _devices.to_device(result.array, "cpu")
@@ -186,7 +186,7 @@ class Batch:
             notes.append(f"--compression is for TIFF and Zarr, and not for {target.name}")
         files: list[list[Image]] = []
         for index in range(len(results[0][1])):
-            fits = [self._fitted(part.layer, images[index], target) for part, images in results]
+            fits = [self._fitted(part.operand, images[index], target) for part, images in results]
             notes += (note for fit in fits for note in fit.notes + losses.of(fit.image, target))
             more, said = self._files([fit.image for fit in fits], target)
             files, notes, clipped = (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core.typing import Array, DType, Namespace, Shape
+from gpufilt._base.typing import Array, DType, Namespace, Shape
 
 _LARGEST_KEPT_UPLOAD = 1 << 20
 

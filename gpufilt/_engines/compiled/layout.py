@@ -4,8 +4,8 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpufilt._core.primitives import Window
-from gpufilt._core.typing import Shape
+from gpufilt._base.typing import Shape
+from gpufilt._graph.primitives import Window
 
 
 class Layout(NamedTuple):

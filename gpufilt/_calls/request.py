@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import adoption, arrays, borders, checks, dtypes, limits, placement
-from gpufilt._core.destination import Destination
-from gpufilt._core.primitives import Local, PixelRank, Primitive, Separable, Term, Window
-from gpufilt._core.typing import Array, DType, Footprint, Shape, Weights
+from gpufilt._base import arrays, borders, checks, dtypes, limits
+from gpufilt._base.typing import Array, DType, Footprint, Shape, Weights
+from gpufilt._calls import inputs
+from gpufilt._calls.destination import Destination
 from gpufilt._engines import selection
+from gpufilt._graph import placement
+from gpufilt._graph.primitives import Local, PixelRank, Primitive, Separable, Term, Window
 
 
 def may_hold_colors(shape: Shape) -> bool:
@@ -47,7 +49,7 @@ class Request:
         modes: Collection[str] = borders.MODES,
         keeps_shape: bool = True,
     ) -> None:
-        array, restore = adoption.adopt("image", image)
+        array, restore = inputs.adopt("image", image)
         shape = tuple(array.shape)
         self.xp = arrays.namespace(array)
         self.dtype = dtypes.of(array)
@@ -81,7 +83,7 @@ class Request:
 
     def companion(self, name: str, value: Any, shape: Shape | None = None) -> Array:
         """Another array argument, beside the image. Host data moves to the image's device."""
-        array, _ = adoption.adopt(name, value)
+        array, _ = inputs.adopt(name, value)
         if array.ndim == 0:
             array = arrays.namespace(array).reshape(array, (1,))
         if shape is not None and tuple(array.shape) != shape:
@@ -173,7 +175,7 @@ class Request:
                     f"{limits.WINDOW_ELEMENTS:,} elements"
                 )
             return self.window(sizes, exact=exact), None
-        given = adoption.host_array("footprint", footprint)
+        given = inputs.host_array("footprint", footprint)
         mask = self.placed("footprint", given)
         if not mask.any() or (mask.dtype != bool and not np.isin(mask, (0, 1)).all()):
             raise ValueError(

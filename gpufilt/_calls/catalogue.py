@@ -8,10 +8,12 @@ from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpufilt._core import checks, placement, replay
-from gpufilt._core.arrays import is_cupy
+from gpufilt._base import checks
+from gpufilt._base.arrays import is_cupy
+from gpufilt._calls import replay
 from gpufilt._devices import on_device_of
 from gpufilt._engines.selection import forced_engine
+from gpufilt._graph import placement
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._core import dtypes
-from gpufilt._core.arrays import along, constant_like, namespace, oriented
-from gpufilt._core.typing import Array
+from gpufilt._base import dtypes
+from gpufilt._base.arrays import along, constant_like, namespace, oriented
+from gpufilt._base.typing import Array
 
 PADDING_MODES = ("reflect", "mirror", "nearest", "wrap", "constant")
 # The kernels know a border by its position here.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import dtypes
-from gpufilt._core import primitives as p
-from gpufilt._core.arrays import namespace
-from gpufilt._core.typing import Array, DType, Shape, Weights
+from gpufilt._base import dtypes
+from gpufilt._base.arrays import namespace
+from gpufilt._base.typing import Array, DType, Shape, Weights
 from gpufilt._engines.base import EagerEngine
-from gpufilt._planning.layout import Layout, layout_of
+from gpufilt._engines.compiled.layout import Layout, layout_of
+from gpufilt._graph import primitives as p
 
 # Longer float32 sums could miss the stated accuracy, or move a constant 65535.
 _LONGEST_FLOAT32_SUM = 256

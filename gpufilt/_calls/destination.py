@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core import arrays, dtypes
-from gpufilt._core.adoption import Restore
-from gpufilt._core.checks import shown
-from gpufilt._core.typing import Array, DType, Shape
+from gpufilt._base import arrays, dtypes
+from gpufilt._base.checks import shown
+from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._calls.inputs import Restore
 
 
 def _check_buffer(out: Any, image: Any) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._core.typing import Footprint
+from gpufilt._base.typing import Footprint
 
 
 def runs_of(footprint: Footprint) -> NDArray[np.int32]:

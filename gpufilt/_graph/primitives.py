@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._core.typing import Footprint, Shape, Weights
+from gpufilt._base.typing import Footprint, Shape, Weights
 
 
 class Window(NamedTuple):

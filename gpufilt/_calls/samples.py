@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core.arrays import namespace
-from gpufilt._core.catalogue import CATALOGUE
-from gpufilt._core.typing import Array, Shape
+from gpufilt._base.arrays import namespace
+from gpufilt._base.typing import Array, Shape
+from gpufilt._calls.catalogue import CATALOGUE
 
 _BY_NAME: dict[str, Any] = {
     "sigma": 1.2,

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from gpufilt._base.checks import shown
+from gpufilt._base.typing import Array
 from gpufilt._cli.usage import UsageError
-from gpufilt._core.checks import shown
-from gpufilt._core.typing import Array
 from gpufilt._files.conversion import Range, type_range
 from gpufilt._pipeline.chain import Chain
-from gpufilt._pipeline.layer import Layer
+from gpufilt._pipeline.operand import Operand
 
 _SIDE = 128
 _VOLUME_SIDE = 32
@@ -18,7 +18,7 @@ _VOLUME_SIDE = 32
 def check_steps(texts: list[str], chain: Chain) -> None:
     """Refuse a step whose arguments suit no kind of image."""
     blanks = [
-        Layer(np.zeros((length,) * ndim + (3,), dtype), -1)
+        Operand(np.zeros((length,) * ndim + (3,), dtype), -1)
         for length in (0, 1)
         for ndim in (2, 3, 1, 4, 5)
         for dtype in ("u1", "f8")
@@ -50,7 +50,7 @@ def _rounded_up(value: float) -> float:
     return round(math.ceil(value / unit * (1 - 1e-6)) * unit, 12)
 
 
-def result_range(chain: Chain, like: Layer) -> Range:
+def result_range(chain: Chain, like: Operand) -> Range:
     """The range of a pipeline's float results, for any input of a type; symmetric if signed.
 
     A linear filter peaks on the signs of its own mask, and small nonlinear ones on black and
@@ -75,8 +75,8 @@ def result_range(chain: Chain, like: Layer) -> Range:
 
     def results(is_white: Array) -> list[Array]:
         image = np.tile(np.where(is_white, np.array(white, dtype), np.array(black, dtype)), repeats)
-        layers = chain.apply({}, like._replace(array=image, batch=0, alpha=False, lineage=None))
-        return [layer.array for layer in layers if layer.array.dtype.kind == "f"]
+        operands = chain.apply({}, like._replace(array=image, batch=0, alpha=False, lineage=None))
+        return [operand.array for operand in operands if operand.array.dtype.kind == "f"]
 
     noise = np.random.default_rng(0).random(plain) < 0.5
     blocks = noise[np.ix_(*(np.arange(n) // 16 for n in plain))]

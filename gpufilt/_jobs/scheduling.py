@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from gpufilt import _devices
+from gpufilt._base.optional import optional
 from gpufilt._cli import usage
-from gpufilt._cli.batch import Batch, Report
-from gpufilt._cli.cluster import Cluster
-from gpufilt._cli.planning import Job
-from gpufilt._core.optional import optional
 from gpufilt._files.stores.nodes import is_zarr
+from gpufilt._jobs.batch import Batch, Report
+from gpufilt._jobs.cluster import Cluster
+from gpufilt._jobs.planning import Job
 from gpufilt._threads import get_threads
 
 T = TypeVar("T")

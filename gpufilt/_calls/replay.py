@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core.primitives import Window
-from gpufilt._core.typing import Array
+from gpufilt._base.typing import Array
+from gpufilt._graph.primitives import Window
 
 Step = Callable[[Array], Array]
 

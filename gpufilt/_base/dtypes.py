@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._core.arrays import clipped, is_cupy, is_dask
-from gpufilt._core.checks import shown
-from gpufilt._core.typing import Array, DType, Namespace
+from gpufilt._base.arrays import clipped, is_cupy, is_dask
+from gpufilt._base.checks import shown
+from gpufilt._base.typing import Array, DType, Namespace
 
 BOOL = np.dtype(np.bool_)
 UINT8 = np.dtype(np.uint8)

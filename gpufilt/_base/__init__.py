@@ -1,0 +1,1 @@
+"""Types, borders, checks and limits."""

@@ -1,1 +1,0 @@
-"""What every filter shares: checked requests, types, borders and the primitives."""

@@ -1,0 +1,1 @@
+"""What a call computes: nodes, their shapes and their halos. Nothing here holds pixels."""

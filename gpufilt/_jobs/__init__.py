@@ -1,0 +1,1 @@
+"""Many files or regions: planning, scheduling and resuming."""

@@ -1,1 +1,0 @@
-"""Decisions that both compiled engines share, made in Python."""
