@@ -17,6 +17,13 @@ from gpufilt import io
 from tests.reference import assert_same, noise
 
 
+@pytest.fixture(autouse=True)
+def _patient_cluster():
+    # By default a local cluster retires a worker that takes 15 s to start again.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}):
+        yield
+
+
 def local_cluster(workers, threads=1):
     return distributed.LocalCluster(
         n_workers=workers,
