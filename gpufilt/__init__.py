@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from gpufilt import effects, masks
+from gpufilt._calls.fusing import fuse
 from gpufilt._devices import cuda_available, to_device, to_numpy
 from gpufilt._engines.selection import engine_for, use_engine
 from gpufilt._filters.contrast import local_equalize, local_stretch, local_threshold
@@ -42,6 +43,8 @@ from gpufilt._threads import get_threads, set_threads
 
 if _typing.TYPE_CHECKING:
     from gpufilt import io, ndimage
+    from gpufilt._jobs.running import run
+    from gpufilt._pipeline.explaining import explain
     from gpufilt._pipeline.pipeline import Pipeline
 
 __version__ = "0.1.0"
@@ -64,6 +67,8 @@ __all__ = [
     "effects",
     "engine_for",
     "erode",
+    "explain",
+    "fuse",
     "gaussian",
     "gaussian_pyramid",
     "geometric_mean",
@@ -94,6 +99,7 @@ __all__ = [
     "percentile",
     "prewitt",
     "rank",
+    "run",
     "scharr",
     "set_threads",
     "sharpen",
@@ -105,14 +111,19 @@ __all__ = [
     "use_engine",
     "white_tophat",
 ]
+_HOMES = {
+    "Pipeline": "_pipeline.pipeline",
+    "explain": "_pipeline.explaining",
+    "run": "_jobs.running",
+}
 
 
 def __getattr__(name: str) -> object:
-    # These three load on first use, to keep `import gpufilt` quick.
+    # These load on first use, to keep `import gpufilt` quick.
     if name in ("io", "ndimage"):
         return _importlib.import_module(f"gpufilt.{name}")
-    if name == "Pipeline":
-        return _importlib.import_module("gpufilt._pipeline.pipeline").Pipeline
+    if name in _HOMES:
+        return getattr(_importlib.import_module(f"gpufilt.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'gpufilt' has no attribute {name!r}")
 
 

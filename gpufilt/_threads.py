@@ -87,10 +87,15 @@ def set_threads(n: int | None) -> None:
 
 
 @contextlib.contextmanager
-def shared_among(workers: int) -> Iterator[None]:
-    """Within the block, this thread takes its share of the threads as one of `workers`."""
-    token = _share.set(max(get_threads() // max(workers, 1), 1))
+def limited_to(count: int | None) -> Iterator[None]:
+    """Within the block, this thread uses so many threads, if a count is given."""
+    token = _share.set(count or _share.get())
     try:
         yield
     finally:
         _share.reset(token)
+
+
+def shared_among(workers: int) -> contextlib.AbstractContextManager[None]:
+    """Within the block, this thread takes its share of the threads as one of `workers`."""
+    return limited_to(max(get_threads() // max(workers, 1), 1))

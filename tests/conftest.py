@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpufilt
-from gpufilt._calls import replay
+from gpufilt._base.caches import Cache
 from gpufilt._cli.main import main
 from tests.engines import ENGINES, running_on
 
@@ -93,4 +93,4 @@ def public_images():
 def _clean_slate():
     yield
     gpufilt.set_threads(None)
-    replay.forget()
+    Cache.clear_all()

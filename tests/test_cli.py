@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import signal
@@ -13,10 +14,10 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import io
-from gpufilt._calls import replay
+from gpufilt._base.caches import Cache
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
-from gpufilt._engines.cpu.engine import CpuEngine
+from gpufilt._engines.cpu import binding
 from gpufilt._jobs import regions
 from tests.processes import command
 from tests.reference import assert_accurate, assert_same, noise
@@ -328,10 +329,13 @@ def test_demo(cli, photos):
 def test_selftest_passes_and_can_fail(cli, monkeypatch):
     status, said = cli("selftest")
     assert (status, " 0 failed" in said) == (0, True)
-    monkeypatch.setattr(
-        CpuEngine, "box_extreme_pass", lambda self, op, image, dtype, out: image.copy()
-    )
-    replay.forget()
+    real = binding.kernel_for
+
+    def opposite(node, tile):
+        return real(dataclasses.replace(node, op=node.op._replace(maximum=True)), tile)
+
+    monkeypatch.setattr(binding, "kernel_for", opposite)
+    Cache.clear_all()
     status, said = cli("selftest minimum")
     assert (status, "FAILED on cpu: minimum on uint8" in said) == (1, True)
 

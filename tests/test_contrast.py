@@ -57,3 +57,15 @@ def test_local_threshold(gf, rng):
 @pytest.mark.parametrize("method", ["mean", "median", "gaussian"])
 def test_a_flat_image_is_nowhere_above_its_average(gf, method):
     assert not gf.local_threshold(np.full((12, 13), 0.7), 5, method=method).any()
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i4"])
+@pytest.mark.parametrize("size", [5, 63, 71])
+def test_a_threshold_tells_the_closest_means_apart_at_both_ends_of_a_type(gf, rng, dtype, size):
+    limits = np.iinfo(dtype)
+    for base, sign in [(limits.min, 1), (limits.max, -1)]:
+        steps = sign * (rng.random((40, 90)) < 1.5 / size**2)
+        excess = size**2 * steps - ndimage.correlate(steps, np.ones((size, size), int))
+        for offset in (0, 1, -1, 2 / size**2):
+            result = gf.local_threshold((base + steps).astype(dtype), size, offset=offset)
+            assert_same(result, excess > -round(offset * size**2))

@@ -185,19 +185,41 @@ def test_the_instruction_set_can_be_forced():
 
 
 def test_the_kernels_refuse_what_would_be_unsafe(cpu):
-    def task(out=None, size=(3, 3), before=(1, 1), channels=1):
-        out = np.empty((4, 6), "u1") if out is None else out
-        return extension.kernels().Task(
-            np.zeros((4, 6), "u1"), out, size, before, (1, 1), channels, 0, 0.0, 0, 1, False
-        )
+    kernels = extension.kernels()
 
+    def task(size=(3, 3), before=(1, 1), channels=1, result=1):
+        return kernels.Stencil(size, before, before, (1, 1), 0, 1, channels, 1, result, 0, 0.0, 0)
+
+    def run(stencil=None, shape=(4, 70), out=None, tile=(4, 70)):
+        stencil, tiled = stencil or task(), kernels.Pass(shape, tile, True)
+        stencil.box_extreme(False, False)
+        tiled.store(tiled.stencil(tiled.array(0, (4, 70), 1), shape, stencil), 1)
+        arrays = [np.ones((4, 70), "u1"), np.zeros(shape, "u1") if out is None else out]
+        tiled.run(arrays, 1, False)
+        return arrays[1]
+
+    def stage(name, *arguments):
+        tiled = kernels.Pass((4, 70), (4, 70), True)
+        tiled.array(0, (4, 70), 1)
+        return getattr(tiled, name)(*arguments)
+
+    assert run().all()
     ones, no_steps = np.ones(9, "u1"), np.zeros((0, 4), "i4")
     for unsafe in [
         lambda: task(before=(3, 0)),
         lambda: task(size=(2**40, 3)),
-        lambda: task(channels=4),
-        lambda: task(out=np.empty((4, 12), "u1")[:, ::2]),
-        lambda: task(out=np.empty((4, 6), "u2")).box_extreme(False, False),
+        lambda: run(task(channels=4)),
+        lambda: run(out=np.empty((4, 140), "u1")[:, ::2]),
+        lambda: run(out=np.empty((3, 70), "u1")),
+        lambda: run(out=np.empty((4, 70), "u2")),
+        lambda: run(shape=(5, 70)),
+        lambda: run(tile=(0, 70)),
+        lambda: stage("remap", 1, (4, 70), [[0, 0, 1, 1], [1, 0, 1, 1]], 0, 0),
+        lambda: stage("remap", 0, (4, 70), [[0, 0, 1, 1], [2, 0, 1, 1]], 0, 0),
+        lambda: stage("pointwise", (4, 71), [("load", 1, [0]), ("add", 1, [0, 0])], [1]),
+        lambda: stage("pointwise", (4, 70), [("load", 1, [0]), ("add", 10, [0, 0])], [1]),
+        lambda: stage("concat", [0, 0], 2),
+        lambda: task(result=3).box_extreme(False, False),
         lambda: task().dense(np.ones(8), 0.0, False, 0),
         lambda: task().dense(np.ones(9), 0.0, False, 24),
         lambda: task().run_extreme(np.array([[0, 0, 2, 2]], "i4"), False, False),

@@ -29,6 +29,8 @@ CALLS = {
     "ridges": lambda x: gpufilt.canny(x, 200, 600, axes=(0, 1)),
     "hysteresis": lambda x: gpufilt.canny(x, 200, 600, axes=(0, 1)),
     "thin": lambda x: gpufilt.thin(x, axes=(0, 1)),
+    "pointwise": lambda x: gpufilt.pad(x, 3, axes=(0, 1)),
+    "reduce": lambda x: gpufilt.normalize(x, axes=(0, 1)),
 }
 
 
@@ -48,7 +50,9 @@ def test_each_kernel_in_each_order_and_with_64_bit_offsets(
         monkeypatch.setattr(launch, "_LARGEST_32_BIT_SPAN", 0)
     assert disagreement(CALLS[family](cp.asarray(image)), CALLS[family](image), image) is None
     (code,) = {
-        entry.code for entry in cp.launch_log if entry.name == family and family != "axis"
+        entry.code
+        for entry in cp.launch_log
+        if entry.name == family and family not in ("axis", "reduce")
     } or {cp.launch_log[0].code}
     assert ("typedef long long Index" in code) == long_offsets
     assert family in [entry.name for entry in cp.launch_log]
@@ -203,6 +207,10 @@ class ForeignArray:
             values.dtype,
             values.device,
         )
+
+    @property
+    def shape(self):
+        return self.values.shape
 
     def __array_namespace__(self, api_version=None):
         return self

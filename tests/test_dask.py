@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
+from gpufilt._calls import execution
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._engines import chunked
 from tests.reference import MODES, assert_accurate, assert_same, noise
 
 
@@ -96,13 +96,13 @@ def test_cupy_chunks(simulator, rng):
 
 
 def test_chunks_share_the_threads_and_keep_the_forced_engine(monkeypatch):
-    seen, real = set(), chunked.run_primitive
+    seen, real = set(), execution.run
 
-    def spy(op, chunk, dtype):
-        seen.add((gpufilt.get_threads(), gpufilt.engine_for(chunk)))
-        return real(op, chunk, dtype)
+    def spy(plan, chunks, out):
+        seen.add((gpufilt.get_threads(), gpufilt.engine_for(chunks[0])))
+        return real(plan, chunks, out)
 
-    monkeypatch.setattr(chunked, "run_primitive", spy)
+    monkeypatch.setattr(execution, "run", spy)
     gpufilt.set_threads(8)
     with gpufilt.use_engine("portable"):
         lazy = gpufilt.median(da.ones((8, 8), chunks=4), 3)

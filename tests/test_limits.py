@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import gpufilt
 from gpufilt._calls.catalogue import CATALOGUE
-from gpufilt._cli.usage import UsageError
 from gpufilt._jobs import probing
+from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline import parsing
 from gpufilt._pipeline.chain import Chain
 from tests.processes import python

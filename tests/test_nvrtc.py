@@ -10,6 +10,7 @@ from gpufilt._engines.cuda import launch, source
 from tests import nvrtc
 from tests.engines import ENGINES
 from tests.reference import TYPES
+from tests.test_ufuncs import UFUNCS
 from tests.tuned import RANK_FAMILIES, TUNED, Tuned, launches
 
 pytestmark = pytest.mark.skipif(
@@ -44,6 +45,7 @@ def first_of_each_family():
         "erosion, disk 10, float64",
     ]
     chosen += ["median 7, float32", "median 31, float64", "canny, uint8", "thinning, uint8"]
+    chosen += ["normalize, uint8", "local stretch 9, uint8"]
     return [
         tuned
         for tuned in TUNED
@@ -75,6 +77,24 @@ def test_every_type_compiles_with_64_bit_offsets(monkeypatch, dtype):
         nvrtc.compile_kernel(entry.code, 80).registers
         for entry in launches(Tuned("", call, dtype, (9, 9)))
     )
+
+
+@pytest.mark.parametrize(("dtype", "major"), [("u1", 12), ("i8", 13), ("f2", 13), ("f8", 12)])
+def test_every_ufunc_compiles(dtype, major):
+    @gpufilt.fuse
+    def call(x):
+        takes = [
+            f
+            for f in UFUNCS
+            if x.dtype.kind != "f" or "ff" in "".join(f.types) or "f->" in "".join(f.types)
+        ]
+        takes = [
+            f for f in takes if x.dtype.kind != "i" or f is not np.power
+        ]  # It would look at x.
+        return [f(*[x, x + 1][: f.nin]) for f in takes] + [x.astype(t) for t in TYPES]
+
+    for entry in launches(Tuned("", call, dtype, (9, 9))):
+        assert nvrtc.compile_kernel(entry.code, 80, major).registers
 
 
 def test_a_spill_is_noticed():

@@ -40,7 +40,5 @@ def imported_by(folder):
 
 
 def test_engines_know_no_filter_and_filters_no_engine():
-    assert not [
-        name for name in imported_by("_engines") | imported_by("_planning") if "_filters" in name
-    ]
+    assert not [name for name in imported_by("_engines") if "_filters" in name]
     assert not [name for name in imported_by("_filters") if "_engines" in name]

@@ -228,3 +228,12 @@ def test_sharpening(gf, rng):
     assert_accurate(
         gf.unsharp_mask(image, 1.2, mode="valid", dtype="f4"), expected[5:-5, 5:-5], 255 * 3
     )
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4, 5, 8, 9, 16, 17])
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_means_from_running_sums_for_any_number_of_channels(cpu, rng, channels, dtype):
+    image = noise(rng, (23, 150, channels), dtype)
+    for size, result in [((4, 9), "f4"), ((181, 181), "f8"), ((183, 181), "f8")]:
+        expected = ndimage.uniform_filter(image.astype(float), (*size, 1))
+        assert_accurate(cpu.mean(image, size, channel_axis=-1, dtype=result), expected, peak(image))

@@ -89,6 +89,10 @@ TUNED = [
         "uint8",
         SORTED_TILES[101],
     ),
+    *_each("normalize", gpufilt.normalize, "uint8 float32"),
+    *_each("local stretch 9", lambda x: gpufilt.local_stretch(x, 9), "uint8"),
+    *_each("gaussian 2, omit", lambda x: gpufilt.gaussian(x, 2, nan_policy="omit"), "float32"),
+    *_each("gradient direction", gpufilt.gradient_direction, "uint8"),
     *_each("canny", lambda x: gpufilt.canny(x, 50, 150), "uint8"),
     *_each("thinning", lambda x: gpufilt.thin(x > 128, max_iterations=1), "uint8"),
 ]

@@ -2,7 +2,6 @@
 
 import functools
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -96,11 +95,3 @@ def clipped(array: Array, low: float, high: float) -> Array:
     corner = array[tuple(slice(min(length, 1)) for length in array.shape)]
     least, most = (xp.full_like(corner, bound) for bound in (low, high))
     return xp.minimum(xp.maximum(array, least), most)
-
-
-def pointwise(function: Callable[[Array], Array], array: Array) -> Array:
-    """function(array), which keeps shape and type; lazily, a chunk at a time, for Dask."""
-    if is_dask(array):
-        return array.map_blocks(functools.partial(pointwise, function), meta=array._meta)
-    with np.errstate(all="ignore"):
-        return function(array)

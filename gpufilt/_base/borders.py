@@ -21,13 +21,12 @@ def period(length: int, mode: str) -> int | None:
     return {"reflect": 2 * length, "mirror": max(2 * length - 2, 1), "wrap": length}.get(mode)
 
 
-def source_indices(start: int, stop: int, length: int, mode: str) -> NDArray[np.intp]:
+def source_indices(positions: NDArray[np.intp], length: int, mode: str) -> NDArray[np.intp]:
     """The pixel that stands at each position; the nearest one where the mode names none."""
-    positions = np.arange(start, stop)
     cycle = period(length, mode)
     if cycle is None:
         return np.clip(positions, 0, length - 1)
-    positions %= cycle
+    positions = positions % cycle
     return np.where(positions < length, positions, cycle - positions - (mode == "reflect"))
 
 
@@ -39,7 +38,6 @@ def inside(start: int, stop: int, length: int) -> NDArray[np.bool_]:
 
 def extended(image: Array, spans: Sequence[tuple[int, int]], mode: str, cval: float) -> Array:
     """The region from start to stop on each axis, continued past the edges by the mode."""
-    xp = namespace(image)
     lengths = image.shape
     crossing = [
         axis for axis, (start, stop) in enumerate(spans) if start < 0 or stop > lengths[axis]
@@ -48,17 +46,17 @@ def extended(image: Array, spans: Sequence[tuple[int, int]], mode: str, cval: fl
         if axis not in crossing:
             image = image[along(axis, slice(start, stop))]
     for axis in sorted(crossing, key=lambda a: (spans[a][1] - spans[a][0]) / lengths[a]):
-        indices = source_indices(*spans[axis], lengths[axis], mode)
-        image = xp.take(image, _indexer(indices, image), axis=axis)
-        if mode in ("constant", "shrink"):
-            keep = oriented(inside(*spans[axis], lengths[axis]), axis, image.ndim)
-            image = filled_outside(image, keep, 0 if mode == "shrink" else cval)
+        image = taken(image, axis, np.arange(*spans[axis]), mode, cval)
     return image
 
 
-def _indexer(indices: NDArray[np.intp], image: Array) -> Array:
-    # Dask builds a far smaller graph from indices that it can see.
-    return indices if hasattr(image, "dask") else constant_like(indices, image)
+def taken(image: Array, axis: int, positions: NDArray[np.intp], mode: str, cval: float) -> Array:
+    """The pixels at these positions along an axis, which the mode continues past its edges."""
+    indices = source_indices(positions, image.shape[axis], mode)
+    image = namespace(image).take(image, constant_like(indices, image), axis=axis)
+    if mode != "constant":
+        return image
+    return filled_outside(image, oriented(indices == positions, axis, image.ndim), cval)
 
 
 def filled_outside(image: Array, keep: NDArray[np.bool_], value: float) -> Array:

@@ -11,6 +11,9 @@ from gpufilt._base.typing import Array, DType, Namespace
 
 BOOL = np.dtype(np.bool_)
 UINT8 = np.dtype(np.uint8)
+INT32 = np.dtype(np.int32)
+INT64 = np.dtype(np.int64)
+FLOAT16 = np.dtype(np.float16)
 FLOAT32 = np.dtype(np.float32)
 FLOAT64 = np.dtype(np.float64)
 SUPPORTED = {
@@ -118,20 +121,3 @@ def cast(xp: Namespace, array: Array, dtype: DType) -> Array:
     below_high = float(np.nextafter(of(wide).type(high), 0))
     result = xp.astype(clipped(wide, float(low), below_high), target)
     return xp.where(wide >= float(high), xp.full_like(result, high), result)
-
-
-def difference(xp: Namespace, a: Array, b: Array, dtype: DType) -> Array:
-    """a - b for arrays of one type, exact where `dtype` can hold it and saturated elsewhere."""
-    source = of(a)
-    if source == dtype and source.kind in "bu":
-        return a & ~b if source.kind == "b" else xp.maximum(a, b) - b
-    if source.kind != "f" and source.itemsize == 8:
-        # No wider type exists. The distance always fits in uint64, and wraps into it exactly.
-        distance = xp.astype(xp.maximum(a, b), xp.uint64) - xp.astype(xp.minimum(a, b), xp.uint64)
-        rise = cast(xp, distance, dtype)
-        if dtype.kind in "bu":
-            return xp.where(a < b, xp.zeros_like(rise), rise)
-        fall = -rise if dtype.kind == "f" else -cast(xp, distance - 1, dtype) - 1
-        return xp.where(a < b, fall, rise)
-    wide = working(source, dtype) if source.kind == "f" else np.dtype(f"i{2 * source.itemsize}")
-    return cast(xp, cast(xp, a, wide) - cast(xp, b, wide), dtype)

@@ -6,14 +6,10 @@ import typing
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
-import numpy as np
-
 from gpufilt._base import checks
-from gpufilt._base.arrays import is_cupy
-from gpufilt._calls import replay
-from gpufilt._devices import on_device_of
-from gpufilt._engines.selection import forced_engine
-from gpufilt._graph import placement
+from gpufilt._calls import destination
+from gpufilt._calls.formula import Formula
+from gpufilt._graph.values import Value
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -129,7 +125,7 @@ def public_filter(
         name, shared = function.__name__, _shared_keywords(function)
         declared = inspect.signature(function)
         parameters = [p for p in declared.parameters.values() if p.kind is not p.VAR_KEYWORD]
-        first = parameters[0].name
+        pictures = [parameter.name for parameter in parameters[: images or 1]]
         for key in shared:
             default = defaults.get(key, SHARED_KEYWORDS[key][0])
             parameters.append(
@@ -137,30 +133,26 @@ def public_filter(
             )
         known = frozenset(parameter.name for parameter in parameters)
 
+        formula = Formula(function, pictures, defaults)
+
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-            def call() -> R:
-                if not known.issuperset(kwargs):
-                    unknown = min(kwargs.keys() - known)
-                    hint = checks.suggestion(unknown, known)
-                    raise TypeError(
-                        f"{name}() got an unexpected keyword argument {unknown!r}.{hint}"
-                    )
-                with (
-                    np.errstate(all="ignore"),
-                    on_device_of(args[0] if args else kwargs.get(first)),
-                ):
-                    return function(*args, **(defaults | kwargs))  # type: ignore[arg-type]
-
-            if (
-                args
-                and (type(args[0]) is np.ndarray or is_cupy(args[0]))
-                and kwargs.get("out") is None
-                and not placement.is_recording()
-            ):
-                identity = name, forced_engine(), len(args), *kwargs
-                return replay.remembered(identity, args[0], (*args[1:], *kwargs.values()), call)  # type: ignore[no-any-return]
-            return call()
+            if not known.issuperset(kwargs):
+                unknown = min(kwargs.keys() - known)
+                hint = checks.suggestion(unknown, known)
+                raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
+            out: Any = kwargs.pop("out", None)
+            if out is not None and not isinstance(out, Value):
+                image: Any = args[0] if args else kwargs.get(pictures[0])
+                like = (
+                    image[0] if not images and isinstance(image, list | tuple) and image else image
+                )
+                # A filter's own default gives way to the buffer's type.
+                dtype = (
+                    None if kwargs.get("dtype") is defaults.get("dtype") else kwargs.get("dtype")
+                )
+                kwargs["dtype"] = destination.checked_type(out, like, dtype)
+            return formula(args, kwargs, out)  # type: ignore[no-any-return]
 
         checked.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]
         checked.__doc__ = _documented(function.__doc__ or "", shared)

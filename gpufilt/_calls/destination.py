@@ -1,14 +1,14 @@
-"""Where a filter's result goes: the `dtype` and `out` keywords."""
+"""The `out` keyword: a caller's array for a filter's result."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from gpufilt import _devices
 from gpufilt._base import arrays, dtypes
 from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._calls.inputs import Restore
 
 
 def _check_buffer(out: Any, image: Any) -> None:
@@ -37,55 +37,32 @@ def _check_buffer(out: Any, image: Any) -> None:
         raise ValueError("out must have memory for each element, but is a broadcast view")
 
 
-class Destination:
-    """The checked `dtype` and `out` of one call."""
+def checked_type(out: Any, image: Any, dtype: Any) -> DType:
+    """The type of a buffer that suits the image and agrees with `dtype`."""
+    _check_buffer(out, image)
+    own = dtypes.checked("the type of out", out.dtype)
+    if dtype is not None and dtypes.checked("dtype", dtype) != own:
+        raise ValueError(f"dtype={shown(dtype)} differs from the type of out, {own}")
+    return own
 
-    def __init__(
-        self, image: Any, shared: Mapping[str, Any], restore: Restore, *, scalar: bool
-    ) -> None:
-        dtype = shared.get("dtype")
-        self.dtype: DType | None = None if dtype is None else dtypes.checked("dtype", dtype)
-        self.out = shared.get("out")
-        self._restore = restore
-        self._scalar = scalar
-        if self.out is not None:
-            _check_buffer(self.out, image)
-            own = dtypes.checked("the type of out", self.out.dtype)
-            if self.dtype is not None and self.dtype != own:
-                raise ValueError(f"dtype={shown(dtype)} differs from the type of out, {own}")
-            self.dtype = own
 
-    def check_shape(self, shape: Shape) -> None:
-        """Refuse an `out` that does not fit the result."""
-        shape = () if self._scalar else tuple(shape)
-        if self.out is not None and tuple(self.out.shape) != shape:
-            raise ValueError(
-                f"out must have the result's shape {shape}, not {tuple(self.out.shape)}"
-            )
+def check_shape(out: Array, shape: Shape) -> None:
+    """Refuse an `out` that does not fit the result."""
+    if tuple(out.shape) != shape:
+        raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
 
-    def direct_buffer(self, source: Array, dtype: DType) -> Array | None:
-        """`out`, if a kernel may write straight into it while it reads `source`."""
-        out: Array = self.out
-        if isinstance(out, np.ndarray) and isinstance(source, np.ndarray):
-            # Two maps of one file share memory at different addresses.
-            mapped = isinstance(out, np.memmap)
-            usable = out.flags.aligned and not mapped and not np.may_share_memory(out, source)
-        elif arrays.is_cupy(out) and arrays.is_cupy(source):
-            usable = not arrays.namespace(out).may_share_memory(out, source)
-        else:
-            return None
-        fits = out.flags.c_contiguous and out.dtype == dtype and not self._scalar
-        return out if usable and fits else None
 
-    def deliver(self, result: Array) -> Array:
-        """The result as the caller gets it."""
-        if result is self.out:
-            return result
-        self.check_shape(result.shape)
-        if self._scalar:
-            result = arrays.namespace(result).reshape(result, ())
-        result = self._restore(result)
-        if self.out is None:
-            return result
-        self.out[...] = result
-        return self.out
+def is_direct(out: Array, sources: Sequence[Array]) -> bool:
+    """Whether a kernel may write straight into `out` while it reads the sources."""
+    if isinstance(out, np.ndarray) and isinstance(sources[0], np.ndarray):
+        # Two maps of one file share memory at different addresses.
+        if isinstance(out, np.memmap) or not (
+            out.flags.aligned and out.flags.writeable and out.dtype.isnative
+        ):
+            return False
+    elif not (arrays.is_cupy(out) and arrays.is_cupy(sources[0])):
+        return False
+    overlaps = (
+        np.may_share_memory if isinstance(out, np.ndarray) else _devices.cupy().may_share_memory
+    )
+    return out.flags.c_contiguous and not any(overlaps(out, source) for source in sources)

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes, limits
-from gpufilt._base.typing import Array, DType, Footprint, Shape, Weights
-from gpufilt._calls import inputs
-from gpufilt._calls.destination import Destination
-from gpufilt._engines import selection
-from gpufilt._graph import placement
-from gpufilt._graph.primitives import Local, PixelRank, Primitive, Separable, Term, Window
+from gpufilt._base import borders, checks, dtypes, host, limits
+from gpufilt._base.typing import DType, Footprint, Shape, Weights
+from gpufilt._graph import ops
+from gpufilt._graph.placement import Span
+from gpufilt._graph.primitives import PixelRank, Separable, Stencil, Term, Window
+from gpufilt._graph.values import Value, as_value
 
 
 def may_hold_colors(shape: Shape) -> bool:
@@ -35,7 +34,7 @@ def filtered_axes(shape: Shape, axes: Any, channel_axis: int | None) -> Shape:
 
 
 class Request:
-    """Checks what all filters share, and runs primitives on the image's engine.
+    """Checks what all filters share, and gives a formula its `image` and its windows.
 
     `extents` are the filter's parameters that may be given per axis. If none is, and the
     image looks like a colour image, the caller has to say which axes are meant.
@@ -47,17 +46,12 @@ class Request:
         shared: Mapping[str, Any],
         *extents: Any,
         modes: Collection[str] = borders.MODES,
-        keeps_shape: bool = True,
     ) -> None:
-        array, restore = inputs.adopt("image", image)
-        shape = tuple(array.shape)
-        self.xp = arrays.namespace(array)
-        self.dtype = dtypes.of(array)
-        self.image = array if shape else self.xp.reshape(array, (1,))
-        self.shape: Shape = shape or (1,)
-        self.ndim = len(self.shape)
+        given = as_value("image", image)
+        shape, self.dtype, self._is_scalar = given.shape, given.dtype, not given.shape
+        self.image = given if shape else ops.insert_axes(given, (0,))
+        self.shape, self.ndim = self.image.shape, self.image.ndim
         self._starts: Shape = (0,) * self.ndim
-        self.engine = selection.engine_of(array)
 
         axes, channel_axis = shared.get("axes"), shared.get("channel_axis")
         if channel_axis is not None:
@@ -77,35 +71,22 @@ class Request:
         policy = shared.get("nan_policy", "propagate")
         omit = checks.choice("nan_policy", policy, ("propagate", "omit")) == "omit"
         self.omit_nan = omit and self.dtype.kind == "f"
-        self.destination = Destination(image, shared, restore, scalar=not shape)
-        if keeps_shape and self.mode not in ("valid", "full"):
-            self.destination.check_shape(self.shape)
+        wanted = shared.get("dtype")
+        self.wanted_dtype = None if wanted is None else dtypes.checked("dtype", wanted)
 
-    def companion(self, name: str, value: Any, shape: Shape | None = None) -> Array:
-        """Another array argument, beside the image. Host data moves to the image's device."""
-        array, _ = inputs.adopt(name, value)
-        if array.ndim == 0:
-            array = arrays.namespace(array).reshape(array, (1,))
-        if shape is not None and tuple(array.shape) != shape:
-            raise ValueError(f"{name} must have the shape {shape}, not {tuple(array.shape)}")
-        if isinstance(array, np.ndarray):
-            return arrays.copy_beside(array, self.image)
-        if arrays.namespace(array) is not self.xp or (
-            arrays.is_cupy(array) and array.device != self.image.device
-        ):
-            raise TypeError(f"{name} must be in the image's array library and on its device")
-        return array
+    def companion(self, name: str, array: Any, shape: Shape | None = None) -> Value:
+        """Another array argument."""
+        value = as_value(name, array)
+        value = value if value.shape else ops.insert_axes(value, (0,))
+        if shape is not None and value.shape != shape:
+            raise ValueError(f"{name} must have the shape {shape}, not {value.shape}")
+        return value
 
     def extend_with_zeros(self, margins: Sequence[int]) -> None:
-        """Let a padded copy stand in for the image. An empty axis stays empty."""
+        """Let a padded image stand in for the image. An empty axis stays empty."""
         spans = [(-m, n + m) if n else (0, 0) for n, m in zip(self.shape, margins, strict=True)]
-        self.image = borders.extended(self.image, spans, "constant", 0)
-        self.shape, self._starts = tuple(self.image.shape), tuple(start for start, _ in spans)
-
-    def _record_crop(self, *windows: Window) -> None:
-        placement.record(
-            [start + sum(w.before[a] for w in windows) for a, start in enumerate(self._starts)]
-        )
+        self.image = ops.region(self.image, spans, "constant")
+        self.shape, self._starts = self.image.shape, tuple(start for start, _ in spans)
 
     def per_axis(self, name: str, value: Any, check: Any, *bounds: float) -> tuple[Any, ...]:
         """A checked value for each filtered axis."""
@@ -142,9 +123,9 @@ class Request:
         """The order of axes that puts the filtered ones last."""
         return (*(axis for axis in range(self.ndim) if axis not in self.axes), *self.axes)
 
-    def from_planes(self, array: Array) -> Array:
+    def from_planes(self, array: Value) -> Value:
         """An array in the order `planes_last`, with its axes back where the image has them."""
-        return self.xp.permute_dims(array, tuple(np.argsort(self.planes_last).tolist()))
+        return ops.permute(array, tuple(np.argsort(self.planes_last).tolist()))
 
     def window(self, sizes: Sequence[int], *, exact: bool = False) -> Window:
         """The window of these sizes on the filtered axes. `exact` keeps cval in the image's type."""
@@ -175,7 +156,7 @@ class Request:
                     f"{limits.WINDOW_ELEMENTS:,} elements"
                 )
             return self.window(sizes, exact=exact), None
-        given = inputs.host_array("footprint", footprint)
+        given = host.host_array("footprint", footprint)
         mask = self.placed("footprint", given)
         if not mask.any() or (mask.dtype != bool and not np.isin(mask, (0, 1)).all()):
             raise ValueError(
@@ -200,60 +181,52 @@ class Request:
 
     def result_dtype(self, default: DType) -> DType:
         """The type that the caller asked for, or else `default`."""
-        return default if self.destination.dtype is None else self.destination.dtype
+        return default if self.wanted_dtype is None else self.wanted_dtype
 
     @property
     def working_dtype(self) -> DType:
         """The float type for intermediate results."""
         return dtypes.working(self.dtype, self.result_dtype(self.dtype))
 
-    def apply(self, op: Primitive, array: Array, dtype: DType | None = None) -> Array:
-        """An intermediate result, in the array's own type unless `dtype` is given."""
-        return self.engine.apply(op, array, dtypes.of(array) if dtype is None else dtype)
-
-    def converted(self, array: Array, dtype: DType) -> Array:
-        """An array in another type, rounded and saturated."""
-        return self.engine.convert(array, dtype)
-
-    def run(self, op: Local, default: DType, *, exact: bool = False) -> Array:
+    def run(self, op: Stencil, default: DType, *, exact: bool = False) -> Value:
         """The filter's result, where it is one primitive. `exact` ones keep the image's type."""
         dtype = self.result_dtype(default)
         computed = self.dtype if exact else dtype
         reads_anchor = isinstance(op, PixelRank) or (isinstance(op, Separable) and op.keep != 0)
-        if self.mode == "frame" or (self.mode == "valid" and reads_anchor):
-            return self.finish(self.apply(op, self.image, computed), default, op.window)
-        if self.mode == "valid":
-            self._record_crop(op.window)
-            op = op._replace(window=op.window._replace(mode="valid"))
-        buffer = None
-        if self.destination.out is not None:
-            self.destination.check_shape(op.window.output_shape(self.shape))
-            buffer = self.destination.direct_buffer(self.image, computed)
-        result = self.engine.apply(op, self.image, computed, buffer)
-        return self.destination.deliver(self.converted(result, dtype) if exact else result)
+        if self.mode != "valid" or reads_anchor:
+            return self.finish(ops.apply(op, self.image, computed), default, op.window)
+        inside = ops.apply(
+            op._replace(window=op.window._replace(mode="valid")), self.image, computed
+        )
+        return self._result(ops.convert(inside, dtype), op.window.before)
 
     def finish(
-        self, array: Array, default: DType, *windows: Window, squeeze: int | None = None
-    ) -> Array:
-        """The filter's result, from an array that passed through these windows in turn."""
+        self, values: Value, default: DType, *windows: Window, squeeze: int | None = None
+    ) -> Value:
+        """The filter's result, from values that passed through these windows in turn."""
         dtype = self.result_dtype(default)
-        cval = dtypes.held("cval", self.cval, dtype) if self.mode == "frame" else 0
-        result = self.converted(array, dtype)
+        result = ops.convert(values, dtype)
+        if self.mode not in ("valid", "frame"):
+            return self._result(result, None, squeeze)
+        before = [sum(window.before[axis] for window in windows) for axis in range(self.ndim)]
+        after = [sum(window.after[axis] for window in windows) for axis in range(self.ndim)]
+        inside = ops.region(
+            result,
+            [(b, max(n - a, b)) for b, a, n in zip(before, after, result.shape, strict=True)],
+        )
         if self.mode == "valid":
-            self._record_crop(*windows)
-        for axis in range(self.ndim) if self.mode in ("valid", "frame") else ():
-            length = result.shape[axis]
-            start = min(sum(window.before[axis] for window in windows), length)
-            stop = max(length - sum(window.after[axis] for window in windows), start)
-            if self.mode == "valid":
-                result = result[arrays.along(axis, slice(start, stop))]
-            elif stop - start < length:
-                fits = borders.inside(-start, length - start, stop - start)
-                result = borders.filled_outside(
-                    result, arrays.oriented(fits, axis, self.ndim), cval
-                )
-        if result is self.image or self.mode == "valid":
-            result = self.xp.astype(result, result.dtype, copy=True)
-        return self.destination.deliver(
-            result if squeeze is None else self.xp.squeeze(result, axis=squeeze)
+            return self._result(inside, before, squeeze)
+        whole = [(-b, n - b) for b, n in zip(before, result.shape, strict=True)]
+        framed = ops.region(inside, whole, "constant", dtypes.held("cval", self.cval, dtype))
+        return self._result(framed, None, squeeze)
+
+    def _result(
+        self, values: Value, cropped: Sequence[int] | None, squeeze: int | None = None
+    ) -> Value:
+        if self._is_scalar or squeeze is not None:
+            values = ops.squeeze(values, values.ndim - 1 if squeeze is None else squeeze)
+        if cropped is None:
+            return Value(values.node)
+        return Value(
+            values.node, tuple(Span(a + b) for a, b in zip(self._starts, cropped, strict=True))
         )

@@ -21,6 +21,7 @@ from gpufilt._base.typing import Array
 from gpufilt._cli import info, usage
 from gpufilt._cli.agreement import disagreement
 from gpufilt._cli.scene import scene
+from gpufilt._jobs.usage import checking
 
 _WEIGHTS = (np.arange(25.0).reshape(5, 5) * 7 % 11 - 5) / 64
 
@@ -168,7 +169,7 @@ def _draw(rows: list[dict[str, Any]], title: str, path: Path) -> None:
 
 def main(options: argparse.Namespace) -> int:
     """Check each output against the CPU's, time it, and write the table, JSON and plot."""
-    with usage.checking():
+    with checking():
         seconds = checks.real("--seconds", options.seconds, 1e-6, 3600)
     options.output.mkdir(parents=True, exist_ok=True)
     image = np.ascontiguousarray(scene(options.size, options.size)[..., 1], options.dtype)

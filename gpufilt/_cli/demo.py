@@ -12,6 +12,7 @@ from gpufilt._cli import usage
 from gpufilt._cli.scene import scene
 from gpufilt._files import conversion, formats
 from gpufilt._files.image import frames
+from gpufilt._jobs.usage import UsageError, checking
 
 _TILE = (256, 192)
 _COLUMNS, _LABEL, _GAP = 7, 20, 4
@@ -63,7 +64,7 @@ def _source(options: argparse.Namespace) -> Array:
 
 def main(options: argparse.Namespace) -> int:
     """Write the contact sheet."""
-    with usage.checking():
+    with checking():
         formats.by_name(options.output)
     try:
         source = _source(options)
@@ -71,7 +72,7 @@ def main(options: argparse.Namespace) -> int:
         usage.say(f"failed: {error}")
         return usage.SOME_FAILED
     if options.image and options.output.exists() and options.output.samefile(options.image):
-        raise usage.UsageError(f"-o {options.output} would replace the image")
+        raise UsageError(f"-o {options.output} would replace the image")
     labels = [panel.strip() for line in _PANELS.strip().splitlines() for panel in line.split("|")]
     pipelines = {"original": gf.Pipeline([])} | {
         label: gf.Pipeline(label.split()) for label in labels

@@ -5,6 +5,7 @@ import inspect
 
 from gpufilt._calls.catalogue import CATALOGUE, SHARED_KEYWORDS
 from gpufilt._cli import usage
+from gpufilt._jobs.usage import checking
 from gpufilt._pipeline import parsing
 
 _VALUES = """A step is NAME[:VALUE]...[:KEYWORD=VALUE]... A value is one of:
@@ -38,7 +39,7 @@ def main(options: argparse.Namespace) -> int:
             print(f"{_form(name, with_shared=False)}\n    {summary}")
         print(f"\n{_VALUES}")
         return usage.DONE
-    with usage.checking():
+    with checking():
         name = parsing.filter_name(options.name)
     print(f"-f {_form(name, with_shared=True)}\n\n{inspect.getdoc(CATALOGUE[name].function)}")
     return usage.DONE

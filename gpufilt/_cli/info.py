@@ -10,6 +10,7 @@ from gpufilt import _devices
 from gpufilt._cli import usage
 from gpufilt._engines import selection
 from gpufilt._engines.cpu import extension
+from gpufilt._jobs.usage import counted
 
 
 def gpu_name(gpu: int) -> str:
@@ -28,7 +29,7 @@ def description() -> list[str]:
     if reason := selection.obstacle("cpu"):
         lines.append(f"cpu:       unavailable: {reason}")
     else:
-        threads = usage.counted(gpufilt.get_threads(), "thread")
+        threads = counted(gpufilt.get_threads(), "thread")
         levels = ", ".join(extension.supported_levels())
         lines.append(f"cpu:       instruction set {extension.level()} (of {levels}), {threads}")
     if reason := selection.obstacle("cuda"):

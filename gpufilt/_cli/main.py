@@ -13,7 +13,9 @@ from pathlib import Path
 import gpufilt
 from gpufilt._base import checks, limits
 from gpufilt._cli import usage
+from gpufilt._files.conversion import CONVERSIONS
 from gpufilt._files.image import COMPRESSIONS
+from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline.images import PAGES
 from gpufilt._pipeline.pipeline import DEFAULT_BATCH
 
@@ -65,7 +67,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     existing("--skip-existing", action="store_true", help="resume: leave existing outputs alone")
     add(
         "--convert",
-        choices=("scale", "normalize", "abs", "clip"),
+        choices=CONVERSIONS,
         default="scale",
         help="for results that the format cannot hold",
     )
@@ -186,7 +188,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         usage.check_environment()
         status: int = importlib.import_module(f"gpufilt._cli.{options.command}").main(options)
         sys.stdout.flush()
-    except usage.UsageError as error:
+    except UsageError as error:
         usage.say(f"error: {error}")
         return usage.BAD_USAGE
     except KeyboardInterrupt:

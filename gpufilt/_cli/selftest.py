@@ -15,6 +15,7 @@ from gpufilt._calls.samples import sample_call
 from gpufilt._cli import info, usage
 from gpufilt._cli.agreement import disagreement
 from gpufilt._engines import selection
+from gpufilt._jobs.usage import checking
 from gpufilt._pipeline.parsing import filter_name
 
 _EXACT = (
@@ -75,7 +76,7 @@ def _checks() -> Iterator[Check]:
 
 def main(options: argparse.Namespace) -> int:
     """Print a report that is fit for a bug ticket."""
-    with usage.checking():
+    with checking():
         names = set(map(filter_name, options.names)) or set(CATALOGUE)
     print("\n".join(info.description()), end="\n\n", flush=True)
     devices = {"cpu": "cpu"} if not selection.obstacle("cpu") else {}

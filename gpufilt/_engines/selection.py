@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._base import arrays, checks
+from gpufilt._base import arrays, checks, warning
 from gpufilt._base.typing import Array
 
 if TYPE_CHECKING:
@@ -85,7 +84,8 @@ def engine_for(array: Any) -> str:
 
 
 @functools.cache
-def _engine(name: str) -> "Engine":
+def engine_named(name: str) -> "Engine":
+    """One of `ENGINES`, if it can run here."""
     require(name)
     if name == "cpu":
         from gpufilt._engines.cpu.engine import CpuEngine
@@ -104,17 +104,13 @@ def _engine(name: str) -> "Engine":
 def _host_engine() -> "Engine":
     if reason := obstacle("cpu"):
         message = f"gpufilt runs on its portable engine, which is much slower, because {reason}"
-        warnings.warn(message, RuntimeWarning, stacklevel=5)
-    return _engine("portable" if reason else "cpu")
+        warning.warn(message, RuntimeWarning)
+    return engine_named("portable" if reason else "cpu")
 
 
 def engine_of(array: Array) -> "Engine":
-    """The engine for an adopted array."""
+    """The engine for an adopted array in memory."""
     forced = forced_engine()
     if isinstance(array, np.ndarray):
-        return _engine(forced) if forced else _host_engine()
-    if arrays.is_dask(array):
-        from gpufilt._engines.chunked import ChunkedEngine
-
-        return ChunkedEngine(forced)
-    return _engine(forced or ("cuda" if arrays.is_cupy(array) else "portable"))
+        return engine_named(forced) if forced else _host_engine()
+    return engine_named(forced or ("cuda" if arrays.is_cupy(array) else "portable"))

@@ -5,8 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from gpufilt._base import arrays, checks, limits
-from gpufilt._calls import inputs
+from gpufilt._base import arrays, checks, host, limits
 from gpufilt._files import conversion, formats, losses, stacks, staging, storage
 from gpufilt._files.image import COMPRESSIONS, Encoding, Image, frames
 
@@ -70,9 +69,9 @@ def _described(image: Any, channel_axis: Any, target: formats.Format) -> Image:
     is_bare = not isinstance(image, Image)
     array = image if is_bare else image.array
     if not (arrays.is_dask(array) and target is formats.ZARR):
-        array = inputs.host_array("image", array)
+        array = host.host_array("image", array)
     if not is_bare:
-        mask = None if image.mask is None else inputs.host_array("mask", image.mask)
+        mask = None if image.mask is None else host.host_array("mask", image.mask)
         return Image.replace(image, array=array, mask=mask)
     if channel_axis == "auto":
         lengths = (3, 4) if target is formats.TIFF else (1, 2, 3, 4)

@@ -21,6 +21,7 @@ from gpufilt._files.image import (
 from gpufilt._files.metadata.following import reconciled
 
 METHODS = ("scale", "normalize", "abs", "clip")
+CONVERSIONS = ("scale", "normalize", "abs", "clip")
 Range = tuple[float, float]
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from gpufilt._base import arrays, dtypes
 from gpufilt._base.typing import Array, DType
 from gpufilt._files.image import Image, colors_of, spatial_shape, with_notes
+from gpufilt._graph import ops
+from gpufilt._graph.values import Value
 
 
 def as_sample(value: float | None, dtype: DType) -> float | None:
@@ -62,6 +64,8 @@ def checked(image: Image) -> Image:
 
 def filled(array: Array, is_present: Array, value: float) -> Array:
     """The array with `value` in its gaps."""
+    if isinstance(array, Value):
+        return ops.where(is_present, array, array.dtype.type(value))
     fill = arrays.constant_like(np.asarray(value, dtypes.of(array)), array)
     return arrays.namespace(array).where(is_present, array, fill)
 
@@ -114,8 +118,7 @@ def marked_unseen(
 
     Booleans become 0 and 1 in uint8. A valid value that equals the marker moves to its neighbour.
     """
-    xp = arrays.namespace(array)
-    array = dtypes.cast(xp, array, dtypes.UINT8) if dtypes.of(array).kind == "b" else array
+    array = array.astype(dtypes.UINT8) if dtypes.of(array).kind == "b" else array
     dtype = dtypes.of(array)
     marker = _candidates(nodata if dtype == source or abs(nodata) > 1 else None, dtype)[0]
     if not math.isnan(marker):

@@ -9,9 +9,11 @@ from gpufilt._base.borders import SIGNED_MODES
 from gpufilt._base.typing import Array, Ints, Reals, Weights, Windowed
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import taps
+from gpufilt._filters import channels, taps
 from gpufilt._filters.smoothing import gaussian_masks
-from gpufilt._graph.primitives import Dense, Local, Separable
+from gpufilt._graph import ops
+from gpufilt._graph.primitives import Dense, Separable, Stencil
+from gpufilt._graph.values import Value
 
 
 def bank(request: Request, terms: list[list[Weights]], scales: Any = 1.0, **more: Any) -> Separable:
@@ -37,22 +39,25 @@ def along_each_axis(request: Request, along: Weights, across: Weights) -> list[l
     return [[along if axis == own else across for axis in range(count)] for own in range(count)]
 
 
-def with_channels_combined(request: Request, op: Local, combine: str | None) -> Array:
+def with_channels_combined(request: Request, op: Stencil, combine: str | None) -> Value:
     """The filter's result for a signed primitive, with its channels merged if asked."""
-    default, xp = dtypes.signed(request.dtype), request.xp
+    default = dtypes.signed(request.dtype)
     if combine is None:
         return request.run(op, default)
-    merge = xp.mean if checks.choice("combine", combine, ("mean", "max")) == "mean" else xp.max
+    checks.choice("combine", combine, ("mean", "max"))
     if request.channel_axis is None or not request.shape[request.channel_axis]:
         raise ValueError(f"combine={combine!r} needs a channel_axis with channels to merge")
-    planes = request.apply(op, request.image, request.working_dtype)
-    merged = merge(planes, axis=request.channel_axis, keepdims=True)
+    planes = ops.apply(op, request.image, request.working_dtype)
+    if combine == "mean":
+        merged = channels.total(planes, request.channel_axis) / request.shape[request.channel_axis]
+    else:
+        merged = channels.extreme(planes, request.channel_axis, maximum=True)
     return request.finish(merged, default, op.window, squeeze=request.channel_axis)
 
 
 def _derivative(
     request: Request, orders: Any, operator: str, size: int, scale: float, offset: float
-) -> Array:
+) -> Value:
     masks = [taps.derivative(order, size, operator) for order in orders]
     op = request.separable(masks, checks.real("scale", scale), offset=checks.real("offset", offset))
     return request.run(op, dtypes.signed(request.dtype))
@@ -60,7 +65,7 @@ def _derivative(
 
 def _first(
     image: Array, axis: int, operator: str, size: int, scale: float, offset: float, shared: Any
-) -> Array:
+) -> Value:
     request = Request(image, shared, modes=SIGNED_MODES)
     index = checks.axis("axis", axis, request.ndim)
     if index not in request.axes:
@@ -211,10 +216,10 @@ def laplacian(
            [ 1., -4.,  1.],
            [ 0.,  1.,  0.]])
     """
-    request = Request(image, shared, modes=SIGNED_MODES, keeps_shape=combine is None)
+    request = Request(image, shared, modes=SIGNED_MODES)
     scale, offset = checks.real("scale", scale), checks.real("offset", offset)
     curve, smooth = taps.derivative(2, size, "sobel"), taps.derivative(0, size, "sobel")
-    op: Local
+    op: Stencil
     if size == 1:
         mask = taps.laplacian(len(request.axes), checks.flag("diagonals", diagonals))
         op = Dense(request.window(mask.shape), request.placed("the mask", mask * scale), offset)

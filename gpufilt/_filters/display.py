@@ -6,12 +6,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes, limits
+from gpufilt._base import borders, checks, dtypes, limits
 from gpufilt._base.typing import Array, Buffered, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
+from gpufilt._filters.contrast import range_factor
 from gpufilt._filters.scale_space import adopted_levels
-from gpufilt._graph import placement
+from gpufilt._graph import ops
+from gpufilt._graph.placement import Span
+from gpufilt._graph.values import Value
 
 
 def _margins(name: str, value: Any) -> tuple[int, ...]:
@@ -36,7 +39,7 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     >>> gf.pad([1, 2, 3], 2, mode="mirror")
     array([3, 2, 1, 2, 3, 2, 1])
     """
-    request = Request(image, shared, width, modes=borders.PADDING_MODES, keeps_shape=False)
+    request = Request(image, shared, width, modes=borders.PADDING_MODES)
     if len(request.axes) == 1 and checks.is_sequence(width) and len(width) == 2:
         width = [width]
     margins = request.spread(request.per_axis("width", width, _margins), (0, 0))
@@ -46,22 +49,14 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     shape = tuple(stop - start for start, stop in spans)
     if math.prod(shape) > 64 * math.prod(request.shape) + limits.PADDED_ELEMENTS:
         raise ValueError(f"width={checks.shown(width)} would make an array of shape {shape}")
-    request.destination.check_shape(shape)
     cval = dtypes.held("cval", request.cval, request.dtype) if request.mode == "constant" else 0
-    placement.record([start for start, _ in spans])
-    if shape == request.shape:
-        return request.finish(request.image, request.dtype)
-    if 0 not in request.shape:
-        return request.finish(
-            borders.extended(request.image, spans, request.mode, cval), request.dtype
-        )
-    if request.mode != "constant" and 0 not in shape:
+    if 0 in request.shape and 0 not in shape and request.mode != "constant":
         raise ValueError(
             f"an empty image can only be padded in mode 'constant', not {request.mode!r}"
         )
-    return request.finish(
-        arrays.copy_beside(np.full(shape, cval, request.dtype), request.image), request.dtype
-    )
+    result = request.finish(ops.region(request.image, spans, request.mode, cval), request.dtype)
+    result.placement = tuple(Span(start) for start, _ in spans)
+    return result
 
 
 @public_filter("kept", "tone", local=False, dtype=np.uint8)
@@ -83,23 +78,31 @@ def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered
     >>> gf.normalize([-2.0, 0, 1], signed=True)
     array([  0, 128, 191], dtype=uint8)
     """
-    if shared.get("out") is not None and shared.get("dtype") is np.uint8:
-        shared["dtype"] = None  # The default gives way to the buffer's type.
     request = Request(image, shared, ())
-    xp, signed = request.xp, checks.flag("signed", signed)
+    signed, dtype = checks.flag("signed", signed), request.result_dtype(dtypes.UINT8)
     if 0 in request.shape:
-        return request.finish(request.image, dtypes.UINT8)
-    # Halved, so that a range between the type's extremes does not overflow.
-    values = request.converted(request.image, dtypes.FLOAT64) / 2
+        return request.finish(request.image, dtype)
     together = (*request.axes, *([] if request.channel_axis is None else [request.channel_axis]))
-    finite, infinity = xp.isfinite(values), xp.full_like(values, math.inf)
-    low = xp.min(xp.where(finite, values, infinity), axis=together, keepdims=True)
-    high = xp.max(xp.where(finite, values, -infinity), axis=together, keepdims=True)
-    span = xp.maximum(high, -low) if signed else high - low
-    span = xp.where(span > 0, span, xp.ones_like(span))
-    share = (values / span + 1) / 2 if signed else (values - low) / span
-    white = float(dtypes.white(request.result_dtype(dtypes.UINT8)))
-    return request.finish(arrays.clipped(share, 0.0, 1.0) * white, dtypes.UINT8)
+    real, white = request.working_dtype, float(dtypes.white(dtype))
+    extremes = (
+        ops.extreme(request.image, together, maximum=top, finite=True) for top in (False, True)
+    )
+    values, low, high = (ops.convert(each, real) for each in (request.image, *extremes))
+    if signed:
+        high = ops.maximum(high, -low)
+        high = ops.where(high > 0, high, 1)
+        low = -high
+    if request.dtype.kind == "f":
+        # A tiny range has no reciprocal.
+        is_tiny = (high > low) & (high - low < np.finfo(real).tiny * 2**20)
+        factor = ops.where(is_tiny, 2**60, range_factor(high - low))
+        values, low, high = values * factor, low * factor, high * factor
+    span = ops.where(high > low, high - low, 1)
+    if (
+        dtype.kind == "u" and dtype.itemsize <= 2 and not signed
+    ):  # Rounding hides the reciprocal's error.
+        return request.finish((values - low) * (white / span), dtype)
+    return request.finish(((values - low) / span).clip(0, 1) * white, dtype)
 
 
 @public_filter("filtered", "selection", local=False, images=0)
@@ -120,7 +123,7 @@ def mosaic(pyramid: Sequence[Array], *, cval: float = 0, **shared: Unpack[Unbord
            [1, 1, 0]])
     """
     request, (first, *rest) = adopted_levels(pyramid, shared)
-    xp, fill = request.xp, dtypes.held("cval", checks.number("cval", cval), request.dtype)
+    fill = dtypes.held("cval", checks.number("cval", cval), request.dtype)
     if not rest or 0 in request.shape:
         return request.finish(first, request.dtype)
     halved = [axis for axis in request.axes if first.shape[axis] != rest[0].shape[axis]]
@@ -129,11 +132,13 @@ def mosaic(pyramid: Sequence[Array], *, cval: float = 0, **shared: Unpack[Unbord
         raise ValueError(f"mosaic needs a pyramid of two halved axes, not {len(halved)}")
     rows, columns = plane
 
-    def grown(array: Array, axis: int, length: int) -> Array:
+    def grown(array: Value, axis: int, length: int) -> Value:
         spans = [(0, length if a == axis else n) for a, n in enumerate(array.shape)]
-        return borders.extended(request.converted(array, request.dtype), spans, "constant", fill)
+        return ops.region(ops.convert(array, request.dtype), spans, "constant", fill)
 
-    column = xp.concat([grown(level, columns, rest[0].shape[columns]) for level in rest], axis=rows)
+    column = ops.concat(
+        [grown(level, columns, rest[0].shape[columns]) for level in rest], axis=rows
+    )
     height = max(first.shape[rows], column.shape[rows])
-    picture = xp.concat([grown(part, rows, height) for part in (first, column)], axis=columns)
+    picture = ops.concat([grown(part, rows, height) for part in (first, column)], axis=columns)
     return request.finish(picture, request.dtype)

@@ -12,7 +12,9 @@ from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._filters.derivatives import along_each_axis, bank, with_channels_combined
 from gpufilt._filters.smoothing import gaussian_masks
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import Dense, Hysteresis, Ridges, Separable
+from gpufilt._graph.values import Value
 
 _GRADIENT_OPERATORS = (*taps.OPERATORS, "roberts", "difference")
 _ROBERTS = np.array([[[-1.0, 0], [0, 1]], [[0, -1], [1, 0]]])
@@ -67,10 +69,10 @@ def gradient(
     """
     request = Request(image, shared, modes=SIGNED_MODES)
     slopes = _slopes(request, operator, size)
-    ops: list[Any] = _each_term(slopes)
+    stencils: list[Any] = _each_term(slopes)
     if operator == "roberts":
-        ops = [Dense(slopes.window, request.placed("the mask", mask)) for mask in _ROBERTS]
-    return tuple(request.run(op, dtypes.signed(request.dtype)) for op in ops)
+        stencils = [Dense(slopes.window, request.placed("the mask", mask)) for mask in _ROBERTS]
+    return tuple(request.run(op, dtypes.signed(request.dtype)) for op in stencils)
 
 
 @public_filter("kept", "difference")
@@ -100,7 +102,7 @@ def gradient_magnitude(
     array([[0., 3.],
            [4., 5.]])
     """
-    request = Request(image, shared, modes=SIGNED_MODES, keeps_shape=combine is None)
+    request = Request(image, shared, modes=SIGNED_MODES)
     return with_channels_combined(
         request, _slopes(request, operator, size, magnitude=True), combine
     )
@@ -131,9 +133,10 @@ def gradient_direction(
     slopes = _slopes(request, operator, size)
     # Unscaled, flat regions cancel exactly; adding 0 then keeps -0.0 from turning the angle.
     terms = tuple(term._replace(scale=1.0) for term in slopes.terms)
-    ops = _each_term(slopes._replace(terms=terms, precise=request.dtype.kind == "f"))
-    dy, dx = (request.apply(op, request.image, request.working_dtype) + 0.0 for op in ops)
-    return request.finish(request.xp.atan2(dy, dx), dtypes.signed(request.dtype), slopes.window)
+    stencils = _each_term(slopes._replace(terms=terms, precise=request.dtype.kind == "f"))
+    dy, dx = (ops.apply(op, request.image, request.working_dtype) for op in stencils)
+    dy, dx = (dy + 0.0, dx + 0.0) if request.dtype.kind == "f" else (dy, dx)
+    return request.finish(ops.arctan2(dy, dx), dtypes.signed(request.dtype), slopes.window)
 
 
 @public_filter("kept", "difference", last_values="unitless", several=True)
@@ -162,23 +165,24 @@ def compass(
     """
     request = Request(image, shared, modes=SIGNED_MODES)
     request.require_planes("compass")
-    xp, window = request.xp, request.window((3, 3))
+    window = request.window((3, 3))
     ring = taps.outer([taps.derivative(order, 3, operator) for order in (0, 1)])[_RING]
 
-    def response(turns: int) -> Array:
+    def response(turns: int) -> Value:
         mask = np.zeros((3, 3))
         mask[_RING] = np.roll(ring, turns)
         op = Dense(window, request.placed("the mask", mask))
-        return xp.abs(request.apply(op, request.image, request.working_dtype))
+        size: Value = abs(ops.apply(op, request.image, request.working_dtype))
+        return size
 
     best = response(0)
-    direction = xp.zeros_like(best, dtype=xp.uint8)
+    direction: Any = np.uint8(0)
     for turns in (1, 2, 3):
         candidate = response(turns)
-        direction = xp.where(candidate > best, xp.full_like(direction, turns), direction)
-        best = xp.maximum(best, candidate)
+        direction = ops.where(candidate > best, np.uint8(turns), direction)
+        best = ops.maximum(best, candidate)
     strongest = request.finish(best, dtypes.signed(request.dtype), window)
-    request.destination.dtype, request.cval = None, 0  # Both speak of the response alone.
+    request.wanted_dtype, request.cval = None, 0  # Both speak of the response alone.
     return strongest, request.finish(direction, dtypes.UINT8, window)
 
 
@@ -227,14 +231,12 @@ def canny(
     blur = request.separable(gaussian_masks(request, "sigma", sigma))
     slopes = _slopes(request, "sobel", size)
 
-    values = (
-        request.apply(blur, request.image, dtypes.FLOAT64) if blur.window.axes else request.image
-    )
+    values = ops.apply(blur, request.image, dtypes.FLOAT64) if blur.window.axes else request.image
     order = request.planes_last
     window = slopes.window.transposed(order)
     terms = tuple(term._replace(masks=tuple(term.masks[a] for a in order)) for term in slopes.terms)
     power = 2 if euclidean else 1
     op = Ridges(window, terms, low**power, high**power, euclidean)
-    grades = request.apply(op, request.xp.permute_dims(values, order), dtypes.UINT8)
-    edges = request.apply(Hysteresis(), grades, dtypes.BOOL)
+    grades = ops.apply(op, ops.permute(values, order), dtypes.UINT8)
+    edges = ops.apply(Hysteresis(), grades, dtypes.BOOL)
     return request.finish(request.from_planes(edges), dtypes.BOOL, blur.window, slopes.window)

@@ -5,13 +5,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes, limits
+from gpufilt._base import borders, checks, dtypes, limits
 from gpufilt._base.typing import Array, Buffered, Ints, Reals, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import taps
+from gpufilt._filters import channels, taps
 from gpufilt._filters.smoothing import average, blurred, gaussian_masks
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import Dense
+from gpufilt._graph.values import Value
 
 
 def _planar(name: str, image: Array, shared: Any) -> Request:
@@ -20,29 +22,28 @@ def _planar(name: str, image: Array, shared: Any) -> Request:
     return request
 
 
-def _real(request: Request, array: Array) -> Array:
-    return request.converted(array, request.working_dtype)
+def _real(request: Request, array: Value) -> Value:
+    return ops.convert(array, request.working_dtype)
 
 
-def _positions(request: Request, axis: int) -> Array:
+def _positions(request: Request, axis: int) -> Value:
     """The index along an axis, ready to broadcast against the image."""
-    indices = np.arange(request.shape[axis], dtype=request.working_dtype)
-    return arrays.constant_like(arrays.oriented(indices, axis, request.ndim), request.image)
+    return ops.position(request.image, axis, request.working_dtype)
 
 
-def _coverage(request: Request, mask: Any) -> Array:
+def _coverage(request: Request, mask: Any) -> Value:
     """A caller's mask over the filtered axes, from 0 to 1 and ready to broadcast."""
     shape = tuple(request.shape[axis] for axis in request.axes)
     mask = request.companion("mask", mask, shape)
     order = tuple(np.argsort(request.axes).tolist())
-    mask = request.xp.reshape(request.xp.permute_dims(mask, order), request.spread(shape, 1))
-    return arrays.clipped(_real(request, mask), 0.0, 1.0)
+    others = tuple(axis for axis in range(request.ndim) if axis not in request.axes)
+    return _real(request, ops.insert_axes(ops.permute(mask, order), others)).clip(0, 1)
 
 
-def _blurred_where(request: Request, share: Array, sigma: Reals) -> Array:
-    xp, sharp = request.xp, _real(request, request.image)
-    mixed = sharp + share * (blurred(request, "sigma", sigma) - sharp)
-    return request.finish(xp.where(share > 0, mixed, sharp), dtypes.smoothed(request.dtype))
+def _blurred_where(request: Request, share: Value, sigma: Reals) -> Value:
+    sharp = _real(request, request.image)
+    mixed = sharp + share * (blurred(request, sigma, request.image) - sharp)
+    return request.finish(ops.where(share > 0, mixed, sharp), dtypes.smoothed(request.dtype))
 
 
 @public_filter("kept", "tone")
@@ -162,7 +163,7 @@ def blur_region(
         share = _coverage(request, mask)
     else:
         raise ValueError("give either mask, or center and radii, and not both")
-    share = request.apply(
+    share = ops.apply(
         softening._replace(window=softening.window._replace(mode="nearest", cval=0)), share
     )
     return _blurred_where(request, 1 - share if checks.flag("outside", outside) else share, sigma)
@@ -199,12 +200,8 @@ def tilt_shift(
     request = _planar("tilt_shift", image, shared)
     focus, band = checks.real("focus", focus, 0, 1), checks.real("band", band, 0, 1)
     feather, rows = checks.real("feather", feather, 0, 1), request.axes[0]
-    distance = request.xp.abs(
-        (_positions(request, rows) + 0.5) / max(request.shape[rows], 1) - focus
-    )
-    return _blurred_where(
-        request, arrays.clipped((distance - band / 2) / max(feather, 1e-9), 0.0, 1.0), sigma
-    )
+    distance = abs((_positions(request, rows) + 0.5) / max(request.shape[rows], 1) - focus)
+    return _blurred_where(request, ((distance - band / 2) / max(feather, 1e-9)).clip(0, 1), sigma)
 
 
 @public_filter("own", "tone", local=False)
@@ -243,16 +240,14 @@ def drop_shadow(
     array([[100,   7,  40, 100]])
     """
     request = _planar("drop_shadow", image, {**shared, "mode": "constant"})
-    xp, channel, default = request.xp, request.channel_axis, dtypes.smoothed(request.dtype)
+    channel, default = request.channel_axis, dtypes.smoothed(request.dtype)
     opacity = checks.real("opacity", opacity, 0, 1)
     shifts = request.per_axis(
         "offset", offset, checks.integer, -limits.WINDOW_SIDE, limits.WINDOW_SIDE
     )
-    channels = 1 if channel is None else request.shape[channel]
-    has_alpha = mask is None and (
-        channels in (2, 4) if alpha is None else checks.flag("alpha", alpha)
-    )
-    if has_alpha and channels < 2:
+    count = 1 if channel is None else request.shape[channel]
+    has_alpha = mask is None and (count in (2, 4) if alpha is None else checks.flag("alpha", alpha))
+    if has_alpha and count < 2:
         raise ValueError("alpha=True needs a channel_axis with at least two channels")
     values, white = _real(request, request.image), float(dtypes.white(request.dtype))
     if 0 in request.shape:
@@ -260,27 +255,26 @@ def drop_shadow(
     if mask is not None:
         cover = _coverage(request, mask)
     elif has_alpha and channel is not None:
-        cover = values[arrays.along(channel, slice(-1, None))] / white
+        cover = ops.along(values, channel, count - 1, count) / white
     else:
-        differs = values != values[request.spread([slice(1)] * 2, slice(None))]
+        differs = values != ops.region(
+            values, [(0, 1 if a in request.axes else n) for a, n in enumerate(values.shape)]
+        )
         cover = _real(
-            request, differs if channel is None else xp.any(differs, axis=channel, keepdims=True)
+            request,
+            differs if channel is None else channels.extreme(differs, channel, maximum=True),
         )
     spans = [
         (-shift, n - shift) for shift, n in zip(request.spread(shifts, 0), cover.shape, strict=True)
     ]
-    shadow = (
-        opacity
-        * (1 - cover)
-        * blurred(request, "sigma", sigma, borders.extended(cover, spans, "constant", 0))
-    )
+    shadow = opacity * (1 - cover) * blurred(request, sigma, ops.region(cover, spans, "constant"))
     if not has_alpha or channel is None:
         return request.finish(values * (1 - shadow), default)
     total = cover + shadow
-    colours = values[arrays.along(channel, slice(-1))] * (
-        1 - shadow / xp.where(shadow > 0, total, xp.ones_like(total))
+    colours = ops.along(values, channel, 0, count - 1) * (
+        1 - shadow / ops.where(shadow > 0, total, 1)
     )
-    return request.finish(xp.concat([colours, total * white], axis=channel), default)
+    return request.finish(ops.concat([colours, total * white], axis=channel), default)
 
 
 @public_filter("weights", "average", local=False)
@@ -306,9 +300,9 @@ def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered])
         checks.choice("field", field, ("even", "odd")) == "odd",
     )
     op = request.separable([np.array([0.5, 0, 0.5]), np.ones(1)], skip_zeros=True)
-    kept = arrays.oriented(np.arange(request.shape[rows]) % 2 == parity, rows, request.ndim)
-    own, between = request.converted(request.image, dtype), request.apply(op, request.image, dtype)
-    return request.finish(request.xp.where(arrays.constant_like(kept, own), own, between), default)
+    kept = ops.position(request.image, rows) % 2 == int(parity)
+    own, between = ops.convert(request.image, dtype), ops.apply(op, request.image, dtype)
+    return request.finish(ops.where(kept, own, between), default)
 
 
 @public_filter("weights", "intensity", local=False, images=2, several=True)
@@ -338,7 +332,7 @@ def blur_transition(
            [59, 41],
            [80, 40]])
     """
-    request = Request(first, shared, sigma, modes=borders.KERNEL_MODES, keeps_shape=False)
+    request = Request(first, shared, sigma, modes=borders.KERNEL_MODES)
     start, end = (
         _real(request, request.image),
         _real(request, request.companion("second", second, request.shape)),
@@ -347,14 +341,11 @@ def blur_transition(
         checks.integer("frames", frames, 2, limits.FRAMES),
         request.per_axis("sigma", sigma, checks.real, 0),
     )
-    request.destination.check_shape((count, *request.shape))
     dtype = request.result_dtype(dtypes.smoothed(request.dtype))
 
-    def frame(time: float) -> Array:
+    def frame(time: float) -> Value:
         masks = gaussian_masks(request, "sigma", [s * (1 - abs(2 * time - 1)) for s in sigmas])
         mixed = {0: start, 1: end}[int(time)] if time in (0, 1) else (1 - time) * start + time * end
-        return request.apply(request.separable(masks), mixed, dtype)
+        return ops.apply(request.separable(masks), mixed, dtype)
 
-    return request.finish(
-        request.xp.stack([frame(index / (count - 1)) for index in range(count)]), dtype
-    )
+    return request.finish(ops.stack([frame(index / (count - 1)) for index in range(count)]), dtype)

@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import borders, checks, dtypes, limits
+from gpufilt._base import borders, checks, dtypes, host, limits
 from gpufilt._base.typing import Array, Weights, Windowed
-from gpufilt._calls import inputs
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._graph.primitives import Dense, Separable, Window
+from gpufilt._graph.values import Value
 
 _MODES = (*borders.MODES, "full")
 # How far, as a share of their absolute sum, weights may be from rank one and count as such.
@@ -20,7 +20,7 @@ _RANK_ONE_TOLERANCE = {dtypes.FLOAT32: 5e-7, dtypes.FLOAT64: 1e-13}
 
 def checked_weights(name: str, value: Any) -> Weights:
     """Finite weights in float64."""
-    weights = inputs.host_array(name, value).astype(np.float64)
+    weights = host.host_array(name, value).astype(np.float64)
     if weights.ndim == 0 or weights.size == 0 or not np.isfinite(weights).all():
         raise ValueError(f"{name} must be an array of finite numbers, not {checks.shown(value)}")
     return weights
@@ -30,7 +30,7 @@ def _scale_and_offset(scale: float, offset: float) -> tuple[float, float]:
     return checks.real("scale", scale), checks.real("offset", offset)
 
 
-def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Array:
+def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Value:
     if request.mode == "shrink" and any((mask < 0).any() for mask in weights):
         raise ValueError("mode='shrink' needs weights that are not negative")
     window: Window = op.window.mirrored() if flip else op.window
@@ -42,7 +42,7 @@ def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], fl
 
 def _dense(
     image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool
-) -> Array:
+) -> Value:
     mask = checked_weights("weights", weights)
     request = Request(image, shared, mask, modes=_MODES)
     scale, offset = _scale_and_offset(scale, offset)
@@ -59,7 +59,7 @@ def _dense(
 
 def _separable(
     image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool
-) -> Array:
+) -> Value:
     if not checks.is_sequence(weights):
         raise TypeError(f"weights must be a sequence of masks, not {checks.shown(weights)}")
     is_one_mask = len(weights) > 0 and not any(map(checks.is_sequence, weights))

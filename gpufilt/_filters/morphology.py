@@ -6,11 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._base import checks, dtypes, limits
+from gpufilt._base import checks, limits
 from gpufilt._base.typing import Array, Ints, Unbordered, Windowed
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import Extreme, Thin, Window
+from gpufilt._graph.values import Value
 
 _morphology = public_filter("filtered", "selection", mode="shrink")
 _residue = public_filter("kept", "difference", mode="shrink")
@@ -35,20 +37,18 @@ class _Element:
         self.erosion = [Extreme(window, mask, maximum=False)] * count
         self.dilation = [Extreme(window.mirrored(), mirrored, maximum=True)] * count
 
-    def applied(self, steps: list[Extreme]) -> Array:
+    def applied(self, steps: list[Extreme]) -> Value:
         """The image after these steps."""
-        return functools.reduce(
-            lambda image, op: self.request.apply(op, image), steps, self.request.image
-        )
+        return functools.reduce(lambda image, op: ops.apply(op, image), steps, self.request.image)
 
-    def result(self, steps: list[Extreme]) -> Array:
+    def result(self, steps: list[Extreme]) -> Value:
         """The filter's result, where it is these steps."""
         request = self.request
         if len(steps) == 1:
             return request.run(steps[0], request.dtype, exact=True)
         return request.finish(self.applied(steps), request.dtype, *(op.window for op in steps))
 
-    def difference(self, upper: list[Extreme], lower: list[Extreme]) -> Array:
+    def difference(self, upper: list[Extreme], lower: list[Extreme]) -> Value:
         """The filter's result, where it is the image after some steps minus that after others."""
         request = self.request
         dtype = request.result_dtype(request.dtype)
@@ -57,7 +57,7 @@ class _Element:
         # With the pixel in its own window and nothing from outside, the first is never the smaller.
         is_ordered = window.mode == "shrink" and (mask is None or mask[window.before])
         is_plain = is_ordered and dtype == request.dtype and dtype.kind == "u"
-        gap = high - low if is_plain else dtypes.difference(request.xp, high, low, dtype)
+        gap = high - low if is_plain else ops.difference(high, low, dtype)
         return request.finish(gap, dtype, self._reach(upper, lower))
 
     def _reach(self, *branches: list[Extreme]) -> Window:
@@ -302,14 +302,14 @@ def thin(image: Array, *, max_iterations: int | None = None, **shared: Unpack[Un
     """
     request = Request(image, shared)
     request.require_planes("thin")
-    xp, values, unlimited = request.xp, request.image, 2**62
+    values, unlimited = request.image, 2**62
     count = (
         unlimited if max_iterations is None else checks.integer("max_iterations", max_iterations, 0)
     )
     regions = values if request.dtype.kind == "b" else values != 0
     op = Thin(_removable(), min(count, unlimited))
-    lines = request.from_planes(request.apply(op, xp.permute_dims(regions, request.planes_last)))
+    lines = request.from_planes(ops.apply(op, ops.permute(regions, request.planes_last)))
     return request.finish(
-        lines if regions is values else xp.where(lines, values, xp.zeros_like(values)),
+        lines if regions is values else ops.where(lines, values, 0),
         request.dtype,
     )

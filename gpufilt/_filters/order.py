@@ -6,7 +6,9 @@ from gpufilt._base import checks
 from gpufilt._base.typing import Array, Ints, NanAware
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._graph.primitives import Extreme, ExtremePixel, Rank, RankRule, element_count
+from gpufilt._filters.whole_pixels import extreme_pixels
+from gpufilt._graph.primitives import Extreme, Rank, RankRule, element_count
+from gpufilt._graph.values import Value
 
 MEDIAN = RankRule(50.0)
 
@@ -23,21 +25,23 @@ def rank_primitive(request: Request, size: Any, footprint: Any, rule: RankRule) 
     return op
 
 
-def _ranked(image: Array, size: Any, footprint: Any, rule: RankRule, shared: Any) -> Array:
+def _ranked(image: Array, size: Any, footprint: Any, rule: RankRule, shared: Any) -> Value:
     request = Request(image, shared, size, footprint)
     return request.run(rank_primitive(request, size, footprint, rule), request.dtype, exact=True)
 
 
 def _extreme(
     image: Array, size: Any, footprint: Any, top: bool, keep_color: bool, shared: Any
-) -> Array:
+) -> Value:
     request = Request(image, shared, size, footprint)
     op = Extreme(*request.shaped(size, footprint, separable=not keep_color), top, request.omit_nan)
     if not checks.flag("keep_color", keep_color):
         return request.run(op, request.dtype, exact=True)
     if request.channel_axis is None:
         raise ValueError("keep_color=True needs channel_axis, to know which values make a pixel")
-    return request.run(ExtremePixel(*op, request.channel_axis), request.dtype, exact=True)
+    return request.finish(
+        extreme_pixels(request.image, op, request.channel_axis), request.dtype, op.window
+    )
 
 
 @public_filter("filtered", "rank")

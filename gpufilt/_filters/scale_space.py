@@ -6,57 +6,59 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes, limits
-from gpufilt._base.typing import Array, Bordered, Buffered, Reals, Shape, Unbordered
+from gpufilt._base import borders, checks, dtypes, limits
+from gpufilt._base.typing import Array, Bordered, Buffered, DType, Reals, Shape, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters.smoothing import gaussian_masks
-from gpufilt._graph import placement
+from gpufilt._graph import ops
+from gpufilt._graph.nodes import AxisMap
+from gpufilt._graph.placement import Span
 from gpufilt._graph.primitives import Separable, Term, Window
+from gpufilt._graph.values import Value
 
-# A cubic B-spline, at a coarse pixel and halfway to the next. It does not depend on the
+# On pixels that are each taken twice, this is a cubic B-spline. It does not depend on the
 # pyramid's sigma or mode, so `collapse_pyramid` needs neither.
-_ON_PIXEL, _BETWEEN_PIXELS = np.array([1, 6, 1]) / 8, np.array([0, 4, 4]) / 8
+_SPLINE = np.array([1, 3, 3, 1]) / 8
 
 
-def _reductions(request: Request, levels: int, sigma: Reals) -> list[Array]:
+def _reductions(request: Request, levels: int, sigma: Reals) -> list[Value]:
     """The image, then ever smaller blurs of it, not yet rounded."""
     count = checks.integer("levels", levels, 1, limits.LEVELS)
     op = request.separable(gaussian_masks(request, "sigma", sigma))
     op = op._replace(window=op.window._replace(step=request.spread([2] * len(request.axes), 1)))
     pyramid = [request.image]
     while len(pyramid) < count:
-        pyramid.append(request.apply(op, pyramid[-1], request.working_dtype))
-    for level in range(count):
-        placement.record([0] * request.ndim, [step**level for step in op.window.step])
+        pyramid.append(ops.apply(op, pyramid[-1], request.working_dtype))
     return pyramid
 
 
-def _expanded(request: Request, coarse: Array, shape: Shape) -> Array:
+def _levels(request: Request, levels: list[Value], default: DType) -> list[Value]:
+    """A pyramid's results, each with its place in the image."""
+    results = [request.finish(level, default) for level in levels]
+    for index, result in enumerate(results):
+        result.placement = request.spread([Span(0, 2**index)] * len(request.axes), Span())
+    return results
+
+
+def _expanded(coarse: Value, shape: Shape) -> Value:
     """A level interpolated to the shape of the one before it."""
-    xp, ndim = request.xp, coarse.ndim
-    whole = Window((3,) * ndim, (1,) * ndim, "nearest", 0, (1,) * ndim)
-    for axis in reversed(range(ndim)):
-        if coarse.shape[axis] == shape[axis]:
-            continue
-        terms = (
-            Term(tuple(m if a == axis else None for a in range(ndim)))
-            for m in (_ON_PIXEL, _BETWEEN_PIXELS)
-        )
-        ops = (Separable(whole.restricted((axis,)), (term,), skip_zeros=True) for term in terms)
-        pairs = xp.stack([request.apply(op, coarse) for op in ops], axis=axis + 1)
-        doubled = xp.reshape(
-            pairs, (*coarse.shape[:axis], 2 * coarse.shape[axis], *coarse.shape[axis + 1 :])
-        )
-        coarse = doubled[arrays.along(axis, slice(shape[axis]))]
-    return coarse
+    repeats = [1 + (n != m) for n, m in zip(coarse.shape, shape, strict=True)]
+    # One pixel more before and two after, so that every window is inside.
+    maps = [AxisMap(axis, 1 - repeat, 1, repeat) for axis, repeat in enumerate(repeats)]
+    sizes = tuple(len(_SPLINE) if repeat > 1 else 1 for repeat in repeats)
+    doubled = ops.remap(coarse, maps, [n + k - 1 for n, k in zip(shape, sizes, strict=True)])
+    term = Term(tuple(_SPLINE if size > 1 else None for size in sizes))
+    return ops.apply(
+        Separable(Window.single(len(shape))._replace(size=sizes, mode="valid"), (term,)), doubled
+    )
 
 
-def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Array]]:
+def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Value]]:
     """A request on a pyramid's first level, and all of its levels."""
     if not isinstance(pyramid, list | tuple) or not pyramid:
         raise TypeError(f"pyramid must be a list of arrays, not {checks.shown(pyramid)}")
-    request = Request(pyramid[0], shared, (), keeps_shape=False)
+    request = Request(pyramid[0], shared, ())
     levels = [request.image, *(request.companion("pyramid", level) for level in pyramid[1:])]
     for fine, coarse in itertools.pairwise(levels):
         if coarse.ndim != fine.ndim or any(
@@ -88,7 +90,7 @@ def gaussian_pyramid(
     """
     request = Request(image, shared, sigma, modes=borders.KERNEL_MODES)
     default = dtypes.smoothed(request.dtype)
-    return [request.finish(level, default) for level in _reductions(request, levels, sigma)]
+    return _levels(request, _reductions(request, levels, sigma), default)
 
 
 @public_filter("filtered", "difference", last_values="intensity", local=False, several=True)
@@ -111,13 +113,9 @@ def laplacian_pyramid(
     [array([0., 0., 0., 0.]), array([5., 5.])]
     """
     request = Request(image, shared, sigma, modes=borders.KERNEL_MODES)
-    blurs = [
-        request.converted(b, request.working_dtype) for b in _reductions(request, levels, sigma)
-    ]
-    bands = [
-        fine - _expanded(request, coarse, fine.shape) for fine, coarse in itertools.pairwise(blurs)
-    ]
-    return [request.finish(level, dtypes.signed(request.dtype)) for level in [*bands, blurs[-1]]]
+    blurs = [ops.convert(b, request.working_dtype) for b in _reductions(request, levels, sigma)]
+    bands = [fine - _expanded(coarse, fine.shape) for fine, coarse in itertools.pairwise(blurs)]
+    return _levels(request, [*bands, blurs[-1]], dtypes.signed(request.dtype))
 
 
 @public_filter("filtered", "intensity", local=False, images=0)
@@ -136,10 +134,9 @@ def collapse_pyramid(pyramid: Sequence[Array], **shared: Unpack[Unbordered]) -> 
     array([3, 1, 4, 1, 5])
     """
     request, levels = adopted_levels(pyramid, shared)
-    request.destination.check_shape(request.shape)
-    *bands, image = (request.converted(level, request.working_dtype) for level in levels)
+    *bands, image = (ops.convert(level, request.working_dtype) for level in levels)
     for band in reversed(bands):
-        image = band + _expanded(request, image, band.shape)
+        image = band + _expanded(image, band.shape)
     return request.finish(image, dtypes.signed(request.dtype))
 
 
@@ -174,10 +171,10 @@ def hybrid_image(
     request = Request(far, shared, far_sigma, near_sigma)
     near = request.companion("near", near, request.shape)
     gain, weight = checks.real("gain", gain), checks.real("weight", weight)
-    real = dtypes.working(request.working_dtype, dtypes.of(near))
+    real = dtypes.working(request.working_dtype, near.dtype)
     low = request.separable(gaussian_masks(request, "far_sigma", far_sigma), weight)
     masks = gaussian_masks(request, "near_sigma", near_sigma)
     high = request.separable(masks, weight - 1, keep=(1 - weight) * gain)
-    mixed = request.apply(low, request.image, real) + request.apply(high, near, real)
+    mixed = ops.apply(low, request.image, real) + ops.apply(high, near, real)
     reach = request.window([max(low.window.size[a], high.window.size[a]) for a in request.axes])
-    return request.finish(mixed, dtypes.working(request.dtype, dtypes.of(near)), reach)
+    return request.finish(mixed, dtypes.working(request.dtype, near.dtype), reach)

@@ -5,17 +5,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import arrays, checks, dtypes, limits
+from gpufilt._base import checks, dtypes, limits
 from gpufilt._base.typing import Array, Ints, NanAware, Reals, Weights, Windowed
-from gpufilt._calls import replay
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import masks, taps
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import BoxMean, Dense, Extreme, Separable
+from gpufilt._graph.values import Value
 
 Average = Separable | BoxMean | Dense
-
-_EXACT_IN_A_SUM = 2**40
 
 
 def gaussian_masks(
@@ -27,10 +26,10 @@ def gaussian_masks(
     return [taps.gaussian(s, taps.gaussian_size(s, truncate)) for s in sigmas]
 
 
-def blurred(request: Request, name: str, sigma: Reals, array: Array = None) -> Array:
-    """The image, or another array, under a Gaussian and not yet rounded."""
-    op = request.separable(gaussian_masks(request, name, sigma))
-    return request.apply(op, request.image if array is None else array, request.working_dtype)
+def blurred(request: Request, sigma: Reals, values: Value) -> Value:
+    """Under a Gaussian, and not yet rounded."""
+    op = request.separable(gaussian_masks(request, "sigma", sigma))
+    return ops.apply(op, values, request.working_dtype)
 
 
 def mean_primitive(
@@ -46,47 +45,37 @@ def mean_primitive(
     return Dense(window, mask / mask.sum(), local_error=not is_coarse)
 
 
-def _without_nan(request: Request, op: Average) -> Array:
+def _without_nan(request: Request, op: Average) -> Value:
     """The weighted sum of the numbers over the sum of their weights."""
-    xp, real, window = request.xp, request.working_dtype, op.window
-    missing, outside_is_missing = xp.isnan(request.image), math.isnan(window.cval)
-    values = xp.where(missing, xp.zeros_like(request.image), request.image)
+    image, real, window = request.image, request.working_dtype, op.window
+    is_number, outside_is_missing = image == image, math.isnan(window.cval)
     sums = op._replace(window=window._replace(cval=0 if outside_is_missing else window.cval))
     counts = op._replace(
         window=window._replace(cval=window.mode == "constant" and not outside_is_missing)
     )
-    weight = request.apply(counts, ~missing, real)
-    return request.apply(sums, values, real) / xp.where(
-        weight > 0, weight, xp.full_like(weight, math.nan)
+    total, weight = (
+        ops.apply(sums, ops.where(is_number, image, 0), real),
+        ops.apply(counts, is_number, real),
     )
+    mean: Value = total / ops.where(weight > 0, weight, math.nan)
+    return mean
 
 
-def _may_outgrow_float64(image: Array) -> bool:
-    replay.forbid()
-    on_host = isinstance(image, np.ndarray)
-    return not on_host or (
-        image.size > 0 and max(int(image.max()), -int(image.min())) > _EXACT_IN_A_SUM
-    )
-
-
-def average(request: Request, op: Average) -> Array:
+def average(request: Request, op: Average) -> Value:
     """The filter's result, for a primitive that leaves a constant image as it is."""
     source, default = request.dtype, dtypes.smoothed(request.dtype)
     if request.omit_nan:
         return request.finish(_without_nan(request, op), default, op.window)
     is_long_integer = source.itemsize == 8 and source.kind != "f"
-    if (
-        is_long_integer
-        and request.result_dtype(default) == source
-        and _may_outgrow_float64(request.image)
-    ):
+    if is_long_integer and request.result_dtype(default) == source:
         # Float64 cannot carry these through, so flat neighbourhoods are copied.
-        window = op.window._replace(cval=0)
-        low, high = (
-            request.apply(Extreme(window, None, top), request.image) for top in (False, True)
+        window, mask = (
+            op.window._replace(cval=0),
+            op.weights != 0 if isinstance(op, Dense) else None,
         )
+        low, high = (ops.apply(Extreme(window, mask, top), request.image) for top in (False, True))
         flat = (low == high) & (low != 0)  # Zeros may stand for another cval here.
-        result = request.xp.where(flat, low, request.apply(op, request.image))
+        result = ops.where(flat, low, ops.apply(op, request.image))
         return request.finish(result, default, op.window)
     return request.run(op, default)
 
@@ -216,16 +205,6 @@ def motion_blur(image: Array, length: int, angle: float = 0, **shared: Unpack[Na
     return average(request, mean_primitive(request, None, masks.line(length, angle)))
 
 
-def _logarithm(block: Array) -> Array:
-    return arrays.namespace(block).log(block)
-
-
-def _refuse_negative(block: Array) -> Array:
-    if arrays.namespace(block).any(block < 0):
-        raise ValueError("image must not hold negative values for a geometric mean")
-    return block
-
-
 @public_filter("filtered", "intensity")
 def geometric_mean(
     image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
@@ -252,7 +231,10 @@ def geometric_mean(
         op = op._replace(window=op.window._replace(cval=logarithm))
     values, default = request.image, dtypes.smoothed(request.dtype)
     if request.dtype.kind in "if" and request.result_dtype(default).kind != "f":
-        values = arrays.pointwise(_refuse_negative, values)
+        values = ops.guarded(
+            values, values < 0, "image must not hold negative values for a geometric mean"
+        )
     real = request.working_dtype if request.dtype.itemsize == 1 else dtypes.FLOAT64
-    logarithms = arrays.pointwise(_logarithm, request.converted(values, real))
-    return request.finish(request.xp.exp(request.apply(op, logarithms)), default, op.window)
+    return request.finish(
+        ops.exp(ops.apply(op, ops.log(ops.convert(values, real)))), default, op.window
+    )

@@ -35,8 +35,11 @@ def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> We
     x = (np.arange(size) - (size - 1) / 2) / sigma
     bell = np.exp(-0.5 * (x * x - np.min(x * x)))
     # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
-    mask: Weights = bell / bell.sum() * hermite_e.hermeval(-x, [0] * order + [1])
-    mask = mask if scale_normalized else mask / sigma**order
+    mask: Weights = bell / bell.sum()
+    if order:
+        mask *= hermite_e.hermeval(-x, [0] * order + [1]) / (
+            1 if scale_normalized else sigma**order
+        )
     mask.flags.writeable = False
     return mask
 

@@ -105,6 +105,7 @@ class BoxMean(NamedTuple):
 
     window: Window
     offset: float = 0.0
+    precise: bool = False
 
 
 class Extreme(NamedTuple):
@@ -114,16 +115,6 @@ class Extreme(NamedTuple):
     footprint: Footprint | None
     maximum: bool
     omit_nan: bool = False
-
-
-class ExtremePixel(NamedTuple):
-    """The whole pixel with the extreme channel sum; the first in the window on a tie."""
-
-    window: Window
-    footprint: Footprint | None
-    maximum: bool
-    omit_nan: bool
-    channel_axis: int
 
 
 class RankRule(NamedTuple):
@@ -193,7 +184,10 @@ class Ridges(NamedTuple):
 
 
 class Hysteresis(NamedTuple):
-    """The ridges that are 8-connected to a strong one, in the last two axes. It may reuse its input."""
+    """The ridges that are 8-connected to a strong one, in the last two axes.
+
+    Nothing else reads its operand, so engines work on that in place.
+    """
 
 
 class Thin(NamedTuple):
@@ -209,8 +203,9 @@ class Thin(NamedTuple):
 
 NEIGHBOURS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
 
-Local: TypeAlias = Separable | Dense | BoxMean | Extreme | ExtremePixel | Rank | PixelRank | Ridges
-Primitive: TypeAlias = Local | Hysteresis | Thin
+Stencil: TypeAlias = Separable | Dense | BoxMean | Extreme | Rank | PixelRank
+Planar: TypeAlias = Ridges | Hysteresis | Thin  # These see the whole of their last two axes.
+Primitive: TypeAlias = Stencil | Planar
 
 
 def element_count(op: Extreme | Rank | PixelRank) -> int:

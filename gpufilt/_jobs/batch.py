@@ -24,7 +24,7 @@ from gpufilt._jobs.probing import result_range
 from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.images import as_image, operand_of
 from gpufilt._pipeline.operand import Operand
-from gpufilt._threads import shared_among
+from gpufilt._threads import limited_to, shared_among
 
 
 class Report(NamedTuple):
@@ -238,9 +238,9 @@ class Batch:
     def _filtered_file(self, job: Job) -> Filtered:
         return next(self.filtered([self.decode(job)]))
 
-    def run_file(self, job: Job, among: int = 1) -> Report:
-        """A whole job on this thread, as one of `among` that share the machine."""
-        with shared_among(among):
+    def run_file(self, job: Job, threads: int | None = None) -> Report:
+        """A whole job on this thread, whose filters may use so many."""
+        with limited_to(threads):
             return self.encode(self._filtered_file(job))
 
     def stage_file(self, job: Job, area: Path, among: int) -> Report:
@@ -256,10 +256,9 @@ class Batch:
         except Exception as error:
             return Report.failed(job, error)
         # One region at a time, on all threads, keeps memory independent of the number of cores.
-        is_serial = all(by_regions for _, by_regions in lazy) and not slots
-        with optional("dask").config.set({"scheduler": "synchronous"} if is_serial else {}):
+        with optional("dask").config.set({"scheduler": "synchronous"} if not slots else {}):
             return self.encode(
-                (job, [(p.outline(), images) for p, (images, _) in zip(parts, lazy, strict=True)])
+                (job, [(p.outline(), images) for p, images in zip(parts, lazy, strict=True)])
             )
 
 

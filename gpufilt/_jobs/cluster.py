@@ -10,12 +10,11 @@ import functools
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpufilt._base.optional import optional
-from gpufilt._cli import usage
 from gpufilt._jobs.batch import Batch, Report, area_for
 from gpufilt._jobs.planning import Job
 
@@ -37,8 +36,10 @@ class _Task(NamedTuple):
 class Cluster:
     """`patience` is how many seconds it may go without workers."""
 
-    def __init__(self, client: Any, batch: Batch, patience: float) -> None:
-        self._client, self._batch, self._patience = client, batch, patience
+    def __init__(
+        self, client: Any, batch: Batch, patience: float, say: Callable[[str], None]
+    ) -> None:
+        self._client, self._batch, self._patience, self._say = client, batch, patience, say
         self._distributed, self._has_given_up = optional("distributed"), False
         self._slots = self._threads()
 
@@ -49,7 +50,7 @@ class Cluster:
         while not self._has_given_up and not (threads := sum(self._client.nthreads().values())):
             self._has_given_up = time.monotonic() >= deadline
             if not (has_said or self._has_given_up):
-                usage.say(f"{problem}; waiting {self._patience:g} s for one (--wait-for-workers)")
+                self._say(f"{problem}; waiting {self._patience:g} s for one (--wait-for-workers)")
             has_said = True
             time.sleep(_POLL_SECONDS / 5)
         if self._has_given_up:

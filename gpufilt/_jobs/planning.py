@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gpufilt._cli.usage import UsageError, counted
 from gpufilt._files import formats
 from gpufilt._files.stores.nodes import groups_above, is_array, is_group, is_zarr
+from gpufilt._jobs.usage import UsageError, counted
 
 _LISTED_CONFLICTS = 10
 
@@ -30,7 +30,7 @@ class Plan(NamedTuple):
     jobs: list[Job]
     strays: int = 0
     hidden: int = 0
-    existing: int = 0
+    existing: tuple[Job, ...] = ()
     unreadable: tuple[OSError, ...] = ()
 
 
@@ -114,7 +114,7 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
             if extension or source.is_dir():
                 target = target.with_suffix(f".{extension or 'zarr'}")
             jobs[os.path.realpath(source), target] = Job(source, target)
-    return Plan(list(jobs.values()), strays, hidden, 0, tuple(unreadable))
+    return Plan(list(jobs.values()), strays, hidden, (), tuple(unreadable))
 
 
 def plan(
@@ -175,4 +175,6 @@ def plan(
     if not skip_existing:
         advice = f"{counted(len(taken), 'output')} would replace an existing file; pass --overwrite or --skip-existing:"
         _refuse(list(map(str, taken.values())), advice)
-    return found._replace(jobs=[job for job in found.jobs if job not in taken], existing=len(taken))
+    return found._replace(
+        jobs=[job for job in found.jobs if job not in taken], existing=tuple(taken)
+    )

@@ -1,30 +1,37 @@
-"""Learns about a pipeline by running it on made-up images, before or apart from any file."""
+"""What can be learnt about a pipeline before, or apart from, any file."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from gpufilt._base import dtypes
 from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array
-from gpufilt._cli.usage import UsageError
 from gpufilt._files.conversion import Range, type_range
+from gpufilt._graph import ops
+from gpufilt._graph.values import Trace
+from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.operand import Operand
+from gpufilt._pipeline.steps import Filter
 
 _SIDE = 128
 _VOLUME_SIDE = 32
 
 
-def check_steps(texts: list[str], chain: Chain) -> None:
-    """Refuse a step whose arguments suit no kind of image."""
-    blanks = [
-        Operand(np.zeros((length,) * ndim + (3,), dtype), -1)
-        for length in (0, 1)
+def check_steps(given: list[Any], chain: Chain) -> None:
+    """Refuse a step whose arguments suit no kind of image. Its graph shows that, without pixels."""
+    kinds = [
+        Operand(ops.full((_SIDE,) * ndim + (3,), 0, dtype), -1)
         for ndim in (2, 3, 1, 4, 5)
-        for dtype in ("u1", "f8")
+        for dtype in (dtypes.UINT8, dtypes.FLOAT64)
     ]
     has_pyramid = False
-    for text, step in zip(texts, chain.filters, strict=True):
+    for text, step in zip(given, chain.steps, strict=True):
+        if not isinstance(step, Filter):
+            has_pyramid = True  # For all that is known of a function.
+            continue
         entry = step.entry
         if not entry.images and not has_pyramid:
             raise UsageError(
@@ -34,9 +41,10 @@ def check_steps(texts: list[str], chain: Chain) -> None:
         if step.fits_one_size:
             continue
         errors = []
-        for blank in blanks:
+        for kind in kinds:
             try:
-                step([blank], {})
+                with Trace():
+                    step([kind], {})
                 break
             except (ValueError, TypeError) as error:
                 errors.append(error)

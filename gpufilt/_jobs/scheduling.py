@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from gpufilt import _devices
 from gpufilt._base.optional import optional
-from gpufilt._cli import usage
 from gpufilt._files.stores.nodes import is_zarr
+from gpufilt._jobs import usage
 from gpufilt._jobs.batch import Batch, Report
 from gpufilt._jobs.cluster import Cluster
 from gpufilt._jobs.planning import Job
@@ -34,7 +34,8 @@ def _ahead(submit: Callable[[T], Any], items: Iterable[T], depth: int) -> Iterat
 
 
 def _on_this_machine(batch: Batch, jobs: list[Job]) -> Iterator[Report]:
-    workers = min(get_threads(), _MOST_FILES_AT_ONCE, len(jobs))
+    threads = get_threads()
+    workers = min(threads, _MOST_FILES_AT_ONCE, len(jobs))
     if len(jobs) <= 1:
         yield from map(batch.run_file, jobs)
         return
@@ -45,12 +46,16 @@ def _on_this_machine(batch: Batch, jobs: list[Job]) -> Iterator[Report]:
             yield from _ahead(lambda item: pool.submit(batch.encode, item), filtered, workers + 1)
         else:  # Each thread takes a file through all three stages, while it is in the cache.
             yield from _ahead(
-                lambda job: pool.submit(batch.run_file, job, workers), jobs, 4 * workers
+                lambda job: pool.submit(batch.run_file, job, threads // workers), jobs, 4 * workers
             )
 
 
 def reports(
-    batch: Batch, jobs: list[Job], scheduler: str | None, patience: float
+    batch: Batch,
+    jobs: list[Job],
+    scheduler: str | None,
+    patience: float,
+    say: Callable[[str], None],
 ) -> Generator[Report, None, None]:
     """Do the jobs. Zarr arrays come last and one at a time, since each is parallel in itself."""
     stores = [job for job in jobs if is_zarr(job.source)]
@@ -63,6 +68,6 @@ def reports(
         client = optional("distributed").Client(scheduler, timeout=10)
     with client:
         with usage.checking():
-            cluster = Cluster(client, batch, patience)
+            cluster = Cluster(client, batch, patience, say)
         yield from cluster.run_files(files)
         yield from map(cluster.run_store, stores)

@@ -1,18 +1,23 @@
 """Binary morphology."""
 
-import itertools
+import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufilt._base import arrays, dtypes, limits
 from gpufilt._base.typing import Array
-from gpufilt._calls.inputs import run_primitive
+from gpufilt._calls.execution import evaluate
 from gpufilt._devices import to_numpy
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import Extreme
+from gpufilt._graph.values import Trace, Value, as_value, current_trace
 from gpufilt._ndimage import conventions as rules
-from gpufilt._ndimage.conventions import Output, entry_point
+from gpufilt._ndimage.calling import Buffer, c_cast, entry_point, output_type
+
+_STEPS_AT_ONCE = 16
 
 
 def generate_binary_structure(rank: int, connectivity: int) -> Array:
@@ -73,38 +78,57 @@ class _Element(NamedTuple):
             else None
         )
 
-    def apply(self, input: Array, output: Any, *, grows: bool) -> Array:
-        xp, iterations = arrays.namespace(input), operator.index(self.iterations)
-        is_array = isinstance(output, np.ndarray) or arrays.is_cupy(output)
-        target = Output(output if is_array else bool, input)
-        rules.require_real(input, target)
+    def apply(self, input: Value, output: Any, *, grows: bool) -> Array:
+        iterations = operator.index(self.iterations)
+        target = output_type(output if isinstance(output, Buffer) else bool, input)
+        rules.require_real(input.dtype, target)
         op, mask = (
             self._step(input, grows),
-            None if self.mask is None else xp.asarray(self.mask) != 0,
+            None if self.mask is None else as_value("mask", self.mask),
         )
         if mask is not None and mask.shape != input.shape:
             raise RuntimeError(
                 f"mask and input must have equal sizes, not {mask.shape} and {input.shape}"
             )
-        image = xp.asarray(input != 0)
+
+        def step(image: Value, mask: Value | None = mask) -> Value:
+            changed = (
+                ops.full(image.shape, not grows, dtypes.BOOL)
+                if op is None
+                else ops.apply(op, image)
+            )
+            return changed if mask is None else ops.where(mask, changed, image)
+
+        image = input.astype(bool)
+        if not image.ndim or not image.size:
+            return c_cast(image, target)
+        if 0 < iterations <= _STEPS_AT_ONCE:
+            return c_cast(functools.reduce(lambda x, _: step(x), range(iterations), image), target)
         # With its centre a structure moves every pixel one way only, so it must come to rest.
         may_cycle = (
             op is not None and op.footprint is not None and not op.footprint[op.window.before]
         )
-        for done in itertools.count(1) if image.ndim else ():
-            changed = (
-                xp.full_like(image, not grows)
-                if op is None
-                else run_primitive(op, image, dtypes.BOOL)
-            )
-            image, previous = changed if mask is None else xp.where(mask, changed, image), image
-            if done == iterations or not (image != previous).any():
-                break
-            if may_cycle and done >= limits.ITERATIONS:
-                raise ValueError(
-                    f"iterations={iterations} does not come to rest within {done:,} steps"
-                )
-        return target.deliver(image, input)
+        return c_cast(_until_rest(step, image, mask, iterations, may_cycle), target)
+
+
+def _until_rest(
+    step: Callable[..., Value], image: Value, mask: Value | None, iterations: int, may_cycle: bool
+) -> Value:
+    """Several steps to a plan, and then a look at whether the last one changed anything."""
+    array, *masks = evaluate(current_trace(), [image] if mask is None else [image, mask])
+    done = 0
+    while True:
+        count = _STEPS_AT_ONCE if iterations < 1 else min(_STEPS_AT_ONCE, iterations - done)
+        with Trace() as trace:
+            images = [trace.input("input", array)]
+            for _ in range(count):
+                images.append(step(images[-1], trace.input("mask", masks[0]) if masks else None))
+            moved = ops.extreme(images[-1] != images[-2], tuple(range(image.ndim)), maximum=True)
+        (array, has_moved), done = evaluate(trace, [images[-1], moved]), done + count
+        if done == iterations or not to_numpy(has_moved).any():
+            return as_value("input", array)
+        if may_cycle and done >= limits.ITERATIONS:
+            raise ValueError(f"iterations={iterations} does not come to rest within {done:,} steps")
 
 
 @entry_point

@@ -1,43 +1,22 @@
-"""How SciPy reads its arguments, types its results and reports mistakes."""
+"""How SciPy reads its arguments and reports mistakes."""
 
-import functools
 import math
 import operator
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from gpufilt._base import arrays, checks, limits
+from gpufilt._base import checks, limits
 from gpufilt._base.borders import PADDING_MODES
 from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._devices import on_device_of, to_numpy
 from gpufilt._graph.primitives import Window
 
-Function = TypeVar("Function", bound=Callable[..., Array])
 _MODES = {mode: mode for mode in PADDING_MODES} | {
     "grid-mirror": "reflect",
     "grid-constant": "constant",
     "grid-wrap": "wrap",
 }
-# A sum this close to a whole number counts as that number, so that flat regions stay flat.
-NUDGE = 1e-9
-
-
-def entry_point(function: Function) -> Function:
-    """Gives a function its `input` as a NumPy or CuPy array, on the current device."""
-
-    @functools.wraps(function)
-    def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
-        array = input if arrays.is_cupy(input) else to_numpy(input)
-        if array.dtype.kind not in "biufc":
-            raise RuntimeError(f"array type {array.dtype} not supported")
-        with np.errstate(all="ignore"), on_device_of(array):
-            return function(array, *args, **kwargs)
-
-    on_array.__module__ = "gpufilt.ndimage"
-    return on_array  # type: ignore[return-value]
 
 
 def per_axis(value: Any, count: int) -> list[Any]:
@@ -145,52 +124,7 @@ def box(size: Any, count: int) -> Array:
     return np.ones(sides, bool)
 
 
-def require_real(*values: Any) -> None:
-    """Refuse complex arrays."""
-    if any(value.dtype.kind == "c" for value in values):
+def require_real(*dtypes: DType) -> None:
+    """Refuse complex types."""
+    if any(dtype.kind == "c" for dtype in dtypes):
         raise TypeError("Complex type not supported")
-
-
-def c_cast(values: Array, dtype: DType) -> Array:
-    """C's conversion, as SciPy has it: toward zero, and wrapping round."""
-    if values.dtype.kind == "f" and dtype.kind in "biu":
-        xp = arrays.namespace(values)
-        values = values.astype(np.float64, copy=False)
-        values = values + xp.sign(values) * NUDGE
-        high = values >= 2.0**63
-        values = xp.where(high, values - 2.0**64, values).astype(np.int64)
-    return values.astype(dtype, copy=False)
-
-
-class Output:
-    """SciPy's `output`: nothing, a type or an array."""
-
-    def __init__(self, output: Any, input: Array, *, is_complex: bool = False) -> None:
-        self.array = output if isinstance(output, np.ndarray) or arrays.is_cupy(output) else None
-        if self.array is not None:
-            if arrays.is_cupy(input) != arrays.is_cupy(output):
-                raise TypeError("output must be in the same array library as input")
-            if output.shape != input.shape:
-                raise RuntimeError(
-                    f"output shape not correct: {output.shape}, for an input of {input.shape}"
-                )
-            if is_complex and output.dtype.kind != "c":
-                raise RuntimeError("output must have complex dtype")
-        wanted = (
-            input.dtype
-            if output is None
-            else np.dtype(output if self.array is None else output.dtype)
-        )
-        if is_complex and wanted.kind != "c":
-            if output is not None:
-                warnings.warn("promoting specified output dtype to complex", stacklevel=4)
-            wanted = np.promote_types(wanted, np.complex64)
-        self.dtype: DType = wanted.newbyteorder("=")
-
-    def deliver(self, result: Array, input: Array) -> Array:
-        """The result in the output's type, or in the output."""
-        result = c_cast(result, self.dtype)
-        if self.array is None:
-            return result.copy() if result is input else result
-        self.array[...] = result
-        return self.array

@@ -6,8 +6,9 @@ import numpy as np
 
 from gpufilt._base.typing import Array
 from gpufilt._devices import to_numpy
+from gpufilt._graph.values import Value
 from gpufilt._ndimage import conventions as rules
-from gpufilt._ndimage.conventions import Output, entry_point
+from gpufilt._ndimage.calling import c_cast, entry_point, output_type
 from gpufilt._ndimage.order import extreme
 
 
@@ -47,13 +48,9 @@ class _Element(NamedTuple):
         return mirrored._extreme(input, output, True)
 
 
-def _difference(a: Array, b: Array, input: Array, output: Any) -> Array:
+def _difference(a: Value, b: Value, input: Value, output: Any) -> Array:
     """In the operands' own arithmetic, which wraps."""
-    return Output(output, input).deliver(a ^ b if a.dtype == b.dtype == bool else a - b, input)
-
-
-def _type_of(output: Any, input: Array) -> Any:
-    return Output(output, input).dtype
+    return c_cast(a ^ b if a.dtype == b.dtype == bool else a - b, output_type(output, input))
 
 
 @entry_point
@@ -142,7 +139,7 @@ def morphological_gradient(
     """The dilation minus the erosion."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
     return _difference(
-        element.dilate(input), element.erode(input, _type_of(output, input)), input, output
+        element.dilate(input), element.erode(input, output_type(output, input)), input, output
     )
 
 
@@ -161,7 +158,7 @@ def morphological_laplace(
 ) -> Array:
     """The dilation plus the erosion, minus twice the input."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
-    total = element.dilate(input) + element.erode(input, _type_of(output, input))
+    total = element.dilate(input) + element.erode(input, output_type(output, input))
     return _difference(total - input, input, input, output)
 
 
@@ -181,7 +178,7 @@ def white_tophat(
     """The input minus its opening."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
     return _difference(
-        input, element.dilate(element.erode(input), _type_of(output, input)), input, output
+        input, element.dilate(element.erode(input), output_type(output, input)), input, output
     )
 
 
@@ -201,5 +198,5 @@ def black_tophat(
     """The closing minus the input."""
     element = _Element(size, footprint, structure, mode, cval, origin, axes)
     return _difference(
-        element.erode(element.dilate(input), _type_of(output, input)), input, input, output
+        element.erode(element.dilate(input), output_type(output, input)), input, input, output
     )

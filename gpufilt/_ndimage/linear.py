@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import arrays, checks, dtypes, limits
+from gpufilt._base import checks, dtypes, limits
 from gpufilt._base.typing import Array, DType
-from gpufilt._calls.inputs import run_primitive
 from gpufilt._devices import to_numpy
 from gpufilt._filters import taps
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import BoxMean, Dense, Separable, Term
+from gpufilt._graph.values import Value
 from gpufilt._ndimage import conventions as rules
-from gpufilt._ndimage.conventions import Output, entry_point
+from gpufilt._ndimage.calling import NUDGE, c_cast, entry_point, output_type
+from gpufilt._ndimage.complex import Complex
 
 
 class _Pass(NamedTuple):
@@ -49,25 +51,27 @@ def _by_parts(
     if input.dtype.kind != "c" and not has_complex_weights:
         return real(input, weights, cval, dtype)
     part = np.finfo(dtype).dtype
-    inputs = [(input.real, np.real(cval), 0)] + [(input.imag, np.imag(cval), 1)] * (
-        input.dtype.kind == "c"
-    )
+    inputs = [(input, np.real(cval), 0)]
+    if isinstance(input, Complex):
+        inputs = [(input.real, np.real(cval), 0), (input.imag, np.imag(cval), 1)]
     masks = [(weights.real, 0), (weights.imag, 1)] if has_complex_weights else [(weights, 0)]
-    result = arrays.namespace(input).zeros(input.shape, dtype=dtype)
+    terms: tuple[list[Value], list[Value]] = [], []
     for values, fill, i in inputs:
         for mask, j in masks:
-            target = result.imag if i + j == 1 else result.real
-            target += real(values, mask, fill, part) * (-1 if i + j == 2 else 1)
-    return result
+            term = real(values, mask, fill, part)
+            terms[(i + j) % 2].append(-term if i + j == 2 else term)
+    return Complex(*(sum(rest, first) for first, *rest in terms))
 
 
-def _computed(op: Any, input: Array, dtype: DType) -> Array:
+def _computed(op: Any, input: Value, dtype: DType) -> Array:
     if input.ndim == 0:
-        return _computed(op._replace(window=op.window.single(1)), input.reshape(1), dtype).reshape(
-            ()
-        )
-    return rules.c_cast(
-        run_primitive(op, input, dtype if dtype.kind == "f" else dtypes.FLOAT64), dtype
+        single = op._replace(window=op.window.single(1))
+        return ops.squeeze(_computed(single, ops.insert_axes(input, (0,)), dtype), 0)
+    return c_cast(
+        ops.apply(
+            op, input, dtypes.checked("output", dtype) if dtype.kind == "f" else dtypes.FLOAT64
+        ),
+        dtype,
     )
 
 
@@ -92,10 +96,10 @@ def _together(input: Array, passes: Sequence[_Pass], cval: float, dtype: DType) 
         return _computed(op, input, dtype)
     # Rounding from half a unit lower truncates, and needs no float image in between.
     if isinstance(op, BoxMean) and window.cval % 1 == 0 and sizes[0] * dtypes.white(dtype) < 2**20:
-        return run_primitive(op._replace(offset=0.5 / sizes[0] - 0.5), input, dtype)
+        return ops.apply(op._replace(offset=0.5 / sizes[0] - 0.5), input, dtype)
     if isinstance(op, BoxMean):
         return _computed(op, input, dtype)
-    return run_primitive(op._replace(offset=rules.NUDGE - 0.5, precise=True), input, dtype)
+    return ops.apply(op._replace(offset=NUDGE - 0.5, precise=True), input, dtype)
 
 
 def _in_passes(input: Array, passes: Sequence[_Pass], cval: Any, dtype: DType) -> Array:
@@ -111,7 +115,7 @@ def _in_passes(input: Array, passes: Sequence[_Pass], cval: Any, dtype: DType) -
         return functools.reduce(lambda x, each: _together(x, [each], fill, part), passes, values)
 
     if not passes:
-        return rules.c_cast(input, dtype)
+        return c_cast(input, dtype)
     return _by_parts(
         real,
         input,
@@ -122,8 +126,8 @@ def _in_passes(input: Array, passes: Sequence[_Pass], cval: Any, dtype: DType) -
 
 
 def _filtered(input: Array, passes: Sequence[_Pass], output: Any, cval: Any) -> Array:
-    target = Output(output, input, is_complex=input.dtype.kind == "c")
-    return target.deliver(_in_passes(input, passes, cval, target.dtype), input)
+    target = output_type(output, input, is_complex=input.dtype.kind == "c")
+    return c_cast(_in_passes(input, passes, cval, target), target)
 
 
 def _weighted(
@@ -132,13 +136,9 @@ def _weighted(
     if input.dtype.kind != "c" and np.iscomplexobj(cval):
         raise ValueError(f"cval={cval} is complex, but the input is real")
     is_complex = "c" in (input.dtype.kind, weights.dtype.kind)
-    target = Output(output, input, is_complex=is_complex)
-    dtype = (
-        np.finfo(target.dtype).dtype
-        if target.dtype.kind == "c" and not is_complex
-        else target.dtype
-    )
-    return target.deliver(_by_parts(real, input, weights, cval, dtype), input)
+    target = output_type(output, input, is_complex=is_complex)
+    dtype = np.finfo(target).dtype if target.kind == "c" and not is_complex else target
+    return c_cast(_by_parts(real, input, weights, cval, dtype), target)
 
 
 def _dense(
@@ -421,17 +421,19 @@ def _over_axes(
 ) -> Array:
     """The sum, or the Euclidean length, of one derivative per axis, in the output's arithmetic."""
     chosen = rules.checked_axes(axes, input.ndim)
-    target = Output(output, input, is_complex=input.dtype.kind == "c")
+    target = output_type(output, input, is_complex=input.dtype.kind == "c")
     parts = (
-        _in_passes(input, passes(*each), cval, target.dtype)
+        _in_passes(input, passes(*each), cval, target)
         for each in zip(chosen, rules.per_axis(mode, len(chosen)), strict=True)
     )
     if not chosen:
-        return target.deliver(input, input)
+        return c_cast(input, target)
     total = functools.reduce(
         lambda a, b: a + b, (part * part if squared else part for part in parts)
     )
-    return target.deliver(arrays.namespace(total).sqrt(total) if squared else total, input)
+    if squared:
+        total = total.sqrt() if isinstance(total, Complex) else ops.sqrt(total)
+    return c_cast(total, target)
 
 
 @entry_point

@@ -2,19 +2,18 @@
 
 import functools
 import operator
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes
+from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array, DType
-from gpufilt._calls.inputs import run_primitive
 from gpufilt._devices import to_numpy
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import Extreme, Rank, RankRule, Window
 from gpufilt._ndimage import conventions as rules
-from gpufilt._ndimage.conventions import Output, entry_point
+from gpufilt._ndimage.calling import c_cast, entry_point, output_type, warn
 
 
 def _selected(op: Extreme | Rank, input: Array) -> Array:
@@ -22,15 +21,15 @@ def _selected(op: Extreme | Rank, input: Array) -> Array:
     if input.ndim == 0:
         return input
     try:
-        cval = dtypes.held("cval", op.window.cval, dtypes.of(input))
+        cval = dtypes.held("cval", op.window.cval, input.dtype)
     except ValueError:
         cval, input = op.window.cval, input.astype(np.float64)
-    return run_primitive(op._replace(window=op.window._replace(cval=cval)), input, dtypes.of(input))
+    return ops.apply(op._replace(window=op.window._replace(cval=cval)), input)
 
 
 def _with_cval_of(input: Array, window: Window) -> Window:
     """Under a footprint SciPy casts cval to the input's type first."""
-    return window._replace(cval=rules.c_cast(np.array([window.cval]), dtypes.of(input)).item())
+    return window._replace(cval=c_cast(np.array([window.cval]), input.dtype).item())
 
 
 def _over_box(
@@ -58,29 +57,26 @@ def _over_box(
     for group in groups:
         group_axes, sizes, origins, modes = zip(*group, strict=True)
         window = rules.window_of(input.ndim, group_axes, sizes, origins, modes[0], cval)
-        input = rules.c_cast(_selected(Extreme(window, None, maximum), input), dtype)
+        input = c_cast(_selected(Extreme(window, None, maximum), input), dtype)
     return input
 
 
 def _non_flat(
     input: Array, window: Window, footprint: Array, heights: Array, maximum: bool
 ) -> Array:
-    xp = arrays.namespace(input)
-    if not input.size:
-        return input
     spans = [(-b, n + a) for n, b, a in zip(input.shape, window.before, window.after, strict=True)]
-    padded = borders.extended(input, spans, window.mode, window.cval).astype(np.float64)
+    padded = ops.region(input, spans, window.mode, window.cval).astype(np.float64)
     candidates = (
-        padded[tuple(slice(o, o + n) for o, n in zip(offset, input.shape, strict=True))]
+        ops.region(padded, [(o, o + n) for o, n in zip(offset, input.shape, strict=True)])
         + float(heights[tuple(offset)]) * (1 if maximum else -1)
         for offset in np.argwhere(footprint).tolist()
     )
-    return functools.reduce(xp.maximum if maximum else xp.minimum, candidates)
+    return functools.reduce(ops.maximum if maximum else ops.minimum, candidates)
 
 
 def _warn_of_size(size: Any, footprint: Any) -> None:
     if size is not None and footprint is not None:
-        warnings.warn("ignoring size because footprint is set", UserWarning, stacklevel=5)
+        warn("ignoring size because footprint is set")
 
 
 def extreme(
@@ -98,15 +94,13 @@ def extreme(
 ) -> Array:
     """The minimum of the input minus a structure, or the maximum of the input plus one."""
     _warn_of_size(size, footprint)
-    rules.require_real(input)
-    target = Output(output, input)
+    rules.require_real(input.dtype)
+    target = output_type(output, input)
     rules.require_real(target)
     if footprint is None and structure is None:
         if size is None:
             raise RuntimeError("no footprint provided")
-        return target.deliver(
-            _over_box(input, size, mode, cval, origin, axes, maximum, target.dtype), input
-        )
+        return c_cast(_over_box(input, size, mode, cval, origin, axes, maximum, target), target)
     mask = (
         np.ones(np.shape(structure), bool)
         if footprint is None
@@ -115,21 +109,21 @@ def extreme(
     if not mask.any():
         raise ValueError("All-zero footprint is not supported.")
     if structure is None and mask.all():
-        return target.deliver(
-            _over_box(input, mask.shape, mode, cval, origin, axes, maximum, target.dtype), input
+        return c_cast(
+            _over_box(input, mask.shape, mode, cval, origin, axes, maximum, target), target
         )
     window, placed = rules.masked_window(
         input, "footprint", mask, axes, origin, rules.checked_mode(mode), cval
     )
     window = _with_cval_of(input, window)
     if structure is None:
-        return target.deliver(_selected(Extreme(window, placed, maximum), input), input)
+        return c_cast(_selected(Extreme(window, placed, maximum), input), target)
     if np.shape(structure) != mask.shape:
         raise RuntimeError(
             f"structure array has incorrect shape {np.shape(structure)}, for a footprint of {mask.shape}"
         )
-    return target.deliver(
-        _non_flat(input, window, placed, to_numpy(structure).reshape(placed.shape), maximum), input
+    return c_cast(
+        _non_flat(input, window, placed, to_numpy(structure).reshape(placed.shape), maximum), target
     )
 
 
@@ -161,7 +155,7 @@ def _ranked(
     axes: Any,
 ) -> Array:
     _warn_of_size(size, footprint)
-    rules.require_real(input)
+    rules.require_real(input.dtype)
     if footprint is None and size is None:
         raise RuntimeError("no footprint or filter size provided")
     count = len(rules.checked_axes(axes, input.ndim))
@@ -174,14 +168,14 @@ def _ranked(
         return extreme(
             input, None, mask, None, output, mode, cval, origin, axes, maximum=rank % values > 0
         )
-    target, mode = Output(output, input), rules.checked_mode(mode)
+    target, mode = output_type(output, input), rules.checked_mode(mode)
     window = _with_cval_of(
         input,
         window._replace(mode=mode, cval=checks.number("cval", cval) if mode == "constant" else 0),
     )
-    return target.deliver(
+    return c_cast(
         _selected(Rank(window, None if placed.all() else placed, RankRule(None, rank)), input),
-        input,
+        target,
     )
 
 

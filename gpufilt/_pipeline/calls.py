@@ -1,13 +1,12 @@
 """A filter with all of its arguments, which a step may run more than once."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-from gpufilt._base.typing import Array
 from gpufilt._calls.catalogue import CATALOGUE
-from gpufilt._graph import placement
+from gpufilt._graph import ops
 from gpufilt._graph.placement import Placement
+from gpufilt._graph.values import Value
 from gpufilt._pipeline import lineage
 
 
@@ -19,14 +18,16 @@ class Call:
         self.values = lineage.values_of(name, options)
         self.placements: list[Placement] = []
 
-    def __call__(self, images: list[Any], **changes: Any) -> list[Array]:
-        run = functools.partial(self.entry.function, *images, **(self.options | changes))
-        if self.entry.local and self.options.get("mode") not in ("valid", "full"):
-            result = run()
+    def __call__(self, images: list[Any], **changes: Any) -> list[Value]:
+        result = self.entry.function(*images, **(self.options | changes))
+        if not isinstance(result, Value):
+            results = list(result)
+        elif self.entry.several:
+            results = [ops.squeeze(ops.along(result, 0, i, i + 1), 0) for i in range(len(result))]
         else:
-            with placement.recorded() as self.placements:
-                result = run()
-        return [result[index] for index in range(len(result))] if self.entry.several else [result]
+            results = [result]
+        self.placements = [each.placement for each in results if each.placement]
+        return results
 
     def placement(self, index: int, ndim: int) -> Placement | None:
         """That of one result, which has lost the channel axis if it has fewer than the input."""

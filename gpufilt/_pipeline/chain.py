@@ -1,23 +1,55 @@
 """The steps of a pipeline at work on operands, for `Pipeline` and the command line alike."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+from gpufilt._base import arrays, dtypes
+from gpufilt._base.typing import Array
+from gpufilt._calls import execution
 from gpufilt._calls.request import may_hold_colors
 from gpufilt._devices import on_device_of
+from gpufilt._graph import ops
+from gpufilt._graph.values import Trace, Value, as_value
 from gpufilt._pipeline import streaming
 from gpufilt._pipeline.operand import Operand
-from gpufilt._pipeline.steps import Filter, step_from
+from gpufilt._pipeline.steps import Filter, Step, step_from
 from gpufilt._pipeline.streaming import Outcome, Tag
+
+Evaluate = Callable[[Trace, list[Value]], list[Array]]
+
+
+def traced(operand: Operand) -> Operand:
+    """The operand with its arrays as inputs of the current trace."""
+    array, gaps = as_value("image", operand.array), operand.gaps
+    if gaps is not None:
+        is_complete = not arrays.is_dask(gaps.present) and arrays.namespace(gaps.present).all(
+            gaps.present
+        )
+        present = (
+            ops.full(tuple(gaps.present.shape), True, dtypes.BOOL) if is_complete else gaps.present
+        )
+        gaps = gaps._replace(present=as_value("the gaps", present))
+    return operand._replace(array=array, gaps=gaps)
+
+
+def _computed(
+    operands: list[Operand], evaluate: Callable[[list[Value]], list[Array]]
+) -> list[Operand]:
+    values: list[Value] = []
+    for operand in operands:
+        operand.on(values.append)
+    computed = iter(evaluate(values))
+    return [operand.on(lambda _: next(computed)) for operand in operands]
 
 
 class Chain:
     """Parsed steps. Files that they name are read only once all of them have parsed."""
 
     def __init__(self, given: Iterable[Any]) -> None:
-        self._steps = [step_from(step) for step in given]
-        self.filters = [step for step in self._steps if isinstance(step, Filter)]
+        self.steps = [step_from(step) for step in given]
+        self.filters = [step for step in self.steps if isinstance(step, Filter)]
         for step in self.filters:
             step.read_files()
 
@@ -29,13 +61,37 @@ class Chain:
             several = step.entry.leaves_several(several)
         return several
 
-    def apply(self, shared: Mapping[str, Any], operand: Operand) -> list[Operand]:
-        """Every step in turn. The operand, and not `shared`, says what the axes are."""
+    @property
+    def is_traceable(self) -> bool:
+        """Whether all of it is one graph."""
+        return all(step.is_traceable for step in self.steps)
+
+    def apply(
+        self, shared: Mapping[str, Any], operand: Operand, evaluate: Evaluate = execution.evaluate
+    ) -> list[Operand]:
+        """Every step in turn. The operand, and not `shared`, says what the axes are.
+
+        Neighbouring steps that can be traced are one plan. A traced operand gives traced results.
+        """
         borders = {k: v for k, v in shared.items() if k not in ("axes", "channel_axis")}
+
+        def through(steps: Iterable[Step], operands: list[Operand]) -> list[Operand]:
+            return functools.reduce(lambda before, step: step(before, borders), steps, operands)
+
+        operands = [operand]
+        if isinstance(operand.array, Value):
+            return through(self.steps, operands)
         with on_device_of(operand.array):
-            return functools.reduce(
-                lambda operands, step: step(operands, borders), self._steps, [operand]
-            )
+            for is_traceable, steps in itertools.groupby(
+                self.steps, lambda step: step.is_traceable
+            ):
+                if not is_traceable:
+                    operands = through(steps, operands)
+                    continue
+                with Trace() as trace:
+                    operands = through(steps, list(map(traced, operands)))
+                operands = _computed(operands, functools.partial(evaluate, trace))
+        return operands
 
     def stream(
         self,
@@ -53,6 +109,6 @@ class Chain:
             # Stacking names the axes, which would hide a colour image from the filters' check.
             has_meaning = operand.channel_axis is not None or operand.axes is not None
             is_clear = has_meaning or not may_hold_colors(operand.array.shape[operand.batch :])
-            return batch_size if is_clear and len(self.filters) == len(self._steps) else 1
+            return batch_size if is_clear and len(self.filters) == len(self.steps) else 1
 
         return streaming.on_gpus(apply, items, gpus, stack_limit)

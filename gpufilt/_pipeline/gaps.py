@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes
-from gpufilt._base.typing import Array, DType
+from gpufilt._base import checks, dtypes
+from gpufilt._base.typing import Array
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._files.gaps import filled
+from gpufilt._filters import channels
+from gpufilt._graph import ops
+from gpufilt._graph.nodes import AxisMap
 from gpufilt._graph.placement import Placement
 from gpufilt._pipeline.calls import Call
 
@@ -28,6 +31,11 @@ class Gaps(NamedTuple):
 
     present: Array
     nodata: float | None
+
+    @property
+    def is_known_empty(self) -> bool:
+        """Whether traced gaps say by themselves that no pixel is missing."""
+        return bool(self.present.node is ops.full(self.present.shape, True, dtypes.BOOL).node)
 
 
 def _plain(name: str, image: Array, options: Mapping[str, Any], **changes: Any) -> Array:
@@ -59,33 +67,18 @@ _REACH: dict[str, Callable[[Array, Mapping[str, Any]], Array]] = {
 }
 
 
-def _cast(array: Array, dtype: DType) -> Array:
-    return dtypes.cast(arrays.namespace(array), array, dtype)
-
-
-def _refuse_inexact(values: Array) -> Array:
-    if arrays.namespace(values).any(abs(values) >= _EXACT_IN_FLOAT64):
-        raise ValueError("ranks cannot leave nodata out of integers beyond 2^53")
-    return values
-
-
 def _with_nan(image: Array, present: Array) -> Array:
-    return filled(_cast(image, dtypes.signed(dtypes.of(image))), present, math.nan)
+    return filled(ops.convert(image, dtypes.signed(image.dtype)), present, math.nan)
 
 
 def _at(present: Array, placement: Placement | None, like: Array) -> Array:
     """Whether the source has the pixel on which each of a result's lies; true beyond its edge."""
     if placement is None:
         return present if present.shape == like.shape else None
-    spans = [
-        (s.start, s.start + max((n - 1) * s.step + 1, 0))
-        for s, n in zip(placement, like.shape, strict=True)
-    ]
     if 0 in like.shape:
         return None
-    return borders.extended(present, spans, "constant", True)[
-        tuple(slice(None, None, s.step) for s in placement)
-    ]
+    maps = [AxisMap(axis, *span) for axis, span in enumerate(placement)]
+    return ops.remap(present, maps, like.shape, "constant", True)
 
 
 class GappedCall:
@@ -107,47 +100,54 @@ class GappedCall:
         """Alpha, if the filter sees it, is there wherever any colour is."""
         if present.shape == image.shape:
             return present
-        xp, channel = arrays.namespace(present), self._call.options["channel_axis"]
-        return xp.concat([present, xp.any(present, axis=channel, keepdims=True)], axis=channel)
+        channel = self._call.options["channel_axis"]
+        return ops.concat([present, channels.extreme(present, channel, maximum=True)], channel)
 
     def _averages(self, image: Array, present: Array, dtype: Any) -> list[tuple[Array, Array]]:
-        call, source = self._call, dtypes.of(image)
+        call, source = self._call, image.dtype
         dtype = dtypes.checked("dtype", dtype or dtypes.smoothed(source))
         is_geometric = call.name == "geometric_mean"
         real = dtypes.FLOAT64 if is_geometric else dtypes.working(source, dtype)
         neutral = int(is_geometric)
-        values = filled(_cast(image, real), present, neutral)
+        values = filled(ops.convert(image, real), present, neutral)
         if is_geometric and dtype.kind != "f":  # Only then does it refuse negative values.
             call([values], dtype=dtype, **self._outside(neutral))
         totals = call([values], dtype=real, **self._outside(neutral))
         weighing = {"dtype": real, **self._outside(0, 1)}
         weights = (
-            [_plain("mean", _cast(present, real), call.options, **weighing)]
+            [_plain("mean", ops.convert(present, real), call.options, **weighing)]
             if is_geometric
-            else call([_cast(present, real)], **weighing)
+            else call([ops.convert(present, real)], **weighing)
         )
         divisors = [filled(weight, weight > 0, 1) for weight in weights]
         return [
-            (_cast(total ** (1 / divisor) if is_geometric else total / divisor, dtype), weight > 0)
+            (
+                ops.convert(total ** (1 / divisor) if is_geometric else total / divisor, dtype),
+                weight > 0,
+            )
             for total, weight, divisor in zip(totals, weights, divisors, strict=True)
         ]
 
     def _ranks(self, image: Array, present: Array, dtype: Any) -> list[tuple[Array, Array]]:
-        source, values = dtypes.of(image), _with_nan(image, present)
+        source, values = image.dtype, _with_nan(image, present)
         if source.kind != "f" and source.itemsize == 8:
-            values = arrays.pointwise(_refuse_inexact, values)
+            values = ops.guarded(
+                values,
+                abs(values) >= _EXACT_IN_FLOAT64,
+                "ranks cannot leave nodata out of integers beyond 2^53",
+            )
         if self._uses_cval and not self._outside_is_missing:
             dtypes.held("cval", self._call.options.get("cval", 0), source)
         (ranked,) = self._call([values], dtype=None, nan_policy="omit", **self._outside(math.nan))
-        return [(_cast(ranked, dtypes.checked("dtype", dtype or source)), ranked == ranked)]
+        return [(ops.convert(ranked, dtypes.checked("dtype", dtype or source)), ranked == ranked)]
 
     def _reach(self, probes: list[Array], others: list[Array]) -> list[Array]:
         call, changes = self._call, {"dtype": None, **self._outside(math.nan, 0)}
         if call.name in _REACH:
             return [_REACH[call.name](probes[0], call.options | changes)]
-        zeros = [arrays.namespace(probes[0]).zeros_like(probes[0]) for _ in others]
+        zeros = [ops.full(probes[0].shape, 0, probes[0].dtype) for _ in others]
         reached = call([probes] if call.entry.images == 0 else [probes[0], *zeros], **changes)
-        return [r if dtypes.of(r).kind == "f" else reached[0] for r in reached]
+        return [r if r.dtype.kind == "f" else reached[0] for r in reached]
 
     def _others(
         self,
@@ -164,7 +164,7 @@ class GappedCall:
             **changes,
             **self._outside(0),
         )
-        probes = [filled(_cast(there, dtypes.FLOAT32), there, math.nan) for there in present]
+        probes = [filled(ops.convert(there, dtypes.FLOAT32), there, math.nan) for there in present]
         reached = self._reach(probes, others)
         return [(filled(r, p == p, 0), p == p) for r, p in zip(results, reached, strict=True)]
 
@@ -174,10 +174,10 @@ class GappedCall:
         present = [
             self._beside(image, gaps.present) for image, gaps in zip(own, self._gaps, strict=True)
         ]
-        xp, dtype = arrays.namespace(own[0]), (call.options | changes).get("dtype")
-        if not (arrays.is_dask(own[0]) or self._outside_is_missing) and all(map(xp.all, present)):
+        dtype = (call.options | changes).get("dtype")
+        if not self._outside_is_missing and all(gaps.is_known_empty for gaps in self._gaps):
             results = call(images, **changes)
-            self.present = [xp.ones_like(result, dtype=bool) for result in results]
+            self.present = [ops.full(result.shape, True, dtypes.BOOL) for result in results]
             return results
         if call.values == "rank":
             pairs = self._ranks(own[0], present[0], dtype)
@@ -189,13 +189,18 @@ class GappedCall:
         for index, (result, valid) in enumerate(pairs):
             was_there = present[0]
             if result.ndim < was_there.ndim:
-                was_there = xp.all(was_there, axis=call.options["channel_axis"])
+                was_there = ops.squeeze(
+                    channels.extreme(
+                        was_there, channel := call.options["channel_axis"], maximum=False
+                    ),
+                    channel,
+                )
             was_there = _at(was_there, call.placement(index, result.ndim), result)
             self.present.append(valid if was_there is None else valid & was_there)
             if (result.shape, result.dtype) == (
                 own[0].shape,
                 own[0].dtype,
             ) and was_there is not None:
-                result = xp.where(was_there, result, own[0]) if not call.placements else result
+                result = ops.where(was_there, result, own[0]) if not call.placements else result
             results.append(result)
         return results

@@ -3,15 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from gpufilt._base import arrays, checks, dtypes
-from gpufilt._calls import inputs
+from gpufilt._base import arrays, checks, dtypes, host
 from gpufilt._files import depth, gaps
 from gpufilt._files.image import Image
 from gpufilt._files.metadata.change import Change
 from gpufilt._files.metadata.following import followed, reconciled
 from gpufilt._graph.placement import Span
+from gpufilt._graph.values import Value
 from gpufilt._pipeline.gaps import Gaps
 from gpufilt._pipeline.lineage import Lineage
 from gpufilt._pipeline.operand import Operand
@@ -75,8 +73,8 @@ def operand_of(image: Any, shared: Mapping[str, Any]) -> Operand:
         return operand_of(Image(operand_of(image, {}).array), shared)
     else:
         operand = Operand(image, shared.get("channel_axis"))
-    if isinstance(operand.array, np.ndarray) or not arrays.is_standard(operand.array):
-        operand = operand._replace(array=inputs.host_array("image", operand.array))
+    if not isinstance(operand.array, Value):
+        operand = operand._replace(array=host.checked_array("image", operand.array))
     if (axes := shared.get("axes")) is not None:
         operand = operand._replace(axes=tuple(axes) if checks.is_sequence(axes) else (axes,))
     return operand

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpufilt._base import arrays, borders, checks, dtypes
-from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._graph.placement import Placement
+from gpufilt._base import checks
+from gpufilt._base.typing import Array, Shape
 from gpufilt._pipeline.gaps import Gaps
 from gpufilt._pipeline.lineage import Lineage
 
@@ -59,65 +58,8 @@ class Operand(NamedTuple):
         return self._replace(array=array, channel_axis=None, axes=axes, alpha=None, lineage=lineage)
 
     def on(self, move: Callable[[Array], Array]) -> "Operand":
-        """The operand with its arrays on another device."""
-        gaps = self.gaps and self.gaps._replace(present=move(self.gaps.present))
-        return self._replace(array=move(self.array), gaps=gaps)
-
-
-def _split(array: Array, channel: int) -> tuple[Array, Array]:
-    return array[arrays.along(channel, slice(-1))], array[arrays.along(channel, slice(-1, None))]
-
-
-def _opacity_as(opacity: Array, source: DType, target: DType) -> Array:
-    if dtypes.white(source) != dtypes.white(target):
-        xp = arrays.namespace(opacity)
-        real = dtypes.cast(xp, opacity, dtypes.working(source, target))
-        opacity = real / float(dtypes.white(source)) * float(dtypes.white(target))
-    return dtypes.cast(arrays.namespace(opacity), opacity, target)
-
-
-def premultiplied(array: Array, channel: int, dtype: DType) -> Array:
-    """Colours times opacity, and opacity, in a float type."""
-    xp = arrays.namespace(array)
-    colors, opacity = _split(array, channel)
-    opacity = _opacity_as(opacity, dtypes.of(array), dtype)
-    return xp.concat([dtypes.cast(xp, colors, dtype) * opacity, opacity], axis=channel)
-
-
-def unpremultiplied(array: Array, channel: int, dtype: DType) -> Array:
-    """The inverse of `premultiplied`, in any type. Nothing has a colour where it is invisible."""
-    xp = arrays.namespace(array)
-    colors, opacity = _split(array, channel)
-    colors = colors / xp.where(opacity > 0, opacity, xp.full_like(opacity, float("inf")))
-    opacity = _opacity_as(arrays.clipped(opacity, 0.0, 1.0), dtypes.of(array), dtype)
-    return xp.concat([dtypes.cast(xp, colors, dtype), opacity], axis=channel)
-
-
-def with_rescaled_opacity(array: Array, channel: int, source: DType) -> Array:
-    """A result whose last channel was filtered like a colour, with that channel in its own range."""
-    colors, opacity = _split(array, channel)
-    if dtypes.white(source) == dtypes.white(dtypes.of(array)):
-        return array
-    return arrays.namespace(array).concat(
-        [colors, _opacity_as(opacity, source, dtypes.of(array))], axis=channel
-    )
-
-
-def without_opacity(
-    array: Array, channel: int
-) -> tuple[Array, Callable[[Array, Placement | None], Array]]:
-    """The colours, and a way to put the untouched opacity back beside a result made from them."""
-    xp, source = arrays.namespace(array), dtypes.of(array)
-    colors, opacity = _split(array, channel)
-
-    def rejoined(result: Array, placement: Placement | None) -> Array:
-        if result.ndim < array.ndim:
-            result = xp.expand_dims(result, axis=channel)
-        if dtypes.of(result).kind == "b":  # Booleans could not carry partial opacity.
-            result = _opacity_as(result, dtypes.BOOL, source)
-        starts = [span.start for span in placement] if placement else [0] * array.ndim
-        spans = [(0, 1) if a == channel else (d, d + result.shape[a]) for a, d in enumerate(starts)]
-        fitted = borders.extended(opacity, spans, "nearest", 0)
-        return xp.concat([result, _opacity_as(fitted, source, dtypes.of(result))], axis=channel)
-
-    return colors, rejoined
+        """The operand with its arrays on another device, or traced."""
+        array = move(self.array)
+        return self._replace(
+            array=array, gaps=self.gaps and self.gaps._replace(present=move(self.gaps.present))
+        )

@@ -5,10 +5,15 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from gpufilt import _devices
 from gpufilt._base import arrays, checks
+from gpufilt._calls.execution import evaluate
+from gpufilt._calls.formula import Formula
 from gpufilt._files.image import Image, outline
-from gpufilt._pipeline.chain import Chain
+from gpufilt._graph.values import Trace, Value
+from gpufilt._pipeline.chain import Chain, traced
 from gpufilt._pipeline.images import PAGES, as_image, operand_of
 from gpufilt._pipeline.operand import Operand
 from gpufilt._pipeline.streaming import Outcome
@@ -36,6 +41,7 @@ class Pipeline:
     def __init__(self, steps: Iterable[str | Callable[..., Any]]) -> None:
         self._given = (steps,) if isinstance(steps, str) else tuple(steps)
         self._chain = Chain(self._given)
+        self._formula = Formula(self._traced, ["image"], {})
 
     @property
     def steps(self) -> tuple[str | Callable[..., Any], ...]:
@@ -66,9 +72,19 @@ class Pipeline:
         array or io.Image
             A list of them if the last step gives several.
         """
+        filters = self._chain.filters
+        if len(filters) == len(self._given) > 0 and (
+            type(image) is np.ndarray or arrays.is_cupy(image)
+        ):
+            # A step's arrays may have changed since the last call, so they are part of this one.
+            return self._formula((image, [[*step.arguments.values()] for step in filters]), shared)
         return self._shaped(
             self._chain.apply(self._checked(shared), operand_of(image, shared)), image
         )
+
+    def _traced(self, image: Any, arguments: Any, /, **shared: Any) -> Any:
+        operand = traced(operand_of(image, self._checked(shared)))
+        return self._shaped(self._chain.apply(shared, operand), image)
 
     def map(
         self,
@@ -136,6 +152,21 @@ class Pipeline:
         )
         results = [unpack(operand) for operand in operands]
         return results if len(results) != 1 or self._chain.gives_several else results[0]
+
+
+def graphs_of(pipeline: Pipeline, image: Any, **shared: Any) -> list[tuple[Trace, list[Value]]]:
+    """What a call would compute in each plan. A step that cannot be traced has to be run for that."""
+    operand, chain, graphs = operand_of(image, Pipeline._checked(shared)), pipeline._chain, []
+    if chain.is_traceable:
+        with Trace() as trace:
+            return [(trace, [result.array for result in chain.apply(shared, traced(operand))])]
+
+    def noted(trace: Trace, values: list[Value]) -> list[Any]:
+        graphs.append((trace, values))
+        return evaluate(trace, values)
+
+    chain.apply(shared, operand, noted)
+    return graphs
 
 
 Pipeline.__module__ = "gpufilt"

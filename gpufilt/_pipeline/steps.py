@@ -7,21 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import arrays, checks, dtypes
-from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._base import checks, dtypes
+from gpufilt._base.typing import Array, Shape
 from gpufilt._calls.catalogue import CATALOGUE, Entry
-from gpufilt._calls.inputs import host_array
+from gpufilt._calls.execution import evaluate
+from gpufilt._calls.fusing import Fused
 from gpufilt._files import depth
 from gpufilt._files.gaps import present, present_in
+from gpufilt._filters import channels
+from gpufilt._graph import ops
+from gpufilt._graph.values import Trace, Value, as_value
 from gpufilt._pipeline import lineage, parsing
-from gpufilt._pipeline import operand as operands
+from gpufilt._pipeline.alpha import with_alpha
 from gpufilt._pipeline.calls import Call
 from gpufilt._pipeline.gaps import GappedCall, Gaps
 from gpufilt._pipeline.operand import Operand
 
 
 class Filter:
-    """A filter of the catalogue with its arguments."""
+    """A filter of the catalogue with its arguments. It takes traced operands."""
+
+    is_traceable = True
 
     def __init__(self, name: str, arguments: Mapping[str, Any]) -> None:
         self.name, self.arguments = name, dict(arguments)
@@ -119,40 +125,25 @@ class Filter:
                 (operand if r.ndim == operand.array.ndim else merged).holding(r) for r in results
             ]
         else:
-            results = _with_alpha(call, gapped or call, images, dtypes.of(operand.array))
+            results = with_alpha(call, gapped or call, images, operand.array.dtype)
             outputs = [operand._replace(array=result) for result in results]
         if gapped:
             outputs = list(map(_with_gaps, outputs, gapped.present))
         return _with_lineage(outputs, inputs, call) if operand.lineage else outputs
 
 
-def _with_alpha(
-    call: Call, run: Callable[..., list[Array]], images: list[Any], source: DType
-) -> list[Array]:
-    policy, channel = call.entry.alpha, call.options["channel_axis"]
-    if policy == "kept" or (policy == "weights" and call.values == "difference"):
-        colors, rejoins = zip(
-            *(operands.without_opacity(image, channel) for image in images), strict=True
-        )
-        return [
-            rejoins[0](result, call.placement(index, images[0].ndim))
-            for index, result in enumerate(run(list(colors)))
-        ]
-    if policy == "filtered":
-        return [operands.with_rescaled_opacity(result, channel, source) for result in run(images)]
-    dtype = dtypes.checked("dtype", call.options.get("dtype") or dtypes.smoothed(source))
-    real = dtypes.working(source, dtype)
-    weighted = run([operands.premultiplied(image, channel, real) for image in images], dtype=real)
-    return [operands.unpremultiplied(result, channel, dtype) for result in weighted]
-
-
 def _with_gaps(operand: Operand, present: Array) -> Operand:
     """`present` may have a channel for alpha, or lack the axis that alpha has brought back."""
     assert operand.gaps is not None
     if operand.alpha and (channel := operand.keywords()["channel_axis"]) is not None:
+        colors, is_complete = (
+            operand.array.shape[channel] - 1,
+            operand.gaps._replace(present=present).is_known_empty,
+        )
         if present.ndim < operand.array.ndim:
-            present = arrays.namespace(present).expand_dims(present, axis=channel)
-        present = present[arrays.along(channel, slice(operand.array.shape[channel] - 1))]
+            present = ops.insert_axes(present, (channel,))
+        present = ops.along(present, channel, 0, colors)
+        present = ops.full(present.shape, True, dtypes.BOOL) if is_complete else present
     return operand._replace(gaps=operand.gaps._replace(present=present))
 
 
@@ -183,18 +174,15 @@ def _with_lineage(outputs: list[Operand], inputs: list[Operand], call: Call) -> 
     return results
 
 
-def _beside(name: str, other: Any, operand: Operand) -> Array:
-    """A second image on the operand's device, repeated over its batch."""
-    if not arrays.is_standard(other) or arrays.namespace(other) is not arrays.namespace(
-        operand.array
-    ):
-        other = arrays.copy_beside(host_array(name, other), operand.array)
+def _beside(name: str, given: Any, operand: Operand) -> Value:
+    """A second image, repeated over the operand's batch."""
+    other = as_value(name, given)
     shape = tuple(operand.array.shape)
     if other.ndim < operand.ndim or tuple(other.shape) != shape[len(shape) - other.ndim :]:
         raise ValueError(
             f"{name} must have the image's shape {shape[operand.batch :]}, not {tuple(other.shape)}"
         )
-    return arrays.namespace(other).broadcast_to(other, shape)
+    return ops.broadcast(other, shape)
 
 
 class Function:
@@ -202,6 +190,9 @@ class Function:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
+        self.is_traceable = isinstance(
+            function.func if isinstance(function, functools.partial) else function, Fused
+        )
 
     def __call__(self, inputs: list[Operand], shared: Mapping[str, Any]) -> list[Operand]:
         try:
@@ -213,9 +204,8 @@ class Function:
         outputs: list[Operand] = []
         for operand in inputs:
             options = {**shared, **operand.keywords()}
-            result = self.function(
-                operand.array, **{k: v for k, v in options.items() if k in named and v is not None}
-            )
+            keywords = {k: v for k, v in options.items() if k in named and v is not None}
+            result = self.function(operand.array, **keywords)
             results = result if isinstance(result, list | tuple) else [result]
             outputs += (_after_function(operand, array) for array in results)
         return outputs
@@ -233,10 +223,27 @@ def _after_function(operand: Operand, array: Array) -> Operand:
     result = result._replace(lineage=result.lineage.moved(None, before, after))
     if operand.gaps is None or array.shape == operand.array.shape:
         return result
-    present = present_in(array, operand.gaps.nodata)
-    if before == after and channel is not None:
-        xp = arrays.namespace(array)
-        present = present & xp.all(operand.gaps.present, axis=channel, keepdims=not is_merged)
+    if isinstance(array, Value):
+        return _with_new_gaps(operand, result, before == after)
+    with Trace() as trace:
+        traced = [each.on(functools.partial(trace.input, "image")) for each in (result, operand)]
+        gaps = _with_new_gaps(traced[1], traced[0], before == after).gaps
+    assert gaps is not None
+    return result._replace(gaps=gaps._replace(present=evaluate(trace, [gaps.present])[0]))
+
+
+def _with_new_gaps(operand: Operand, result: Operand, has_same_pixels: bool) -> Operand:
+    """For a function's result of another shape."""
+    assert operand.gaps is not None
+    present, channel = (
+        present_in(result.array, operand.gaps.nodata),
+        operand.keywords()["channel_axis"],
+    )
+    if has_same_pixels and channel is not None:
+        was_there = channels.extreme(operand.gaps.present, channel, maximum=False)
+        present = present & (
+            ops.squeeze(was_there, channel) if present.ndim < was_there.ndim else was_there
+        )
     return _with_gaps(result._replace(gaps=Gaps(present, operand.gaps.nodata)), present)
 
 

@@ -4,14 +4,15 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#include <cfenv>
 #include <chrono>
 #include <stdexcept>
 #include <thread>
 
-#include "kernels.hpp"
+#include "stencils.hpp"
 
 namespace nb = nanobind;
 
@@ -23,11 +24,7 @@ using Output = nb::ndarray<nb::device::cpu>;
 template <class T> using Flat = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Table = nb::ndarray<const i32, nb::shape<-1, 4>, nb::c_contig, nb::device::cpu>;
 using Stack = nb::ndarray<u8, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
-using Integers = std::vector<i64>;
-
-void require(bool condition, const char* what) {
-    if (!condition) throw std::invalid_argument(what);
-}
+using Masks = std::vector<std::pair<Flat<double>, Flat<double>>>;
 
 Type type_of(nb::dlpack::dtype dtype) {
     using Code = nb::dlpack::dtype_code;
@@ -78,187 +75,146 @@ template <class F> auto without_gil(F&& work) {
     }
 }
 
-// A frame, the arrays that it points into, and its kernels.
-class Task {
-public:
-    // Both arrays have the shape (outer axes..., rows, pixels * channels).
-    Task(Input in, Output out, const Integers& sizes, const Integers& befores, const Integers& steps, i64 channels,
-         int border, double fill, u64 fill_bits, int threads, bool on_main_thread)
-        : in_(in), out_(out) {
-        const std::size_t ndim = in.ndim();
-        require(
-            ndim >= 2 && out.ndim() == ndim && sizes.size() == ndim && befores.size() == ndim && steps.size() == ndim,
-            "dimensions differ");
-        require(in.size() && out.size() && channels >= 1, "empty array");
-        require(in.shape(ndim - 1) % channels == 0 && out.shape(ndim - 1) % channels == 0,
-                "rows hold no whole number of pixels");
-        require(in.shape(ndim - 1) == 1 || in.stride(ndim - 1) == 1, "input rows are not contiguous");
-        require(border >= 0 && border <= int(Border::shrink), "unknown border");
-        require(std::uintptr_t(in.data()) % in.itemsize() == 0 && std::uintptr_t(out.data()) % out.itemsize() == 0,
-                "unaligned array");
-        i64 out_stride = 1;
-        double elements = 1;
-        std::vector<Axis> axes(ndim);
-        for (std::size_t i = ndim; i-- > 0; out_stride *= out.shape(i)) {
-            const i64 unit = i + 1 == ndim ? channels : 1;
-            require(out.shape(i) == 1 || out.stride(i) == out_stride, "output is not contiguous");
-            require(befores[i] >= 0 && befores[i] < sizes[i] && steps[i] >= 1 && steps[i] <= 64, "bad window");
-            require((elements *= double(sizes[i])) < 0x1p31, "window too large");
-            axes[i] = {i64(in.shape(i)) / unit,          i64(out.shape(i)) / unit, sizes[i], befores[i], steps[i],
-                       in.stride(i) * i64(in.itemsize())};
-            require((axes[i].out_length - 1) * steps[i] < axes[i].length, "output too large");
-            steps_taken_ |= steps[i] > 1;
-        }
-        frame_ = {static_cast<const char*>(in.data()),
-                  static_cast<char*>(out.data()),
-                  type_of(in.dtype()),
-                  type_of(out.dtype()),
-                  {axes.begin(), axes.end() - 2},
-                  axes[ndim - 2],
-                  axes[ndim - 1],
-                  channels,
-                  Border(border),
-                  fill,
-                  fill_bits,
-                  threads_of(threads, on_main_thread)};
-    }
+template <class T> std::vector<T> copied(const Flat<T>& values) {
+    return {values.data(), values.data() + values.size()};
+}
 
-    int separable(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool magnitude, bool skip_zeros,
-                  bool precise, double keep, double offset) {
-        require(keep == 0 || !steps_taken_, "a decimating filter cannot keep the pixel");
-        const Bank bank{terms_of(terms), magnitude, skip_zeros, precise, keep, offset};
-        return without_gil([&] { return gpufilt::separable(frame_, bank); });
-    }
+template <class Row> std::vector<Row> rows_of(const Table& table) {
+    std::vector<Row> rows(table.shape(0));
+    if (!rows.empty()) std::memcpy(rows.data(), table.data(), table.nbytes());
+    return rows;
+}
 
-    int dense(Flat<double> weights, double offset, bool precise, i64 fourier_side) {
-        require_window(weights.size());
-        if (!fourier_side) return without_gil([&] { return gpufilt::dense(frame_, weights.data(), offset, precise); });
-        require_planar();
-        require(fourier_side >= std::max<i64>({16, frame_.y.size, frame_.x.size}) && fourier_side <= 1 << 14 &&
-                    __builtin_popcountll(fourier_side) == 1,
-                "bad transform size");
-        return without_gil([&] { return dense_fourier(frame_, weights.data(), offset, precise, fourier_side); });
-    }
+template <class Enum> Enum checked(int code, Enum last) {
+    require(code >= 0 && code <= int(last), "unknown type or border");
+    return Enum(code);
+}
+Type type_from(int code) { return checked(code, Type::f64); }
+Border border_from(int code) { return checked(code, Border::shrink); }
 
-    int box_mean(double offset, bool precise) {
-        require_planar();
-        return without_gil([&] { return gpufilt::box_mean(frame_, offset, precise); });
-    }
+std::vector<Term> terms_of(const Masks& masks) {
+    std::vector<Term> terms;
+    for (const auto& [down, across] : masks) terms.push_back({copied(down), copied(across)});
+    return terms;
+}
 
-    void box_extreme(bool maximum, bool omit_nan) {
-        require_planar(), require_same_type();
-        without_gil([&] { gpufilt::box_extreme(frame_, maximum, omit_nan); });
+template <class Array> View view_of(const Array& array, const Value& value) {
+    // An array of no dimensions stands for one of a single element.
+    const bool is_scalar = array.ndim() == 0 && value.shape == Shape{1};
+    require(type_of(array.dtype()) == value.type && (is_scalar || array.ndim() == value.shape.size()),
+            "the array does not fit");
+    View view{static_cast<char*>(const_cast<void*>(static_cast<const void*>(array.data()))), Shape(value.shape.size())};
+    for (std::size_t axis = 0; axis < array.ndim(); ++axis) {
+        require(i64(array.shape(axis)) == value.shape[axis], "the array does not fit");
+        view.strides[axis] = array.stride(axis) * i64(array.itemsize());
     }
+    require(!value.needs_packed_rows || view.has_packed_rows(value.shape, value.type), "rows are not contiguous");
+    return view;
+}
 
-    void run_extreme(Table table, bool maximum, bool omit_nan) {
-        require_same_type();
-        std::vector<Run> runs(table.shape(0));
-        require(!runs.empty(), "no runs");
-        std::memcpy(runs.data(), table.data(), table.nbytes());
-        for (const Run& run : runs)
-            require(run.plane >= 0 && run.plane < frame_.window_planes() && run.y >= 0 && run.y < frame_.y.size &&
-                        run.x >= 0 && run.length > 0 && run.length <= frame_.x.size - run.x,
-                    "run outside the window");
-        without_gil([&] { gpufilt::run_extreme(frame_, runs, maximum, omit_nan); });
+void run(const Pass& pass, const nb::list& arrays, int threads, bool on_main_thread) {
+    std::vector<View> views(pass.values().size());
+    std::vector<Input> read;  // These keep the arrays alive, whatever another thread does to the list.
+    std::vector<Output> written;
+    for (std::size_t index = 0; index < views.size(); ++index) {
+        const Value& value = pass.values()[index];
+        if (value.slot < 0) continue;
+        require(std::size_t(value.slot) < arrays.size(), "too few arrays");
+        const nb::object array = arrays[value.slot];
+        views[index] = value.is_written ? view_of(written.emplace_back(nb::cast<Output>(array, false)), value)
+                                        : view_of(read.emplace_back(nb::cast<Input>(array, false)), value);
     }
+    const Threads team = threads_of(threads, on_main_thread);
+    without_gil([&] { pass.run(views, team); });
+}
 
-    bool compiled_median() {
-        require_same_type();
-        require(has_compiled_median(frame_.x.size, frame_.window_planes() * frame_.y.size, size_of(frame_.in_type),
-                                    frame_.channels),
-                "no compiled median of this size");
-        return without_gil([&] { return gpufilt::compiled_median(frame_); });
-    }
-
-    bool network_rank(Flat<u8> footprint, bool shared, i64 sort_scratch, Table sort, i64 select_scratch, Table select) {
-        require_same_type();
-        const i64 count = count_of(footprint), width = frame_.x.size, line = shared ? count / width : 0;
-        for (std::size_t i = 0; shared && i < footprint.size(); ++i)
-            require(!footprint(i) == !footprint(i - i % width), "columns differ");
-        const Program sorting = program_of(sort, line, line, sort_scratch),
-                      selection = program_of(select, count, 1, select_scratch);
-        return without_gil([&] { return gpufilt::network_rank(frame_, footprint.data(), shared, sorting, selection); });
-    }
-
-    void histogram_rank(std::optional<i64> rank, double scale) {
-        require_planar();
-        require(size_of(frame_.in_type) == 1, "histograms need 8-bit values");
-        if (rank)
-            require_same_type(), require(*rank >= 0 && *rank < frame_.window_elements(), "rank outside the window");
-        without_gil([&] { gpufilt::histogram_rank(frame_, rank ? &*rank : nullptr, scale); });
-    }
-
-    void ordinal_rank(Flat<u8> footprint, std::optional<Flat<i32>> rank_for_count, bool omit_nan, double scale) {
-        const i64 count = count_of(footprint);
-        if (rank_for_count) {
-            require_same_type();
-            require(i64(rank_for_count->size()) == count + 1, "one rank is needed for each count");
-            for (i64 n = 1; n <= count; ++n)
-                require((*rank_for_count)(n) >= 0 && (*rank_for_count)(n) < n, "rank outside the window");
-        }
-        without_gil([&] {
-            gpufilt::ordinal_rank(frame_, footprint.data(), rank_for_count ? rank_for_count->data() : nullptr, omit_nan,
+void bind_stencil(nb::module_& module) {
+    using Self = StencilBuilder;
+    using namespace nb::literals;
+    nb::class_<Self>(module, "Stencil")
+        .def("__init__",
+             [](Self* self, Shape sizes, Shape befores, Shape leads, Shape steps, i64 rows, i64 columns, i64 channels,
+                int in_type, int out_type, int border, double fill, u64 fill_bits) {
+                 new (self) Self({sizes,
+                                  befores,
+                                  leads,
+                                  steps,
+                                  rows,
+                                  columns,
+                                  type_from(in_type),
+                                  type_from(out_type),
+                                  border_from(border),
+                                  fill,
+                                  fill_bits,
+                                  channels,
+                                  {},
+                                  {}});
+             })
+        .def("separable",
+             [](Self& self, const Masks& terms, bool magnitude, bool skip_zeros, bool precise, double keep,
+                double offset) { self.separable({terms_of(terms), magnitude, skip_zeros, precise, keep, offset}); })
+        .def("dense", [](Self& self, Flat<double> weights, double offset, bool precise,
+                         i64 fourier_side) { self.dense(copied(weights), offset, precise, fourier_side); })
+        .def("box_mean", &Self::box_mean)
+        .def("box_extreme", &Self::box_extreme)
+        .def("run_extreme", [](Self& self, Table runs, bool maximum,
+                               bool omit_nan) { self.run_extreme(rows_of<Run>(runs), maximum, omit_nan); })
+        .def("compiled_median", &Self::compiled_median)
+        .def("network_rank",
+             [](Self& self, Flat<u8> footprint, bool shared, i64 sort_scratch, Table sort, i64 select_scratch,
+                Table select) {
+                 using Exchange = std::array<i32, 4>;
+                 self.network_rank(copied(footprint), shared, {sort_scratch, rows_of<Exchange>(sort)},
+                                   {select_scratch, rows_of<Exchange>(select)});
+             })
+        .def("histogram_rank", &Self::histogram_rank, "rank"_a.none(), "scale"_a)
+        .def(
+            "ordinal_rank",
+            [](Self& self, Flat<u8> footprint, std::optional<Flat<i32>> ranks, bool omit_nan, double scale) {
+                self.ordinal_rank(copied(footprint), ranks ? std::optional(copied(*ranks)) : std::nullopt, omit_nan,
                                   scale);
+            },
+            "footprint"_a, "rank_for_count"_a.none(), "omit_nan"_a, "scale"_a)
+        .def("direct_pixel_rank",
+             [](Self& self, Flat<u8> footprint, double scale) { self.direct_pixel_rank(copied(footprint), scale); })
+        .def("ridges", [](Self& self, const Masks& terms, bool precise, double low, double high, bool euclidean) {
+            self.ridges({terms_of(terms), false, true, precise}, low, high, euclidean);
         });
-    }
+}
 
-    void direct_pixel_rank(Flat<u8> footprint, double scale) {
-        require(count_of(footprint) < (size_of(frame_.in_type) == 1 ? 1 << 8 : 1 << 16),
-                "window too large to count in");
-        without_gil([&] { gpufilt::direct_pixel_rank(frame_, footprint.data(), scale); });
-    }
-
-    void ridges(const std::vector<std::pair<Flat<double>, Flat<double>>>& terms, bool precise, double low, double high,
-                bool euclidean) {
-        require(terms.size() == 2 && frame_.channels == 1 && frame_.out_type == Type::u8 && !steps_taken_,
-                "ridges need grey planes");
-        const Bank gradient{terms_of(terms), false, true, precise};
-        without_gil([&] { gpufilt::ridges(frame_, gradient, low, high, euclidean); });
-    }
-
-private:
-    void require_window(std::size_t elements) const {
-        require(!steps_taken_ && i64(elements) == frame_.window_elements(), "mask and window differ");
-    }
-    void require_planar() const { require(!steps_taken_ && frame_.window_planes() == 1, "the window must be 2-D"); }
-    void require_same_type() const { require(!steps_taken_ && frame_.in_type == frame_.out_type, "types differ"); }
-
-    i64 count_of(const Flat<u8>& footprint) const {
-        require_window(footprint.size());
-        const i64 count = i64(footprint.size()) - std::count(footprint.data(), footprint.data() + footprint.size(), 0);
-        require(count > 0, "empty footprint");
-        return count;
-    }
-
-    std::vector<Term> terms_of(const std::vector<std::pair<Flat<double>, Flat<double>>>& masks) const {
-        require(frame_.window_planes() == 1 && (masks.size() == 1 || masks.size() == 2),
-                "one or two 2-D terms are needed");
-        std::vector<Term> terms;
-        for (const auto& [down, across] : masks) {
-            require(i64(down.size()) == frame_.y.size && i64(across.size()) == frame_.x.size, "mask and window differ");
-            terms.push_back({{down.data(), down.data() + down.size()}, {across.data(), across.data() + across.size()}});
-        }
-        return terms;
-    }
-
-    static Program program_of(const Table& table, i64 inputs, i64 outputs, i64 scratch) {
-        require(scratch >= 0 && scratch < 1 << 20, "bad program");
-        Program program{scratch, std::vector<std::array<i32, 4>>(table.shape(0))};
-        const i64 slots = inputs + outputs + scratch;
-        const auto is_result = [&](i32 slot) { return slot == -1 || (slot >= inputs && slot < slots); };
-        for (std::size_t i = 0; i < table.shape(0); ++i) {
-            const auto [a, b, low, high] = program.exchanges[i] = {table(i, 0), table(i, 1), table(i, 2), table(i, 3)};
-            require(a >= 0 && a < slots && b >= 0 && b < slots && is_result(low) && is_result(high) && low != high,
-                    "bad program");
-        }
-        return program;
-    }
-
-    Input in_;
-    Output out_;
-    Frame frame_;
-    bool steps_taken_ = false;
-};
+void bind_pass(nb::module_& module) {
+    using Line = std::tuple<std::string, int, std::vector<u64>>;
+    nb::class_<Pass>(module, "Pass")
+        .def(nb::init<Shape, Shape, bool>())
+        .def("array",
+             [](Pass& pass, int slot, Shape shape, int type) {
+                 require(slot >= 0, "bad slot");
+                 return pass.add_value(shape, type_from(type), slot);
+             })
+        .def("remap",
+             [](Pass& pass, int source, Shape shape, const std::vector<Shape>& rows, int border, u64 fill_bits) {
+                 std::vector<AxisMap> maps;
+                 for (const Shape& row : rows) maps.push_back({row.at(0), row.at(1), row.at(2), row.at(3)});
+                 return add_remap(pass, source, shape, maps, border_from(border), fill_bits);
+             })
+        .def("fill",
+             [](Pass& pass, Shape shape, int type, u64 bits) { return add_fill(pass, shape, type_from(type), bits); })
+        .def("position", [](Pass& pass, Shape shape, int type,
+                            std::size_t axis) { return add_position(pass, shape, type_from(type), axis); })
+        .def("concat", add_concat)
+        .def("pointwise",
+             [](Pass& pass, Shape shape, const std::vector<Line>& lines, const std::vector<std::size_t>& results) {
+                 std::vector<Instruction> program;
+                 for (const auto& [name, type, arguments] : lines)
+                     program.push_back({name, type_from(type), arguments});
+                 return add_pointwise(pass, shape, program, results);
+             })
+        .def("stencil", [](Pass& pass, int source, Shape shape,
+                           const StencilBuilder& stencil) { return add_stencil(pass, source, shape, stencil); })
+        .def("reduce", add_reduce)
+        .def("store", &Pass::store)
+        .def("run", run);
+}
 
 Planes planes_of(const Stack& stack, int threads, bool on_main_thread) {
     require(stack.size(), "empty array");
@@ -286,9 +242,6 @@ std::vector<const char*> supported_levels() {
 
 DEFINE_MODULE(GPUFILT_MODULE, module) {
     using namespace gpufilt;
-    using namespace nb::literals;
-    module.attr("OVERFLOW") = FE_OVERFLOW;
-    module.attr("UNDERFLOW") = FE_UNDERFLOW;
     module.attr("VECTOR_BYTES") = kVectorBytes;
     module.def("supported_levels", supported_levels);
     module.def("has_compiled_median", has_compiled_median);
@@ -301,18 +254,6 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
         const Planes planes = planes_of(stack, threads, on_main_thread);
         without_gil([&] { thin(planes, removable.data(), max_iterations); });
     });
-    nb::class_<Task>(module, "Task")
-        .def(nb::init<Input, Output, const Integers&, const Integers&, const Integers&, i64, int, double, u64, int,
-                      bool>())
-        .def("separable", &Task::separable)
-        .def("dense", &Task::dense)
-        .def("box_mean", &Task::box_mean)
-        .def("box_extreme", &Task::box_extreme)
-        .def("run_extreme", &Task::run_extreme)
-        .def("compiled_median", &Task::compiled_median)
-        .def("network_rank", &Task::network_rank)
-        .def("histogram_rank", &Task::histogram_rank, "rank"_a.none(), "scale"_a)
-        .def("ordinal_rank", &Task::ordinal_rank, "footprint"_a, "rank_for_count"_a.none(), "omit_nan"_a, "scale"_a)
-        .def("direct_pixel_rank", &Task::direct_pixel_rank)
-        .def("ridges", &Task::ridges);
+    bind_stencil(module);
+    bind_pass(module);
 }

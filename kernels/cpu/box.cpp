@@ -107,7 +107,7 @@ void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover, T nan
         const T* prefix = nullptr;
         for (i64 i = 1; i < size && y + i < tile.rows; ++i) {
             const T *const entering = block[i - 1] = reader.view(0, y + size + i - 1, slots[i - 1]), *const rest =
-                                                                                                           suffix(i);
+                                                                                                         suffix(i);
             T* const extended = prefixes[i % 2];
             if (i == 1) reduce_pair<Op>(rest, entering, out, count);
             else
@@ -125,53 +125,27 @@ void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover, T nan
     }
 }
 
-template <class Stored, class T>
-void slide(const Stored* __restrict entering, const Stored* __restrict leaving, T* __restrict sums, i64 length) {
-    i64 x = 0;
-#if defined(__AVX2__)
-    if constexpr (std::is_same_v<T, float>) {
-        const auto widened = [](const Stored* from) INLINED {
-            if (sizeof(Stored) == 1) return _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)from));
-            return _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)from));
-        };
-        for (; x + 8 <= length; x += 8)
-            _mm256_storeu_ps(sums + x, _mm256_loadu_ps(sums + x) + _mm256_cvtepi32_ps(_mm256_sub_epi32(
-                                                                       widened(entering + x), widened(leaving + x))));
-    }
-#endif
-    for (; x < length; ++x) sums[x] += T(i32(entering[x]) - i32(leaving[x]));
-}
-
-// Down the columns by running sums, for unsigned integers whose sums T holds exactly.
-template <class Stored, class T>
-void slide_tile(const Frame& frame, const Tile& tile, const Cover& cover, T, const Emit<T>& emit) {
-    Reader<Stored> reader(frame, tile);
-    const i64 size = frame.y.size;
-    Across<T> across(cover, reduce_rows<Add, T>, frame.channels, reader.length(), emit);
-    Rows<Stored> spare(3, reader.length());
-    Rows<T> sums(1, reader.length());
+// Down the columns of bytes by running sums, which 16 bits hold.
+void slide_tile(const Frame& frame, const Tile& tile, const Cover& cover, u16, const Emit<u16>& emit) {
+    Reader<u8> reader(frame, tile);
+    const i64 size = frame.y.size, length = reader.direct_length();
+    Across<u16> across(cover, reduce_rows<Add, u16>, frame.channels, reader.length(), emit);
+    Rows<u8> spare(3, reader.length());
+    Rows<u16> sums(1, reader.length());
+    u16* __restrict const direct = sums[0] + reader.direct_first();
     for (i64 y = 1 - size; y < tile.rows; ++y) {
-        const Stored* leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
-        slide(reader.view(0, y + size - 1, spare[1]), leaving, sums[0] + reader.direct_first(), reader.direct_length());
+        const u8* __restrict leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
+        const u8* __restrict entering = reader.view(0, y + size - 1, spare[1]);
+        for (i64 x = 0; x < length; ++x) direct[x] += u16(entering[x] - leaving[x]);
         if (y < 0) continue;
-        reader.pad(sums[0], T(0));
+        reader.pad(sums[0], u16(0));
         across.filter(y, sums[0], reader.ahead(y + size + 1));
     }
 }
 
-template <class T> using FilterTile = void (*)(const Frame&, const Tile&, const Cover&, T, const Emit<T>&);
-
-template <class Op, class T> FilterTile<T> method_for(const Frame& frame) {
-    if constexpr (std::is_same_v<Op, Add> && std::is_same_v<T, u16>) {
-        return slide_tile<u8, T>;
-    } else {
-        if constexpr (std::is_same_v<Op, Add> && std::is_same_v<T, float>) {
-            const bool slides = frame.y.size > 1 && frame.y.size <= 256 && frame.fill == 0;
-            if (slides && frame.in_type == Type::u8) return slide_tile<u8, T>;
-            if (slides && frame.in_type == Type::u16) return slide_tile<u16, T>;
-        }
-        return filter_tile<Op, T>;
-    }
+template <class Op, class T> constexpr auto method_for() {
+    if constexpr (std::is_same_v<Op, Add> && std::is_same_v<T, u16>) return slide_tile;
+    else return filter_tile<Op, T>;
 }
 
 // One output row, about to be reduced from a few others.
@@ -194,7 +168,7 @@ int filter_box(const Frame& frame, T nan, Finish finish, void (*after_tile)() = 
     return for_tiles(frame, tiling, [&](const Tile& tile) {
         const Writer<Out> writer(frame, tile, cost);
         Rows<T> spare(!std::is_same_v<T, Out>, writer.length);
-        method_for<Op, T>(frame)(frame, tile, cover, nan, [&](i64 y, const T* const* rows, i64 count, Ahead ahead) {
+        method_for<Op, T>()(frame, tile, cover, nan, [&](i64 y, const T* const* rows, i64 count, Ahead ahead) {
             finish(LastPass<T, Out>{tile, y, rows, count, writer.line(y), writer.length, ahead, spare[0]});
             writer.commit(y);
         });
@@ -245,6 +219,7 @@ bool try_mean_of_bytes(const Frame& frame) {
 
 int box_mean(const Frame& frame, double offset, bool precise) {
     if (offset == 0 && try_mean_of_bytes(frame)) return 0;
+    if (try_mean_by_running_sums(frame, offset, precise)) return 0;
     return with_real_type(precise, [&](auto real) {
         using T = decltype(real);
         const bool shrink = frame.border == Border::shrink;

@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "lanes.hpp"
+
 namespace gpufilt {
 namespace {
 
@@ -77,16 +79,17 @@ template <class Stored, class Real> ALWAYS_INLINE Stored from_real(Real value) {
 template <class Real, class Stored> bool load_real(const char* bytes, Real* __restrict to, i64 count, Real) {
     const Stored* __restrict from = reinterpret_cast<const Stored*>(bytes);
     i64 i = 0;
+    if constexpr (std::is_same_v<Real, float> && (std::is_same_v<Stored, u8> || std::is_same_v<Stored, u16>))
+        if (count >= 4 * kLanes<float>) {
+            for_blocks<4 * kLanes<float>>(count, [&](i64 x) INLINED {
+                unrolled<4>([&](int v) INLINED {
+                    store(to + x + v * kLanes<float>, as_reals<float>(load_widened(from + x + v * kLanes<float>)));
+                });
+            });
+            return false;
+        }
 #if defined(__AVX2__)
-    // Compilers widen in two steps, with a shuffle between.
-    if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u8>)
-        for (; i + 8 <= count; i += 8)
-            _mm256_storeu_ps(to + i,
-                             _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)(from + i)))));
-    if constexpr (std::is_same_v<Real, float> && std::is_same_v<Stored, u16>)
-        for (; i + 8 <= count; i += 8)
-            _mm256_storeu_ps(to + i,
-                             _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(from + i)))));
+    // Compilers widen in several steps, with shuffles between.
     if constexpr (std::is_same_v<Real, double> && std::is_same_v<Stored, u8>)
         for (; i + 8 <= count; i += 4)
             _mm256_storeu_pd(to + i,
@@ -99,19 +102,23 @@ template <class Real, class Stored> bool load_real(const char* bytes, Real* __re
 template <class Real, class Stored> void store_real(const Real* __restrict from, char* bytes, i64 count) {
     Stored* __restrict to = reinterpret_cast<Stored*>(bytes);
     i64 i = 0;
+    constexpr bool is_narrow = std::is_same_v<Stored, u8> || std::is_same_v<Stored, u16>;
+    if constexpr (is_narrow && std::is_same_v<Real, float>)
+        if (count >= 4 * kLanes<float>)
+            return for_blocks<4 * kLanes<float>>(count, [&](i64 x) INLINED {
+                Vec<float> values[4];
+                unrolled<4>([&](int v) INLINED { values[v] = load(from + x + v * kLanes<float>); });
+                store_rounded(to + x, values);
+            });
 #if defined(__AVX2__)
     // Compilers do not find the saturating packs. NaN and large negatives convert to INT_MIN,
     // which packs to 0.
-    if constexpr (std::is_same_v<Stored, u8> || std::is_same_v<Stored, u16>) {
+    if constexpr (is_narrow && std::is_same_v<Real, double>) {
         const auto rounded = [&](i64 at) INLINED {
-            if constexpr (std::is_same_v<Real, float>) {
-                return _mm256_cvtps_epi32(_mm256_min_ps(_mm256_set1_ps(65535), _mm256_loadu_ps(from + at)));
-            } else {
-                const auto four = [&](i64 first) INLINED {
-                    return _mm256_cvtpd_epi32(_mm256_min_pd(_mm256_set1_pd(65535), _mm256_loadu_pd(from + first)));
-                };
-                return _mm256_set_m128i(four(at + 4), four(at));
-            }
+            const auto four = [&](i64 first) INLINED {
+                return _mm256_cvtpd_epi32(_mm256_min_pd(_mm256_set1_pd(65535), _mm256_loadu_pd(from + first)));
+            };
+            return _mm256_set_m128i(four(at + 4), four(at));
         };
         for (constexpr int step = 32 / sizeof(Stored); i + step <= count; i += step) {
             __m256i packed;

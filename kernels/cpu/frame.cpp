@@ -17,6 +17,13 @@ i64 Frame::out_planes() const {
     return planes;
 }
 
+char* Frame::out_plane(i64 plane) const {
+    char* start = out;
+    for (auto axis = outer.rbegin(); axis != outer.rend(); plane /= axis++->out_length)
+        start += plane % axis->out_length * axis->out_stride_bytes;
+    return start;
+}
+
 i64 Frame::window_planes() const {
     i64 planes = 1;
     for (const Axis& axis : outer) planes *= axis.size;

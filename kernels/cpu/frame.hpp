@@ -17,12 +17,12 @@ constexpr int size_of(Type type) {
 }
 constexpr bool is_float(Type type) { return type >= Type::f16; }
 
-// Output i sees inputs i * step - before to i * step - before + size - 1.
+// Output i is anchored on input i * step + shift, and sees `size` inputs from `before` that on.
 struct Axis {
-    i64 length, out_length, size, before, step, stride_bytes;
+    i64 length, out_length, size, before, step, stride_bytes, out_stride_bytes, shift;
 
     i64 span(i64 outputs) const { return (outputs - 1) * step + size; }
-    i64 first_input(i64 output) const { return output * step - before; }
+    i64 first_input(i64 output) const { return output * step + shift - before; }
     // How many of an output's inputs are inside the image.
     i64 inside(i64 output) const {
         const i64 first = first_input(output);
@@ -32,7 +32,7 @@ struct Axis {
 
 struct Frame {
     const char* in;
-    char* out;  // Contiguous.
+    char* out;
     Type in_type, out_type;
     std::vector<Axis> outer;
     Axis y, x;
@@ -43,6 +43,7 @@ struct Frame {
     Threads threads;
 
     i64 out_planes() const;
+    char* out_plane(i64 plane) const;
     i64 window_planes() const;
     i64 window_elements() const { return window_planes() * y.size * x.size; }
 };

@@ -24,6 +24,8 @@ int separable(const Frame& frame, const Bank& bank);
 int dense(const Frame& frame, const double* weights, double offset, bool precise);
 int dense_fourier(const Frame& frame, const double* weights, double offset, bool precise, i64 side);
 
+// For unsigned 8- and 16-bit input. False if the sums might not fit, or there is no box to speak of.
+bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise);
 int box_mean(const Frame& frame, double offset, bool precise);
 void box_extreme(const Frame& frame, bool maximum, bool omit_nan);
 

@@ -128,19 +128,9 @@ private:
 template <class Key> void median_of_nine(const Frame& frame, const Tile& tile) {
     constexpr int depth = 4;
     Ring<Key> ring(frame, tile, depth + 2);
-    const Writer<Key> writer(frame, tile, 16, depth);
-    Rows<Key> beyond(1, writer.length);
     const i64 channels = frame.channels;
-    for (i64 y = 0; y < tile.rows; y += depth) {
-        ring.advance(y, depth + 2);
-        const Key* rows[depth + 2];
-        std::copy_n(ring.rows(), depth + 2, rows);
-        Key* out[depth];
-        Ahead ahead[depth];
-        for (int r = 0; r < depth; ++r)
-            out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0],
-            ahead[r] = ring.reader.ahead(y + depth + 2 + r);
-        for_blocks<kCacheLine / sizeof(Key)>(writer.length, [&](i64 first) INLINED {
+    for_groups_of_rows<depth>(frame, tile, ring, [&](const auto& rows, const auto& out, const auto& ahead) INLINED {
+        for_blocks<kCacheLine / sizeof(Key)>(tile.pixels * channels, [&](i64 first) INLINED {
             for (const Ahead row : ahead)
                 __builtin_prefetch(reinterpret_cast<const char*>(row.row + first * sizeof(Key)), 0, 2);
 #pragma GCC unroll 1
@@ -155,15 +145,19 @@ template <class Key> void median_of_nine(const Frame& frame, const Tile& tile) {
                 });
             }
         });
-        for (i64 row = y; row < std::min(y + depth, tile.rows); ++row) writer.commit(row);
         if (ring.reader.saw_nan) throw MetNan{};
-    }
+    });
 }
 
 // False if there is a NaN, which only `filter` deals with.
-template <class Key> bool try_median_of_nine(const Frame& frame) try {
+template <class Key> void medians_of_nine(const Frame& frame, void (*after_tile)() = [] {}) {
     for_tiles(frame, {divide_up(4 * kStripBytes, frame.channels * i64(sizeof(Key))), 4, 4 * i64(sizeof(Key))},
-              [&](const Tile& tile) { median_of_nine<Key>(frame, tile); });
+              [&](const Tile& tile) { median_of_nine<Key>(frame, tile), after_tile(); });
+}
+
+template <class Key> bool try_median_of_nine(const Frame& frame) try {
+    if (!try_without_keys(frame, [&](auto after_tile) { medians_of_nine<float>(frame, after_tile); }))
+        medians_of_nine<Key>(frame);
     return true;
 } catch (const MetNan&) {
     return false;

@@ -127,6 +127,11 @@ Pool* pool = [] {
 }  // namespace
 
 int parallel_for(const Threads& threads, std::int64_t count, const std::function<void(std::int64_t)>& task) {
+    if (threads.is_within_a_task) {
+        if (std::fetestexcept(kWatchedFlags)) std::feclearexcept(kWatchedFlags);
+        for (std::int64_t index = 0; index < count; ++index) task(index);
+        return std::fetestexcept(kWatchedFlags);
+    }
     const int helpers = int(std::min<std::int64_t>(threads.count, count)) - 1;
     Job job{task, count, threads.interrupted, helpers};
     if (helpers > 0) pool->offer(job);

@@ -12,6 +12,10 @@ struct Threads {
     int count = 1;
     // Asked now and then on the calling thread; true abandons the work. May be null.
     bool (*interrupted)() = nullptr;
+    bool is_within_a_task = false;
+
+    // For work within a task. It stays on that thread, and is abandoned along with the task's job.
+    static Threads within_a_task() { return {1, nullptr, true}; }
 };
 
 // Runs task(0) to task(count - 1). Returns the floating-point flags that they raised, and

@@ -2,6 +2,8 @@
 
 #include <cfenv>
 
+#include "lanes.hpp"
+
 namespace gpufilt {
 namespace {
 
@@ -37,7 +39,8 @@ template <class Op, class T> void reduce_rows(const T* const* rows, i64 count, T
 
 template <class T>
 void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead) {
-    reduce<Add>(rows, count, out, length, ahead, [=](Vec<T> total) INLINED { return total / divisor + offset; });
+    reduce<Add>(rows, count, out, length, ahead,
+                [=, by = Divisor<T>(divisor)](Vec<T> total) INLINED { return by.of(total) + offset; });
 }
 
 bool try_without_keys(const Frame& frame, const std::function<void(void (*)())>& work) {

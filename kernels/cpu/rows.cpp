@@ -75,10 +75,8 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
 }
 
 template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines)
-    : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)),
-      row_bytes_(frame.x.out_length * frame.channels * size_of(frame.out_type)),
-      first_(frame.out + (tile.plane * frame.y.out_length + tile.y) * row_bytes_ +
-             tile.x * frame.channels * size_of(frame.out_type)),
+    : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)), row_bytes_(frame.y.out_stride_bytes),
+      first_(frame.out_plane(tile.plane) + tile.y * row_bytes_ + tile.x * frame.x.out_stride_bytes),
       // Loops overrun short rows, so those go through scratch.
       in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= kSlackBytes), cost_(cost * length),
       lines_(lines), scratch_(in_place_ ? 0 : lines, length) {}

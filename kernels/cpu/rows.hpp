@@ -109,4 +109,23 @@ private:
     Rows<T> scratch_;
 };
 
+// For windows of three rows: body(Depth + 2 whole input rows, Depth output rows, the rows to fetch).
+template <int Depth, class T, class F>
+ALWAYS_INLINE void for_groups_of_rows(const Frame& frame, const Tile& tile, Ring<T>& ring, F&& body) {
+    const Writer<T> writer(frame, tile, 16, Depth);
+    Rows<T> beyond(1, writer.length);
+    for (i64 y = 0; y < tile.rows; y += Depth) {
+        ring.advance(y, Depth + 2);
+        const T* rows[Depth + 2];
+        std::copy_n(ring.rows(), Depth + 2, rows);
+        T* out[Depth];
+        Ahead ahead[Depth];
+        for (int r = 0; r < Depth; ++r)
+            out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0],
+            ahead[r] = ring.reader.ahead(y + Depth + 2 + r);
+        body(rows, out, ahead);
+        for (i64 row = y; row < std::min(y + Depth, tile.rows); ++row) writer.commit(row);
+    }
+}
+
 }  // namespace gpufilt

@@ -28,6 +28,9 @@ public:
           columns_(i64(terms.size()) * group_, length_), phases_(frame.x.step > 1 ? frame.x.step : 0, length_),
           out_length_(tile.pixels * frame.channels), pointers_(std::max(frame.y.size, frame.x.size)) {}
 
+    // For one term with nothing to do along the rows. The writer has kRowsAtOnce lines.
+    void filter_down_into(const Writer<T>& writer) { writer_ = &writer; }
+
     // Rows are taken in order.
     void advance(i64 row) {
         if (row >= first_ + count_) filter_down(row);
@@ -81,7 +84,8 @@ private:
             if (is_passed_through(term)) continue;
             const Taps<T>& taps = terms_[term].down;
             T* out[kRowsAtOnce] = {};
-            for (i64 r = 0; r < count_; ++r) out[r] = columns_[term * group_ + r] + direct_first();
+            for (i64 r = 0; r < count_; ++r)
+                out[r] = writer_ ? writer_->line(row + r) : columns_[term * group_ + r] + direct_first();
             const bool stacks = count_ == kRowsAtOnce && taps.complete;
             if (stacks) stack_down(taps, out, length);
             for (i64 r = 0; r < count_ && !stacks; ++r) {
@@ -108,7 +112,10 @@ private:
     }
 
     // More of the image's own rows than this compete for the same cache sets, and copies are faster.
-    bool in_place() const { return frame_.y.size > 1 && frame_.y.size <= 5; }
+    // A copy does not pay in a short tile, as a volume's are, where it would be mostly halo.
+    bool in_place() const {
+        return frame_.y.size > 1 && (frame_.y.size <= 5 || (frame_.x.size == 1 && rows_ < 4 * frame_.y.size));
+    }
     i64 direct_first() const { return in_place() ? ring_.reader.direct_first() : 0; }
 
     // Deals pixels into `step` rows, so that a decimating pass reads contiguously.
@@ -120,10 +127,17 @@ private:
             if (pixels % 2) even[pixels / 2] = row[pixels - 1];
             return;
         }
-        for (i64 phase = 0; phase < step; ++phase)
-            for (i64 c = 0; c < channels; ++c)
-                for (i64 x = phase, at = c; x < pixels; x += step, at += channels)
-                    phases_[phase][at] = row[x * channels + c];
+        // Whole pixels move as 16 bytes, of which the next pixel overwrites the surplus.
+        const i64 bytes = channels * i64(sizeof(T));
+        for (i64 phase = 0; phase < step; ++phase) {
+            T* to = phases_[phase];
+            const T* from = row + phase * channels;
+            const i64 count = divide_up(pixels - phase, step);
+            if (bytes <= 16)
+                for (i64 x = 0; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, 16);
+            else
+                for (i64 x = 0; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, bytes);
+        }
     }
 
     const Frame& frame_;
@@ -134,6 +148,7 @@ private:
     Rows<T> columns_, phases_;
     const i64 out_length_;
     std::vector<const T*> pointers_;
+    const Writer<T>* writer_ = nullptr;
     i64 first_ = 0, count_ = 0, current_ = 0;
 };
 

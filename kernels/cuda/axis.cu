@@ -10,8 +10,10 @@ DEVICE Value shrink_gain(const Value* __restrict__ weights, const Axis& axis, In
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    axis(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Lines lines, Value total,
+    axis(SOURCE_PARAMETERS, TARGET_PARAMETERS, const Value* __restrict__ weights, Lines lines, Value total,
          Value offset, Fill fill, Prescale prescale) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     const LineTile mine(lines, SPAN);
     Value sums[RUN] = {};

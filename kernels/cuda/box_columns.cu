@@ -19,8 +19,10 @@ template <class S> DEVICE Value get(const S* at) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    box_columns(const In* __restrict__ in, Out* out, Stash* stash, Columns g, Value offset, Fill fill,
+    box_columns(SOURCE_PARAMETERS, TARGET_PARAMETERS, Stash* stash, Columns g, Value offset, Fill fill,
                 Prescale prescale) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     const Index job = Index(blockIdx.x) * THREADS + threadIdx.x, line = job / g.inner / g.segments;
     if (line >= g.count) return;
     const Index first = job / g.inner % g.segments * g.axis.size,
@@ -42,6 +44,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     for (Index k = 0; k < outputs; ++k) {
         if (k) joined = join(joined, input(g.axis.size + k - 1));
         const Value window = join(get(stash + target + k * g.inner), joined);
-        out[target + k * g.inner] = from_value(finish_box(window, g.axis, g.border, first + k, offset, prescale));
+        store(out, target + k * g.inner, from_value(finish_box(window, g.axis, g.border, first + k, offset, prescale)));
     }
 }

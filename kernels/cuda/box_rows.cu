@@ -4,8 +4,9 @@
 // adds a suffix of the thread's own run and a prefix of what follows. Nothing is subtracted.
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    box_rows(const In* __restrict__ in, Out* __restrict__ out, Lines lines, Value offset, Fill fill,
-             Prescale prescale) {
+    box_rows(SOURCE_PARAMETERS, TARGET_PARAMETERS, Lines lines, Value offset, Fill fill, Prescale prescale) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     Value* const totals = tile + SPAN * LANES;
     const int size = lines.axis.size, outputs = (SPAN - size + 1) / RUN * RUN;

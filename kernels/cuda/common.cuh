@@ -6,6 +6,13 @@
 //   Value               what the kernel computes in: float, double, or an unsigned key
 //   Index               int, or long long where an offset can pass 2^31
 //   OPERATION           what joins two values; NAN_KEY_IS_TOP, where NaN sorts
+//
+// It also generates the kernel's two ends. `in[i]` gives element i of the operand, and
+// `store(out, i, bits)` takes element i of the result. Each is a plain array, or else an object that
+// does the pointwise work before or after the kernel:
+//   Source, Target                          their types
+//   SOURCE_PARAMETERS, TARGET_PARAMETERS    the kernel's parameters for them
+//   OPEN_SOURCE, OPEN_TARGET                statements that make `in` and `out` from those
 
 #define DEVICE __device__ __forceinline__
 

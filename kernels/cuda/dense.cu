@@ -2,8 +2,10 @@
 // thread slides down its column. Weights are stored as (plane, x, y).
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    dense(const In* __restrict__ in, Out* __restrict__ out, const Value* __restrict__ weights, Frame frame, int planes,
+    dense(SOURCE_PARAMETERS, TARGET_PARAMETERS, const Value* __restrict__ weights, Frame frame, int planes,
           int piece_rows, int piece_pixels, Value offset, Fill fill) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Value* const values = reinterpret_cast<Value*>(shared_memory);
     const Tile tile(frame);
     const int pitch = WIDTH + (piece_pixels - 1) * CHANNELS, size_y = frame.y.size, size_x = frame.x.size;

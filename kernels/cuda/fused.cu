@@ -54,7 +54,9 @@ constexpr int RESIDENT_BLOCKS = SIZE_Y * TERMS * sizeof(Value) > 100 ? 2 : 4;
 #endif
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
-    fused(const In* __restrict__ in, Out* __restrict__ out, Geometry g, Masks masks, Fill fill, Prescale prescale) {
+    fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Geometry g, Masks masks, Fill fill, Prescale prescale) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
     Index* const out_starts = row_starts + INPUT_ROWS;
     Value* const tile = reinterpret_cast<Value*>(shared_memory + INPUT_ROWS + ROWS * STAGES);
@@ -166,7 +168,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
                     if (KEEP) value += masks.keep * prescale.lowered(to_value(in[out_starts[first_row + r] + i]));
                     value = prescale.raised(value) + masks.offset;
                 }
-                out[out_starts[first_row + r] + i] = from_value(value);
+                store(out, out_starts[first_row + r] + i, from_value(value));
             }
         }
         if (STAGES > 1) __syncthreads();

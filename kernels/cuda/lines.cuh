@@ -37,7 +37,7 @@ struct LineTile {
     }
 
     template <class F>
-    DEVICE void load(Value* tile, const In* __restrict__ in, Index skip, int count, F fill, Prescale prescale) const {
+    DEVICE void load(Value* tile, Source in, Index skip, int count, F fill, Prescale prescale) const {
         for_each(skip, count, [&](int at, Index line, Index position) {
             const Index i = source_index(position - lines.axis.before, lines.axis.length, lines.border);
             tile[at] = prescale.lowered(i < 0 ? fill_value(fill)
@@ -47,7 +47,7 @@ struct LineTile {
 
     // Results go through the tile, so that the store is coalesced. finish(value, position) is last.
     template <class Finish>
-    DEVICE void store(Value* tile, const Value (&results)[RUN], int count, Out* __restrict__ out, Finish finish) const {
+    DEVICE void store(Value* tile, const Value (&results)[RUN], int count, Target out, Finish finish) const {
         __syncthreads();
         if (has_outputs(count)) {
 #pragma unroll
@@ -56,8 +56,8 @@ struct LineTile {
         __syncthreads();
         for_each(0, count, [&](int at, Index line, Index position) {
             if (position < lines.axis.out_length)
-                out[(line * lines.axis.out_length + position) * lines.inner + inner] =
-                    from_value(finish(tile[at], position));
+                ::store(out, (line * lines.axis.out_length + position) * lines.inner + inner,
+                        from_value(finish(tile[at], position)));
         });
     }
 

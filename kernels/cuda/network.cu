@@ -9,7 +9,9 @@
 constexpr int PITCH = WIDTH + (SIZE_X - 1) * CHANNELS;
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-    network(const In* __restrict__ in, Out* __restrict__ out, Frame frame, Fill fill) {
+    network(SOURCE_PARAMETERS, TARGET_PARAMETERS, Frame frame, Fill fill) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Value* const values = reinterpret_cast<Value*>(shared_memory);
     const Tile tile(frame);
 #pragma unroll 1

@@ -33,9 +33,11 @@ DEVICE void sort_tile(Value* keys, unsigned* codes, int count) {
 // `offsets` lists the footprint's `count` elements, then `edge` that enter and `edge` that leave
 // when it moves down.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-    ordinal(const In* __restrict__ in, Out* __restrict__ out, unsigned long long* workspace,
-            const int* __restrict__ offsets, const unsigned char* __restrict__ footprint,
-            const int* __restrict__ rank_for_count, Frame frame, Plan plan, double scale, Fill fill) {
+    ordinal(SOURCE_PARAMETERS, TARGET_PARAMETERS, unsigned long long* workspace, const int* __restrict__ offsets,
+            const unsigned char* __restrict__ footprint, const int* __restrict__ rank_for_count, Frame frame, Plan plan,
+            double scale, Fill fill) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Count* const counts = reinterpret_cast<Count*>(shared_memory) + threadIdx.x;
     const int elements = plan.elements, words = (elements * (sizeof(Value) + 8) + 7) / 8;
     Value* const keys = IN_SHARED ? reinterpret_cast<Value*>(shared_memory + BUCKETS * THREADS * sizeof(Count) / 8)
@@ -135,7 +137,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
                 while ((rank -= is_in_window(place)) >= 0) ++place;
                 result = from_value(keys[place]);
             }
-            out[((plane * frame.y.out_length + top + y) * frame.x.out_length + left + x) * CHANNELS + channel] = result;
+            store(out, ((plane * frame.y.out_length + top + y) * frame.x.out_length + left + x) * CHANNELS + channel,
+                  result);
         }
         __syncthreads();
     }

@@ -1,5 +1,5 @@
 // Canny's suppression of non-maxima and its thresholds, given the gradient.
-// `gpufilt._core.primitives.Ridges` states the rule and why it has a tolerance.
+// `gpufilt._graph.primitives.Ridges` states the rule and why it has a tolerance.
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     ridges(const Value* __restrict__ dys, const Value* __restrict__ dxs, Out* __restrict__ out, Planes planes,

@@ -8,8 +8,10 @@ struct Step {
 };
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    runs(const In* __restrict__ in, Out* __restrict__ out, const int* __restrict__ table,
-         const int* __restrict__ lookups, Frame frame, int steps, int pitch, int tile_size, Fill fill) {
+    runs(SOURCE_PARAMETERS, TARGET_PARAMETERS, const int* __restrict__ table, const int* __restrict__ lookups,
+         Frame frame, int steps, int pitch, int tile_size, Fill fill) {
+    OPEN_SOURCE;
+    OPEN_TARGET;
     Value* values = reinterpret_cast<Value*>(shared_memory);
     Value* spare = values + tile_size;
     const Tile tile(frame);

@@ -21,8 +21,8 @@ struct Tile {
     DEVICE int corner(int pitch) const { return band * RUN * pitch + column; }
 
     // Loads what the outputs need for `rows` by `pixels` of the window, from (tap, dy, dx) on.
-    template <class F> DEVICE void load(Value* values, int pitch, const In* __restrict__ in, F fill, Index tap,
-                                        Index dy, Index dx, int rows, int pixels) const {
+    template <class F> DEVICE void load(Value* values, int pitch, Source in, F fill, Index tap, Index dy, Index dx,
+                                        int rows, int pixels) const {
         const Index start = frame.plane_start(plane, tap);
 #pragma unroll 1
         for (int j = column; j < width + (pixels - 1) * CHANNELS; j += WIDTH) {
@@ -37,9 +37,10 @@ struct Tile {
         }
     }
 
-    DEVICE void store(Out* __restrict__ out, int r, Value value) const {
+    DEVICE void store(Target out, int r, Value value) const {
         if (band * RUN + r < height)
-            out[(plane * frame.y.out_length + top + band * RUN + r) * frame.x.out_length * CHANNELS + left + column] =
-                from_value(value);
+            ::store(out,
+                    (plane * frame.y.out_length + top + band * RUN + r) * frame.x.out_length * CHANNELS + left + column,
+                    from_value(value));
     }
 };

@@ -11,7 +11,7 @@ import contextlib
 
 from gpufilt import _devices
 from gpufilt._base import arrays
-from gpufilt._calls import replay
+from gpufilt._base.caches import Cache
 from gpufilt._engines.cuda import launch
 from tests.cudasim import modules
 from tests.cudasim.machine import Machine, SimulatorError, machines
@@ -24,7 +24,7 @@ _installed = {}
 def _forget_the_gpu():
     for cache in (_devices.cuda_obstacle, arrays._uploaded, launch._kernel):
         cache.cache_clear()
-    replay.forget()
+    Cache.clear_all()
 
 
 @contextlib.contextmanager

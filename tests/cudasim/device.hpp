@@ -39,11 +39,49 @@ void cudasim_warp_barrier(int site);
 #define __uint_as_float(x) __builtin_bit_cast(float, unsigned(x))
 #define __double_as_longlong(x) __builtin_bit_cast(long long, double(x))
 #define __longlong_as_double(x) __builtin_bit_cast(double, (long long)(x))
-#define rintf __builtin_rintf
-#define rint __builtin_rint
-#define sqrtf __builtin_sqrtf
-#define sqrt __builtin_sqrt
-#define hypotf __builtin_hypotf
+#define __fadd_rn(a, b) (float(a) + float(b))
+#define __fsub_rn(a, b) (float(a) - float(b))
+#define __fmul_rn(a, b) (float(a) * float(b))
+#define __dadd_rn(a, b) (double(a) + double(b))
+#define __dsub_rn(a, b) (double(a) - double(b))
+#define __dmul_rn(a, b) (double(a) * double(b))
+
+// The maths library, with its overloads.
+#define CUDASIM_MATHS(name)                                                                  \
+    template <class... T> inline float name##f(T... x) { return __builtin_##name##f(x...); } \
+    template <class T, class... U> inline T name(T x, U... y) {                              \
+        if constexpr (sizeof(T) == 4) return __builtin_##name##f(x, y...);                   \
+        else return __builtin_##name(x, y...);                                               \
+    }
+CUDASIM_MATHS(rint)
+CUDASIM_MATHS(floor)
+CUDASIM_MATHS(ceil)
+CUDASIM_MATHS(trunc)
+CUDASIM_MATHS(fabs)
+CUDASIM_MATHS(copysign)
+CUDASIM_MATHS(fmod)
+CUDASIM_MATHS(sqrt)
+CUDASIM_MATHS(hypot)
+CUDASIM_MATHS(pow)
+CUDASIM_MATHS(exp)
+CUDASIM_MATHS(expm1)
+CUDASIM_MATHS(log)
+CUDASIM_MATHS(log1p)
+CUDASIM_MATHS(log2)
+CUDASIM_MATHS(log10)
+CUDASIM_MATHS(sin)
+CUDASIM_MATHS(cos)
+CUDASIM_MATHS(tan)
+CUDASIM_MATHS(asin)
+CUDASIM_MATHS(acos)
+CUDASIM_MATHS(atan)
+CUDASIM_MATHS(atan2)
+CUDASIM_MATHS(sinh)
+CUDASIM_MATHS(cosh)
+CUDASIM_MATHS(tanh)
+CUDASIM_MATHS(asinh)
+CUDASIM_MATHS(acosh)
+CUDASIM_MATHS(atanh)
 
 namespace cudasim {
 

@@ -13,7 +13,7 @@ import gpufilt
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._engines.cpu.engine import CpuEngine
+from gpufilt._engines.cpu.engine import _CpuPlan
 from tests.reference import assert_same, noise
 
 LIBRARIES = {"torch": (torch.asarray, torch.Tensor), "jax": (jnp.asarray, jax.Array)}
@@ -48,10 +48,10 @@ def test_results_come_back_as_the_librarys_own(rng, library, engine, name):
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_the_input_reaches_the_cpu_engine_without_a_copy(rng, library):
     array = LIBRARIES[library][0](noise(rng, (9, 11), "u1"))
-    with mock.patch.object(CpuEngine, "rank", autospec=True, side_effect=CpuEngine.rank) as rank:
+    with mock.patch.object(_CpuPlan, "run", autospec=True, side_effect=_CpuPlan.run) as run:
         gpufilt.median(array, 3)
     assert gpufilt.engine_for(array) == "cpu"
-    assert rank.call_args.args[2].ctypes.data == (
+    assert run.call_args.args[1][0].ctypes.data == (
         array.data_ptr() if library == "torch" else array.unsafe_buffer_pointer()
     )
 

@@ -1,173 +1,147 @@
-"""Hands primitives to the CUDA kernels."""
+"""Runs a graph on CuPy arrays, on their own device and its current stream."""
 
 import math
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from gpufilt import _devices
 from gpufilt._base import dtypes
-from gpufilt._base.typing import Array, DType
-from gpufilt._engines.compiled.layout import Layout, layout_of
-from gpufilt._engines.cuda import ranks, separable, windows
-from gpufilt._engines.cuda.launch import Job, serving, tiles
-from gpufilt._engines.cuda.source import THREADS, key_type
-from gpufilt._engines.old_compiled import (
-    CompiledEngine,
-    Passes,
-    float32_is_exact,
-    needs_float64,
+from gpufilt._base.typing import Array
+from gpufilt._engines import naming
+from gpufilt._engines.base import Engine, Plan
+from gpufilt._engines.compiled.layout import layout_of
+from gpufilt._engines.compiled.precision import needs_float64
+from gpufilt._engines.cuda import (
+    expressions,
+    fusion,
+    lowering,
+    planar,
+    ranks,
+    reductions,
+    separable,
+    windows,
 )
+from gpufilt._engines.cuda.expressions import End
+from gpufilt._engines.cuda.launch import Arrays, Job, Launch, serving, tiles
+from gpufilt._engines.cuda.source import THREADS, key_type
+from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
+from gpufilt._graph.graph import Graph, in_order
+from gpufilt._graph.nodes import Node
 
 _TILE_CHANNELS = 16  # The tile kernels interleave more channels than the fused one can.
-_HYSTERESIS_TILE = 32
-_ROUNDS_PER_POLL = 4
 
 
-def _job(op: p.Local, image: Array, dtype: DType, out: Array) -> Job:
-    if out is None:
-        out = _devices.cupy().empty(op.window.output_shape(image.shape), dtype)
+def _job(node: Node, op: p.Stencil, ends: list[End], largest: int) -> Job:
+    (image,), nan_key_is_top = node.operands, True
     if isinstance(op, p.Separable | p.Dense | p.BoxMean):
-        real = dtypes.FLOAT64 if needs_float64(op, image.dtype, dtype) else dtypes.FLOAT32
-        return Job(image, out, op.window, "MEAN" if isinstance(op, p.BoxMean) else "WEIGHTED", real)
-    key = key_type(image.dtype)
-    if isinstance(op, p.Extreme):
+        operation = "MEAN" if isinstance(op, p.BoxMean) else "WEIGHTED"
+        value = dtypes.FLOAT64 if needs_float64(op, image.dtype, node.dtype) else dtypes.FLOAT32
+    elif isinstance(op, p.Extreme):
+        operation, value = "MAXIMUM" if op.maximum else "MINIMUM", key_type(image.dtype)
         # NaN takes the winning key to propagate, and the losing one to be omitted.
-        return Job(
-            image,
-            out,
-            op.window,
-            "MAXIMUM" if op.maximum else "MINIMUM",
-            key,
-            op.maximum != op.omit_nan,
+        nan_key_is_top = op.maximum != op.omit_nan
+    else:
+        operation, value = "RANK" if isinstance(op, p.Rank) else "PIXEL_RANK", key_type(image.dtype)
+    return Job(image, node, op.window, operation, value, ends, nan_key_is_top, largest)
+
+
+def _stencil(job: Job, op: p.Stencil) -> Launch:
+    tiled = layout_of(job.image.shape, op.window, _TILE_CHANNELS)
+    if isinstance(op, p.Dense):
+        return windows.dense(job, tiled, op)
+    if isinstance(op, p.Rank) and ranks.fits_network(job, tiled, op):
+        return ranks.network(job, tiled, op)
+    if isinstance(op, p.Rank | p.PixelRank):
+        return ranks.ordinal(job, tiled, op)
+    if isinstance(op, p.Extreme) and op.footprint is not None:
+        return windows.runs(job, tiled, op.footprint)
+    if isinstance(op, p.Separable) and lowering.is_plain_line(op):
+        return separable.along_axis(job, op)
+    if isinstance(op, p.Separable) or max(op.window.size) <= separable.LARGEST_FUSED_BOX:
+        return separable.fused(job, lowering.fused_layout(job.image.shape, op.window), op)
+    return separable.box_along_axis(job, op.offset if isinstance(op, p.BoxMean) else 0)
+
+
+def _launches(kernel: fusion.Kernel, stored: list[Node], largest: int) -> list[Launch]:
+    main, like = kernel.main, stored[0]
+    if main is None:
+        ends, count = [expressions.target(None, stored, kernel.read)], math.prod(like.shape)
+        job = Job(
+            like,
+            like,
+            p.Window.single(len(like.shape)),
+            "WEIGHTED",
+            dtypes.FLOAT32,
+            ends,
+            largest=largest,
         )
-    return Job(image, out, op.window, "RANK" if isinstance(op, p.Rank) else "PIXEL_RANK", key)
+        return [job.launch("pointwise", {}, tiles(count, THREADS), 0, [job.index_type.type(count)])]
+    source = expressions.source(main.operands[0], kernel.read)
+    if not isinstance(main.op, p.Stencil):
+        return reductions.launches(main, source, largest)
+    ends = [source, expressions.target(main, stored, kernel.read)]
+    return [_stencil(_job(main, main.op, ends, largest), main.op)]
 
 
-def _pixelwise(image: Array, out: Array, value: DType = dtypes.FLOAT32) -> tuple[Job, object, int]:
-    """A job over planes, its `Planes`, and the blocks that give each pixel a thread."""
-    job = Job(image, out, p.Window.single(image.ndim), "WEIGHTED", value)
-    return (
-        job,
-        job.geometry(math.prod(image.shape[:-2]), *image.shape[-2:]),
-        tiles(image.size, THREADS),
-    )
+class _Step(NamedTuple):
+    run: Callable[[Arrays], None]
+    family: str
+    kernel: fusion.Kernel
+    freed: list[Node]
 
 
-def _tile_layout(op: p.Local, image: Array) -> Layout:
-    return layout_of(image.shape, op.window, _TILE_CHANNELS)
-
-
-class CudaEngine(CompiledEngine):
-    """Serves CuPy arrays, on their own device and its current stream."""
-
-    max_channels = 4
-
-    def apply(self, op: p.Primitive, image: Array, dtype: DType, out: Array = None) -> Array:
-        with serving(image):
-            return super().apply(op, image, dtype, out)
-
-    def fuses(self, op: Passes, layout: Layout) -> bool:
-        if not isinstance(op, p.Separable):
-            return max(layout.size) <= separable.LARGEST_FUSED_BOX or min(layout.size[-2:]) == 1
-        return max(layout.size) <= separable.LARGEST_FUSED_MASK or self._is_plain_line(op)
-
-    @staticmethod
-    def _is_plain_line(op: p.Separable) -> bool:
-        return len(op.window.axes) == len(op.terms) == 1 and not op.magnitude and not op.keep
-
-    def separable(self, op: p.Separable, image: Array, dtype: DType, out: Array) -> Array:
-        window = op.window
-        if max(window.step) == 1:
-            return super().separable(op, image, dtype, out)
-        whole = super().separable(
-            op._replace(window=window._replace(step=(1,) * image.ndim)), image, dtype, None
-        )
-        return whole[tuple(slice(None, None, step) for step in window.step)].copy()
-
-    def separable_pass(self, op: p.Separable, image: Array, dtype: DType, out: Array) -> Array:
-        job = _job(op, image, dtype, out)
-        if self._is_plain_line(op):
-            separable.along_axis(job, op)
-        else:
-            separable.fused(job, self.layout(op, image), op)
-        return job.out
-
-    def box_mean_pass(
-        self, op: p.BoxMean | p.Extreme, image: Array, dtype: DType, out: Array
-    ) -> Array:
-        job = _job(op, image, dtype, out)
-        if max(op.window.size) <= separable.LARGEST_FUSED_BOX:
-            separable.fused(job, self.layout(op, image), op)
-        else:
-            separable.box_along_axis(job, op.offset if isinstance(op, p.BoxMean) else 0)
-        return job.out
-
-    box_extreme_pass = box_mean_pass
-
-    def dense(self, op: p.Dense, image: Array, dtype: DType, out: Array) -> Array:
-        job = _job(op, image, dtype, out)
-        windows.dense(job, _tile_layout(op, image), op)
-        return job.out
-
-    def footprint_extreme(self, op: p.Extreme, image: Array, dtype: DType, out: Array) -> Array:
-        job = _job(op, image, dtype, out)
-        windows.runs(job, _tile_layout(op, image), p.explicit_footprint(op))
-        return job.out
-
-    def rank(self, op: p.Rank | p.PixelRank, image: Array, dtype: DType, out: Array) -> Array:
-        job, layout = _job(op, image, dtype, out), _tile_layout(op, image)
-        if isinstance(op, p.Rank) and ranks.fits_network(job, layout, op):
-            ranks.network(job, layout, op)
-        else:
-            ranks.ordinal(job, layout, op)
-        return job.out
-
-    pixel_rank = rank
-
-    def ridges(self, op: p.Ridges, image: Array, dtype: DType, out: Array) -> Array:
-        real = dtypes.FLOAT32 if float32_is_exact(op, image.dtype) else dtypes.FLOAT64
-        slopes = (p.Separable(op.window, (term,), skip_zeros=True) for term in op.terms)
-        dy, dx = (self.separable(slope, image, real, None) for slope in slopes)
-        job, planes, blocks = _pixelwise(dy, _devices.cupy().empty(image.shape, dtype), real)
-        thresholds = map(real.type, op.thresholds(whole=real == dtypes.FLOAT32))
-        job.launch(
-            "ridges", {}, blocks, 0, [dy, dx, job.out, planes, *thresholds, np.int32(op.euclidean)]
-        )
-        return job.out
-
-    def hysteresis(self, op: p.Hysteresis, image: Array, dtype: DType, out: Array) -> Array:
-        grades, side = _devices.cupy().ascontiguousarray(image), _HYSTERESIS_TILE
-        job, planes, _ = _pixelwise(grades, grades)
-        blocks = math.prod(image.shape[:-2]) * math.prod(tiles(n, side) for n in image.shape[-2:])
-        while True:
-            changed = _devices.cupy().zeros(_ROUNDS_PER_POLL, np.int32)
-            for flag in range(_ROUNDS_PER_POLL):
-                job.launch(
-                    "hysteresis",
-                    {"SIDE": side},
-                    blocks,
-                    (side + 2) ** 2,
-                    [grades, changed[flag:], planes],
+class _CudaPlan(Plan):
+    def __init__(self, graph: Graph) -> None:
+        graph = lowering.lowered(graph)
+        self._outputs, self._steps = graph.outputs, list[_Step]()
+        self._inputs = [(n, n.op.slot) for n in graph.nodes if isinstance(n.op, nodes.Input)]
+        largest = max((math.prod(node.shape) for node in graph.nodes), default=0)
+        kernels = fusion.kernels_of(graph)
+        last_readers = {node: kernel for kernel in kernels for node in kernel.read}
+        self._between = [n for n in last_readers if n.operands and n not in graph.outputs]
+        for kernel in kernels:
+            stored = [n for n in kernel.made if n in last_readers or n in graph.outputs]
+            if kernel.main and nodes.needs_planes(kernel.main):
+                self._steps.append(
+                    _Step(planar.step_for(kernel.main), naming.label(kernel.main), kernel, [])
                 )
-            if not changed.get().all():
-                return grades == p.STRONG_RIDGE
+            else:
+                launches = _launches(kernel, stored, largest)
+                self._steps += [
+                    _Step(each.run, each.variant.family, kernel, []) for each in launches
+                ]
+            self._steps[-1].freed.extend(
+                n for n in kernel.read if last_readers[n] is kernel and n not in graph.outputs
+            )
 
-    def thin(self, op: p.Thin, image: Array, dtype: DType, out: Array) -> Array:
-        cupy = _devices.cupy()
-        current, spare = image.copy(), cupy.empty(image.shape, dtype)
-        job, planes, blocks = _pixelwise(current, spare)
-        for done in range(0, op.max_iterations, _ROUNDS_PER_POLL):
-            changed = cupy.zeros(_ROUNDS_PER_POLL, np.int32)
-            for flag in range(min(_ROUNDS_PER_POLL, op.max_iterations - done)):
-                for step, arrays in enumerate([(current, spare), (spare, current)]):
-                    job.launch(
-                        "thin",
-                        {},
-                        blocks,
-                        0,
-                        [*arrays, op.removable, changed[flag:], planes, np.int32(step)],
-                    )
-            if not changed.get().all():
-                break
-        return current
+    def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
+        with serving(arrays[0]):
+            # A view would pass as a bare pointer.
+            known = {
+                node: _devices.cupy().ascontiguousarray(arrays[slot]) for node, slot in self._inputs
+            }
+            if out is not None:
+                known[self._outputs[0]] = out
+            for step in self._steps:
+                step.run(known)
+                for node in step.freed:
+                    del known[node]
+        return [known[output] for output in self._outputs]
+
+    def describe(self) -> list[str]:
+        lines = []
+        for number, (_, family, kernel, _) in enumerate(self._steps, 1):
+            work = [n for n in in_order(kernel.made, kernel.read) if n not in kernel.read]
+            lines += [f"pass {number}: the {family} kernel", f"  {naming.labels(work)}"]
+        size = sum(math.prod(node.shape) * node.dtype.itemsize for node in self._between)
+        return lines + [f"arrays between passes: {naming.amount(size)}"] * bool(size)
+
+
+class CudaEngine(Engine):
+    """Serves CuPy arrays."""
+
+    name = "cuda"
+
+    def plan(self, graph: Graph) -> Plan:
+        return _CudaPlan(graph)

@@ -4,16 +4,17 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpufilt import _devices
 from gpufilt._base.arrays import constant_like, is_cupy
 from gpufilt._base.borders import KERNEL_MODES
-from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._calls import replay
+from gpufilt._base.typing import Array, DType
+from gpufilt._engines.cuda.expressions import End, Offset
 from gpufilt._engines.cuda.source import OPTIONS, THREADS, Variant, source_of
+from gpufilt._graph.nodes import Node
 from gpufilt._graph.primitives import Window
 
 _DEFAULT_SHARED_LIMIT = 48 << 10
@@ -71,56 +72,64 @@ class Scratch(NamedTuple):
     dtype: DType
 
 
-_IMAGE, _OUT = object(), object()
+Arrays: TypeAlias = dict[Node, Array]
 
 
-class _Step(NamedTuple):
-    """A planned launch, which can be repeated on a like image."""
+class Launch(NamedTuple):
+    """A planned launch. A node among its arguments stands for its array, and a NumPy array is uploaded."""
 
     variant: Variant
     blocks: int
     shared_bytes: int
     arguments: list[Any]
-    out_shape: Shape
 
-    def run(self, image: Array, out: Array = None) -> Array:
-        cupy = _devices.cupy()
+    def run(self, arrays: Arrays) -> None:
+        """On the current stream. The nodes that it writes are added to `arrays`."""
+        arguments = self.arguments.copy()
+        for index, node in enumerate(arguments):
+            if type(node) is Node:
+                if node not in arrays:
+                    arrays[node] = _devices.cupy().empty(node.shape, node.dtype)
+                arguments[index] = arrays[node]
+        self.run_with(arguments)
+
+    def run_with(self, arguments: Sequence[Any]) -> None:
+        """With other arguments, among which are device arrays in place of nodes."""
+        like = next(filter(is_cupy, arguments))
 
         def on_device(argument: Any) -> Any:
-            if isinstance(argument, Scratch):
-                return cupy.empty(*argument)
+            if type(argument) is Scratch:
+                return _devices.cupy().empty(*argument)
             if type(argument) is np.ndarray and not argument.dtype.names:
-                return constant_like(argument, image)
-            return image if argument is _IMAGE else out if argument is _OUT else argument
+                return constant_like(argument, like)
+            return argument
 
-        with serving(image):
-            image = cupy.ascontiguousarray(image)  # A view would pass as a bare pointer.
-            out = cupy.empty(self.out_shape, self.variant.result) if out is None else out
-            kernel = _kernel(self.variant, image.device.id)
-            if (
-                self.shared_bytes > _DEFAULT_SHARED_LIMIT
-                and kernel.max_dynamic_shared_size_bytes < SHARED_LIMIT
-            ):
-                kernel.max_dynamic_shared_size_bytes = SHARED_LIMIT
-            # The grid is 1-D, since y and z stop at 65,535.
-            kernel(
-                (self.blocks,),
-                (THREADS,),
-                tuple(map(on_device, self.arguments)),
-                shared_mem=self.shared_bytes,
-            )
-        return out
+        kernel = _kernel(self.variant, like.device.id)
+        if (
+            self.shared_bytes > _DEFAULT_SHARED_LIMIT
+            and kernel.max_dynamic_shared_size_bytes < SHARED_LIMIT
+        ):
+            kernel.max_dynamic_shared_size_bytes = SHARED_LIMIT
+        # The grid is 1-D, since y and z stop at 65,535.
+        kernel(
+            (self.blocks,),
+            (THREADS,),
+            tuple(map(on_device, arguments)),
+            shared_mem=self.shared_bytes,
+        )
 
 
 class Job(NamedTuple):
-    """One primitive on one device array, as every kernel family needs it."""
+    """One primitive, as every kernel family needs it. `largest` counts any array that its ends reach."""
 
-    image: Array
-    out: Array
+    image: Node
+    out: Node
     window: Window
     operation: str
     value: DType
+    ends: list[End]
     nan_key_is_top: bool = True
+    largest: int = 0
 
     @property
     def index_type(self) -> DType:
@@ -128,7 +137,7 @@ class Job(NamedTuple):
         padded = math.prod(
             n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True)
         )
-        return np.dtype(np.int32 if padded < _LARGEST_32_BIT_SPAN else np.int64)
+        return np.dtype(np.int32 if max(padded, self.largest) < _LARGEST_32_BIT_SPAN else np.int64)
 
     @property
     def border(self) -> int:
@@ -160,18 +169,22 @@ class Job(NamedTuple):
         shared_bytes: int,
         arguments: Sequence[Any],
         generated: str = "",
-    ) -> None:
-        """Run a kernel on the current stream. Plain NumPy arrays among its arguments are uploaded."""
+    ) -> Launch:
+        """`arguments` follow those of the two ends."""
         types = self.image.dtype, self.out.dtype, self.value, self.index_type
+        ends = "\n".join(end.code for end in self.ends)
         variant = Variant(
-            family, self.operation, *types, self.nan_key_is_top, tuple(constants.items()), generated
+            family,
+            self.operation,
+            *types,
+            self.nan_key_is_top,
+            tuple(constants.items()),
+            ends,
+            generated,
         )
-        roles = {id(self.out): _OUT, id(self.image): _IMAGE}
-        step = _Step(
-            variant, blocks, shared_bytes, [roles.get(id(a), a) for a in arguments], self.out.shape
-        )
-        step.run(self.image, self.out)
-        if any(map(is_cupy, step.arguments)):
-            replay.forbid()
-        else:
-            replay.record(step.run, self.window, self.image, self.out)
+        first = [
+            self.index_type.type(a) if type(a) is Offset else a
+            for end in self.ends
+            for a in end.arguments
+        ]
+        return Launch(variant, blocks, shared_bytes, [*first, *arguments])

@@ -7,7 +7,7 @@ import numpy as np
 from gpufilt._base.typing import Footprint, Shape
 from gpufilt._engines.compiled import networks
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, SHARED_LIMIT, Job, Scratch, tiles
+from gpufilt._engines.cuda.launch import SHARED_BUDGET, SHARED_LIMIT, Job, Launch, Scratch, tiles
 from gpufilt._engines.cuda.source import THREADS
 from gpufilt._engines.cuda.windows import TILE_WIDTH, column_tiling, tile_height, tiling
 from gpufilt._graph import primitives as p
@@ -71,7 +71,7 @@ def _offsets(
     return (plane * rows + y) * pitch + x * stride
 
 
-def network(job: Job, layout: Layout, op: p.Rank) -> None:
+def network(job: Job, layout: Layout, op: p.Rank) -> Launch:
     """A rank by a generated selection network."""
     (size_y, size_x), count = layout.size[-2:], p.element_count(op)
     footprint = p.explicit_footprint(op).reshape(-1, size_y, size_x)
@@ -86,12 +86,12 @@ def network(job: Job, layout: Layout, op: p.Rank) -> None:
         "LINES": lines,
         "LENGTH": len(offsets),
     }
-    job.launch(
+    return job.launch(
         "network",
         plan.constants | shape,
         plan.blocks,
         layout.planes * rows * pitch * job.value.itemsize,
-        [job.image, job.out, plan.frame, job.fill],
+        [plan.frame, job.fill],
         _network_source(tuple(offsets.tolist()), lines, op.rule.among(count)),
     )
 
@@ -109,7 +109,7 @@ def _sorted_tile(layout: Layout) -> tuple[int, int]:
     )
 
 
-def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:
+def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> Launch:
     """A rank, or the pixel's own rank, in a window of any size."""
     (size_y, size_x), count = layout.size[-2:], p.element_count(op)
     footprint = p.explicit_footprint(op).reshape(-1, size_y, size_x)
@@ -151,8 +151,6 @@ def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:
     }
     sizes = total, columns, rows_per_thread, layout.planes, elements, bucket_bits
     arguments = [
-        job.image,
-        job.out,
         Scratch(1 if in_shared else blocks * words, np.dtype(np.uint64)),
         offsets,
         footprint.ravel() if op.footprint is not None else np.ones(1, bool),
@@ -162,4 +160,4 @@ def ordinal(job: Job, layout: Layout, op: p.Rank | p.PixelRank) -> None:
         np.float64(0 if isinstance(op, p.Rank) else op.scale),
         job.fill,
     ]
-    job.launch("ordinal", constants, blocks, counts_bytes + 8 * words * in_shared, arguments)
+    return job.launch("ordinal", constants, blocks, counts_bytes + 8 * words * in_shared, arguments)

@@ -7,10 +7,12 @@ import numpy as np
 
 from gpufilt._base.typing import Weights
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Scratch, packed, tiles
+from gpufilt._engines.compiled.splitting import planar_masks
+from gpufilt._engines.cuda.expressions import plain_target
+from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Launch, Scratch, packed, tiles
 from gpufilt._engines.cuda.source import THREADS, c_type
-from gpufilt._engines.old_compiled import planar_masks
 from gpufilt._graph import primitives as p
+from gpufilt._graph.nodes import Node
 
 LARGEST_FUSED_MASK = 33
 LARGEST_FUSED_BOX = 15
@@ -43,7 +45,7 @@ def _stages(size_y: int, sum_bytes: int, row_bytes: int) -> tuple[int, int, int]
     return min(_SUM_BYTES_IN_REGISTERS // sum_bytes, room), 1, 0
 
 
-def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> None:
+def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> Launch:
     """Filter y and x in one launch."""
     (size_y, size_x), channels, width = layout.size[-2:], layout.channels, job.value.itemsize
     downs, acrosses = [np.ones(size_y)], [np.ones(size_x)]
@@ -81,8 +83,6 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
     }
     growth = max(np.abs(downs).sum(), 1) * max(np.abs(acrosses).sum(), 1) + abs(weighted.keep)
     arguments = [
-        job.image,
-        job.out,
         job.geometry(
             axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x
         ),
@@ -91,7 +91,7 @@ def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> 
         job.prescale(growth),
     ]
     blocks = math.prod(layout.shape[:-2]) * tiles_y * tiles_x
-    job.launch(
+    return job.launch(
         "fused",
         constants,
         blocks,
@@ -137,7 +137,7 @@ def _lines(job: Job) -> _Lines:
     )
 
 
-def along_axis(job: Job, op: p.Separable) -> None:
+def along_axis(job: Job, op: p.Separable) -> Launch:
     """Correlate along one axis, with any number of taps."""
     view, (term,) = _lines(job), op.terms
     mask = next(mask for mask in term.masks if mask is not None) * term.scale
@@ -150,8 +150,6 @@ def along_axis(job: Job, op: p.Separable) -> None:
         "SKIP_ZEROS": op.skip_zeros and not mask.all(),
     }
     arguments = [
-        job.image,
-        job.out,
         mask.astype(job.value),
         view.geometry(job),
         job.value.type(mask.sum()),
@@ -160,10 +158,10 @@ def along_axis(job: Job, op: p.Separable) -> None:
         job.prescale(np.abs(mask).sum()),
     ]
     shared_bytes = (view.span + min(chunk, len(mask)) - 1) * position_bytes
-    job.launch("axis", constants, view.blocks(view.span), shared_bytes, arguments)
+    return job.launch("axis", constants, view.blocks(view.span), shared_bytes, arguments)
 
 
-def box_along_axis(job: Job, offset: float) -> None:
+def box_along_axis(job: Job, offset: float) -> Launch:
     """The mean or extreme along one axis, at a cost that does not grow with the size."""
     view = _lines(job)
     _, out_length, size, _ = view.axis
@@ -171,16 +169,19 @@ def box_along_axis(job: Job, offset: float) -> None:
     if view.inner < _WARP and view.run <= size <= view.span // 2:
         blocks = view.blocks((view.span - size + 1) // view.run * view.run)
         shared_bytes = (view.span * view.lanes + THREADS) * job.value.itemsize
-        arguments = [job.image, job.out, view.geometry(job), *tail]
-        job.launch(
+        arguments = [view.geometry(job), *tail]
+        return job.launch(
             "box_rows", {"LANES": view.lanes, "RUN": view.run}, blocks, shared_bytes, arguments
         )
-        return
     is_mean, segments = job.operation == "MEAN", tiles(out_length, size)
-    stash = job.out
-    if is_mean and job.out.dtype != job.value:
-        stash = Scratch(job.out.size, job.value)
+    kept = job.value if is_mean else job.out.dtype
+    stash: Node | Scratch = Scratch(math.prod(job.out.shape), kept)
+    if job.ends[1].is_plain and kept == job.out.dtype:
+        stash, job = (
+            job.out,
+            job._replace(ends=[job.ends[0], plain_target(job.out, is_aliased=True)]),
+        )
     geometry = job.geometry(view.axis, view.lines, view.inner, job.border, segments)
     blocks = tiles(view.lines * segments * view.inner, THREADS)
     constants: dict[str, object] = {"Stash": c_type(job.value) if is_mean else "Out"}
-    job.launch("box_columns", constants, blocks, 0, [job.image, job.out, stash, geometry, *tail])
+    return job.launch("box_columns", constants, blocks, 0, [stash, geometry, *tail])

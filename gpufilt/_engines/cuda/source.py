@@ -23,6 +23,8 @@ _HEADERS = {
     "ridges": ["planes"],
     "hysteresis": ["planes"],
     "thin": ["planes"],
+    "pointwise": [],
+    "reduce": [],
 }
 FAMILIES = tuple(_HEADERS)
 _UNSIGNED = {1: "unsigned char", 2: "unsigned short", 4: "unsigned", 8: "unsigned long long"}
@@ -40,6 +42,7 @@ class Variant(NamedTuple):
     index_type: DType
     nan_key_is_top: bool
     constants: tuple[tuple[str, object], ...]
+    ends: str  # The generated loads and stores.
     generated: str = ""
 
 
@@ -84,5 +87,7 @@ def source_of(variant: Variant) -> str:
     lines += [
         f"#define {name} {int(v) if isinstance(v, bool) else v}" for name, v in constants.items()
     ]
-    lines += [_text(f"{header}.cuh") for header in ["common", "convert", *_HEADERS[family]]]
+    shared = ["common", "convert", *["elementwise"] * ("struct" in variant.ends)]
+    lines += [*(_text(f"{header}.cuh") for header in shared), '#line 1 "generated"', variant.ends]
+    lines += [_text(f"{header}.cuh") for header in _HEADERS[family]]
     return "\n".join([*lines, variant.generated, _text(f"{family}.cu")])

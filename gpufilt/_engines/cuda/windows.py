@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpufilt._base.runs import runs_of
 from gpufilt._base.typing import Footprint, Shape
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.compiled.runs import runs_of
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, tiles
+from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Launch, tiles
 from gpufilt._engines.cuda.separable import axis_fields
 from gpufilt._engines.cuda.source import THREADS
 from gpufilt._graph import primitives as p
@@ -72,14 +72,12 @@ def _pieces(job: Job, layout: Layout, copies: int) -> _Pieces:
     return _Pieces(run, min(layout.size[-2], room), pixels, pitch)
 
 
-def dense(job: Job, layout: Layout, op: p.Dense) -> None:
+def dense(job: Job, layout: Layout, op: p.Dense) -> Launch:
     """Correlate with any weights."""
     pieces = _pieces(job, layout, 1)
     plan = column_tiling(job, layout, pieces.run)
     by_column = op.weights.reshape(-1, *layout.size[-2:]).transpose(0, 2, 1).astype(job.value)
     arguments = [
-        job.image,
-        job.out,
         by_column.ravel(),
         plan.frame,
         *map(np.int32, (layout.planes, pieces.rows, pieces.pixels)),
@@ -87,7 +85,9 @@ def dense(job: Job, layout: Layout, op: p.Dense) -> None:
         job.fill,
     ]
     constants = plan.constants | {"SKIP_ZEROS": not op.weights.all()}
-    job.launch("dense", constants, plan.blocks, pieces.elements * job.value.itemsize, arguments)
+    return job.launch(
+        "dense", constants, plan.blocks, pieces.elements * job.value.itemsize, arguments
+    )
 
 
 @lru_cache(maxsize=16)
@@ -112,7 +112,7 @@ def _run_tables(
     return np.array(steps, np.int32), np.array(lookups, np.int32)
 
 
-def runs(job: Job, layout: Layout, footprint: Footprint) -> None:
+def runs(job: Job, layout: Layout, footprint: Footprint) -> Launch:
     """The minimum or maximum over a footprint."""
     pieces = _pieces(job, layout, 2)
     plan = column_tiling(job, layout, pieces.run)
@@ -120,14 +120,12 @@ def runs(job: Job, layout: Layout, footprint: Footprint) -> None:
         footprint.tobytes(), (layout.planes, *layout.size[-2:]), pieces, layout.channels
     )
     arguments = [
-        job.image,
-        job.out,
         steps,
         lookups,
         plan.frame,
         *map(np.int32, (len(steps), pieces.pitch, pieces.elements)),
         job.fill,
     ]
-    job.launch(
+    return job.launch(
         "runs", plan.constants, plan.blocks, 2 * pieces.elements * job.value.itemsize, arguments
     )

@@ -1,182 +1,113 @@
-"""Each primitive as its definition. Sums are taken in float64 where the device has it."""
+"""Evaluates a graph node by node. This is the definition, and the path for autograd and `jit`."""
 
-import functools
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import borders, dtypes
 from gpufilt._base.arrays import along, constant_like, namespace, oriented
-from gpufilt._base.dtypes import FLOAT64, UINT8, cast
-from gpufilt._base.typing import Array, DType, Weights
-from gpufilt._engines.base import EagerEngine
-from gpufilt._engines.portable import planar
-from gpufilt._engines.portable.blocks import Block, by_blocks
+from gpufilt._base.typing import Array
+from gpufilt._devices import on_device_of
+from gpufilt._engines import naming
+from gpufilt._engines.base import Engine, Plan
+from gpufilt._engines.portable import stencils
+from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
+from gpufilt._graph.graph import Graph
+from gpufilt._graph.nodes import Node
+
+# Where the array API's names differ from NumPy's.
+_STANDARD_NAMES = {"absolute": "abs", "power": "pow", "rint": "round"}
+_STANDARD_NAMES |= {f"{side}_shift": f"bitwise_{side}_shift" for side in ("left", "right")}
 
 
-def _sliding(values: Array, axis: int, size: int, join: Callable[[Array, Array], Array]) -> Array:
-    """Join each run of `size` values along an axis, from runs of 1, 2, 4 and so on."""
-    outputs = values.shape[axis] - size + 1
-    parts, covered, span = [], 0, 1
-    while True:
-        if size & span:
-            parts.append(values[along(axis, slice(covered, covered + outputs))])
-            covered += span
-        if covered == size:
-            return functools.reduce(join, parts)
-        values = join(values[along(axis, slice(-span))], values[along(axis, slice(span, None))])
-        span *= 2
+def _pointwise(name: str, node: Node, operands: list[Array]) -> Array:
+    xp = namespace(operands[0])
+    if name == "convert":
+        return dtypes.cast(xp, operands[0], node.dtype)
+    if name == "cast":
+        return xp.astype(operands[0], dtypes.native(xp, node.dtype, operands[0]))
+    return getattr(xp, _STANDARD_NAMES.get(name, name.replace("arc", "a")))(*operands)
 
 
-def _correlated(values: Array, axis: int, mask: Weights, step: int, skip_zeros: bool) -> Array:
-    stop = values.shape[axis] - len(mask) + 1
-    total = namespace(values).zeros_like(values[along(axis, slice(0, stop, step))])
-    for tap, weight in enumerate(mask.tolist()):
-        if weight or not skip_zeros:
-            total = total + weight * values[along(axis, slice(tap, tap + stop, step))]
-    return total
+def _remap(op: nodes.Remap, node: Node, source: Array) -> Array:
+    xp = namespace(source)
+    for axis, own in enumerate(op.maps):
+        count, length = 1 if own.axis is None else node.shape[own.axis], source.shape[axis]
+        first, stop = own.reach(0, count)
+        if first >= 0 and stop <= length and own.repeat == 1 and own.step > 0:
+            source = source[along(axis, slice(first, stop, own.step))]
+        else:
+            positions = (own.start + np.arange(count) * own.step) // own.repeat
+            source = borders.taken(source, axis, positions, op.mode, op.cval)
+    targets = [-1 if own.axis is None else own.axis for own in op.maps]
+    turned = xp.permute_dims(source, tuple(np.argsort(targets).tolist())) if targets else source
+    narrow = tuple(n if axis in targets else 1 for axis, n in enumerate(node.shape))
+    return xp.broadcast_to(xp.reshape(turned, narrow), node.shape)
 
 
-def _term(op: p.Separable, term: p.Term, block: Block) -> Array:
-    values, window = block.values, op.window
-    for axis in window.axes:
-        mask, step = term.masks[axis], window.step[axis]
-        mask = np.ones(1) if mask is None else mask
-        values = _correlated(values, axis, mask, step, op.skip_zeros)
-        if window.mode == "shrink":
-            inside = np.correlate(block.inside[axis].astype(float), mask)[::step]
-            gain = np.divide(mask.sum(), inside, out=np.zeros_like(inside), where=inside > 0)
-            gain = oriented(gain, axis, values.ndim).astype(dtypes.of(values))
-            values = values * constant_like(gain, values)
-    return values * term.scale
+def _evaluated(node: Node, operands: list[Array], arrays: Sequence[Array]) -> Array:
+    op, like = node.op, arrays[0]
+    if isinstance(op, nodes.Input):
+        return arrays[op.slot]
+    if isinstance(op, nodes.Constant):
+        return constant_like(op.value, like)
+    if isinstance(op, nodes.Position):
+        indices = np.arange(node.shape[op.axis], dtype=node.dtype)
+        return constant_like(oriented(indices, op.axis, len(node.shape)), like)
+    if isinstance(op, nodes.Pointwise):
+        return _pointwise(op.name, node, operands)
+    if isinstance(op, nodes.Remap):
+        return _remap(op, node, operands[0])
+    xp = namespace(like)
+    if isinstance(op, nodes.Concat):
+        return xp.concat(operands, axis=op.axis)
+    if isinstance(op, nodes.Reduce):
+        axes = tuple(axis for axis, length in enumerate(node.shape) if length == 1)
+        return (xp.max if op.maximum else xp.min)(operands[0], axis=axes, keepdims=True)
+    assert isinstance(op, p.Primitive)
+    return stencils.apply(op, operands[0], node.dtype)
 
 
-def _orderable(dtype: DType) -> DType:
-    return UINT8 if dtype.kind == "b" else dtype
+class _PortablePlan(Plan):
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._last_readers = {operand: node for node in graph.nodes for operand in node.operands}
+
+    def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
+        outputs, known = self._graph.outputs, dict[Node, Array]()
+        with np.errstate(all="ignore"), on_device_of(arrays[0]):
+            for node in self._graph.nodes:
+                value = _evaluated(node, [known[operand] for operand in node.operands], arrays)
+                known[node] = np.asarray(value) if isinstance(value, np.generic) else value
+                for operand in set(node.operands).difference(outputs):
+                    if self._last_readers[operand] is node:
+                        del known[operand]
+        results, seen = [], set[Node]()
+        for output in outputs:
+            result = known[output]
+            is_new = isinstance(output.op, nodes.Pointwise | nodes.Concat | p.Primitive)
+            if output in seen or not is_new:
+                result = _copy(result)
+            results.append(result)
+            seen.add(output)
+        return results
+
+    def describe(self) -> list[str]:
+        steps = naming.labels(self._graph.nodes)
+        return [f"one whole array after another: {steps or 'copy'}"] if self._graph.outputs else []
 
 
-class PortableEngine(EagerEngine):
+def _copy(array: Array) -> Array:
+    if isinstance(array, np.ndarray):
+        return array.copy()
+    return namespace(array).astype(array, array.dtype, copy=True)
+
+
+class PortableEngine(Engine):
     """Serves any array API library."""
 
-    def separable(self, op: p.Separable, image: Array, dtype: DType, out: Array) -> Array:
-        xp = namespace(image)
+    name = "portable"
 
-        def compute(block: Block) -> Array:
-            terms = [_term(op, term, block) for term in op.terms]
-            if op.magnitude:
-                total = functools.reduce(xp.hypot, terms[1:], xp.abs(terms[0]))
-            else:
-                total = functools.reduce(xp.add, terms)
-            if op.keep:
-                total = total + op.keep * block.shifted(op.window.before)
-            return cast(xp, total + op.offset, dtype)
-
-        return by_blocks(image, op.window, FLOAT64, compute)
-
-    def dense(self, op: p.Dense, image: Array, dtype: DType, out: Array) -> Array:
-        xp, used = namespace(image), op.weights != 0
-
-        def compute(block: Block) -> Array:
-            total = xp.full_like(block.shifted((0,) * image.ndim), op.offset)
-            for weight, values in zip(op.weights[used].tolist(), block.under(used), strict=True):
-                total = total + weight * values
-            return cast(xp, total, dtype)
-
-        return by_blocks(image, op.window, FLOAT64, compute)
-
-    def box_mean(self, op: p.BoxMean, image: Array, dtype: DType, out: Array) -> Array:
-        xp, window = namespace(image), op.window
-
-        def compute(block: Block) -> Array:
-            total, count = block.values, np.ones((1,) * image.ndim)
-            for axis in window.axes:
-                size = window.size[axis]
-                total = _sliding(total, axis, size, xp.add)
-                inside = _sliding(block.inside[axis].astype(int), 0, size, np.add)
-                count = count * oriented(
-                    inside if window.mode == "shrink" else size, axis, image.ndim
-                )
-            return cast(
-                xp, total / constant_like(count.astype(dtypes.of(total)), total) + op.offset, dtype
-            )
-
-        return by_blocks(image, window, FLOAT64, compute)
-
-    def extreme(self, op: p.Extreme, image: Array, dtype: DType, out: Array) -> Array:
-        xp = namespace(image)
-
-        def join(a: Array, b: Array) -> Array:
-            best = xp.maximum(a, b) if op.maximum else xp.minimum(a, b)
-            return xp.where(xp.isnan(a), b, xp.where(xp.isnan(b), a, best)) if op.omit_nan else best
-
-        def compute(block: Block) -> Array:
-            values = block.values
-            if op.footprint is not None:
-                values = functools.reduce(join, block.under(op.footprint))
-            for axis in op.window.axes if op.footprint is None else ():
-                values = _sliding(values, axis, op.window.size[axis], join)
-            return xp.astype(values, image.dtype, copy=True)
-
-        return by_blocks(image, op.window, _orderable(dtype), compute)
-
-    def rank(self, op: p.Rank, image: Array, dtype: DType, out: Array) -> Array:
-        xp, footprint, count = namespace(image), p.explicit_footprint(op), p.element_count(op)
-        shrink, working = op.window.mode == "shrink", _orderable(dtype)
-
-        def compute(block: Block) -> Array:
-            windows = block.windows(block.values, footprint)
-            nan = xp.isnan(windows) if dtype.kind == "f" else None
-            if shrink or op.omit_nan:
-                used = block.windows(block.inside_mask(), footprint) if shrink else None
-                if nan is not None and op.omit_nan:
-                    used = ~nan if used is None else used & ~nan
-                last = xp.full_like(windows, dtypes.extremes(working)[1])
-                ordered = xp.sort(xp.where(used, windows, last), axis=-1, stable=False)
-                counts = xp.count_nonzero(used, axis=-1)
-                ranks = xp.take(
-                    constant_like(op.rule.table(count), image), xp.reshape(counts, (-1,))
-                )
-                ranks = xp.astype(xp.reshape(ranks, (*block.shape, 1)), counts.dtype)
-                result = xp.take_along_axis(ordered, ranks, axis=-1)[..., 0]
-                empty = xp.full_like(result, math.nan if op.omit_nan else 0)
-                result = xp.where(counts > 0, result, empty)
-            else:
-                result = xp.sort(windows, axis=-1, stable=False)[..., op.rule.among(count)]
-            if nan is not None and not op.omit_nan:
-                result = xp.where(xp.any(nan, axis=-1), xp.full_like(result, math.nan), result)
-            return xp.astype(result, image.dtype, copy=True)
-
-        return by_blocks(image, op.window, working, compute, copies=count)
-
-    def pixel_rank(self, op: p.PixelRank, image: Array, dtype: DType, out: Array) -> Array:
-        xp, footprint, source = namespace(image), p.explicit_footprint(op), dtypes.of(image)
-
-        def compute(block: Block) -> Array:
-            windows, pixel = block.windows(block.values, footprint), block.shifted(op.window.before)
-            used = xp.ones_like(windows, dtype=xp.bool)
-            if op.window.mode == "shrink":
-                used = block.windows(block.inside_mask(), footprint)
-            below, count = (
-                cast(xp, xp.count_nonzero(mask, axis=-1), FLOAT64)
-                for mask in (used & (windows <= pixel[..., None]), used)
-            )
-            share = below * op.scale / xp.maximum(count, xp.ones_like(count))
-            if source.kind == "f":
-                nan = xp.any(xp.isnan(windows), axis=-1) | xp.isnan(pixel)
-                share = xp.where(nan, xp.full_like(share, math.nan), share)
-            return cast(xp, share, dtype)
-
-        return by_blocks(image, op.window, _orderable(source), compute, copies=p.element_count(op))
-
-    def ridges(self, op: p.Ridges, image: Array, dtype: DType, out: Array) -> Array:
-        slopes = (p.Separable(op.window, (term,), skip_zeros=True) for term in op.terms)
-        dy, dx = (self.separable(slope, image, FLOAT64, None) for slope in slopes)
-        return planar.ridges(op, dy, dx)
-
-    def hysteresis(self, op: p.Hysteresis, image: Array, dtype: DType, out: Array) -> Array:
-        return planar.hysteresis(image)
-
-    def thin(self, op: p.Thin, image: Array, dtype: DType, out: Array) -> Array:
-        return planar.thin(op, image)
+    def plan(self, graph: Graph) -> Plan:
+        return _PortablePlan(graph.rewritten(ops.spelt_out))

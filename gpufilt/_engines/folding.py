@@ -19,7 +19,7 @@ def _folded_mask(mask: Weights, before: int, length: int, mode: str) -> Weights:
     return np.bincount(offsets + length, mask, 2 * length + 1).astype(np.float64)
 
 
-def folded(op: p.Local, shape: Shape) -> p.Local:
+def folded(op: p.Stencil, shape: Shape) -> p.Stencil:
     """An equivalent primitive whose cost is bounded by the image's size, where there is one."""
     window = op.window
     if max(window.size) <= _NEVER_FOLDED or window.mode == "valid":

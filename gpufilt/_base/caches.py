@@ -1,0 +1,31 @@
+"""Bounded caches that can all be emptied at once."""
+
+from typing import Any, ClassVar, Generic, TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Cache(Generic[K, V]):
+    """Starts afresh when it is full. That needs no lock, and a hit costs one lookup."""
+
+    _all: ClassVar[list[dict[Any, Any]]] = []
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._items: dict[K, V] = {}
+        self.get = self._items.get
+        self._all.append(self._items)
+
+    def put(self, key: K, value: V) -> V:
+        """Keep a value, and give it back."""
+        if len(self._items) >= self._capacity:
+            self._items.clear()
+        self._items[key] = value
+        return value
+
+    @classmethod
+    def clear_all(cls) -> None:
+        """Empty every cache."""
+        for items in cls._all:
+            items.clear()

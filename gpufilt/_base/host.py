@@ -1,0 +1,44 @@
+"""Whatever a caller gave, as an array of a supported type."""
+
+from typing import Any
+
+import numpy as np
+
+from gpufilt import _devices
+from gpufilt._base import arrays, dtypes
+from gpufilt._base.checks import shown
+from gpufilt._base.typing import Array
+
+
+def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
+    """A plain, native-endian NumPy array of a supported type."""
+    if type(value) is not np.ndarray:
+        if arrays.is_instance(value, "numpy.ma", "MaskedArray"):
+            raise TypeError(
+                f"{name} is a masked array, whose mask would be ignored. Use "
+                f'{name}.astype(float).filled(np.nan) with nan_policy="omit"'
+            )
+        if arrays.is_instance(value, "PIL.Image", "Image") and value.mode in ("P", "PA"):
+            raise ValueError(
+                f'{name} is a palette image. Use {name}.convert("RGB") for its colours, '
+                f"or np.asarray({name}) for its indices"
+            )
+        if arrays.is_traced(value):
+            raise TypeError(f"{name} must be a constant: gradients flow through the image alone")
+        try:
+            value = _devices.to_numpy(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a regular array, not {shown(value)}") from error
+    dtype = dtypes.checked(f"the type of {name}", value.dtype)
+    array: np.ndarray[Any, Any] = value if value.dtype.isnative else value.astype(dtype)
+    return array
+
+
+def checked_array(name: str, value: Any) -> Array:
+    """An array of another library as it is, and anything else as `host_array` gives it."""
+    if isinstance(value, np.ndarray | np.generic) or not arrays.is_standard(value):
+        return host_array(name, value)
+    dtypes.checked(f"the type of {name}", value.dtype)
+    if arrays.is_dask(value) and np.isnan(value.size):
+        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes()")
+    return value

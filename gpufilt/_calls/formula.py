@@ -1,0 +1,161 @@
+"""Calls a function that builds a graph, on arrays or within another such function.
+
+Tracing takes longer than a small image's kernel, and far longer than most GPU kernels. So a call
+whose arguments were met before goes straight to its plan.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt._base.arrays import is_cupy
+from gpufilt._base.caches import Cache
+from gpufilt._base.typing import Array, Shape
+from gpufilt._calls import destination, execution
+from gpufilt._devices import on_device_of
+from gpufilt._engines import selection
+from gpufilt._engines.base import Plan
+from gpufilt._engines.checked import plan_of
+from gpufilt._graph.graph import Graph
+from gpufilt._graph.values import Trace, Value, current_trace, is_tracing
+
+_LARGEST_ARGUMENT = 4096
+_SCALARS = frozenset({int, bool, str, type(None), type})
+
+
+class _Planned(NamedTuple):
+    plan: Plan
+    shape: Shape  # Of the first result.
+    container: type | None
+
+
+_planned: Cache[Hashable, _Planned] = Cache(128)
+_traced: Cache[Hashable, Any] = Cache(256)
+
+
+def _frozen(value: Any) -> Any:
+    """Equal only for values that are alike in type too, since 3, 3.0 and True are checked differently."""
+    kind = type(value)
+    if kind in _SCALARS or isinstance(value, np.dtype):
+        return kind, value
+    if kind is float:
+        return value.hex()
+    if (kind is list or isinstance(value, tuple)) and len(value) <= _LARGEST_ARGUMENT:
+        return kind, *map(_frozen, value)
+    if kind is Value:
+        return value.node
+    if (
+        (kind is np.ndarray or isinstance(value, np.number))
+        and value.size <= _LARGEST_ARGUMENT
+        and not value.dtype.hasobject
+    ):
+        return kind, value.dtype, value.shape, value.tobytes()
+    raise TypeError
+
+
+def _key(identity: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Hashable:
+    try:
+        return identity, *kwargs, *map(_frozen, (*args, *kwargs.values()))
+    except (TypeError, RecursionError):
+        return None
+
+
+def holds_values(argument: Any) -> bool:
+    """Whether an argument is a traced array, or a list with one."""
+    listed = argument if type(argument) in (list, tuple) else (argument,)
+    return Value in map(type, listed)
+
+
+def _copied(result: Any) -> Any:
+    """Augmented assignment changes a value, so no two callers may hold the same."""
+    return (
+        Value(result.node, result.placement)
+        if isinstance(result, Value)
+        else type(result)(map(_copied, result))
+    )
+
+
+class Formula:
+    """`images` names the function's first parameters, which it takes as values, as it does a `mask`."""
+
+    def __init__(
+        self, function: Callable[..., Any], images: Sequence[str], defaults: Mapping[str, Any]
+    ) -> None:
+        self._function, self._images, self._defaults = function, images, defaults
+
+    def __call__(self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array = None) -> Any:
+        """The result of a call, in `out` if there is one, which must have its type."""
+        if is_tracing():
+            args, kwargs = self._with_constants(args, kwargs)
+            if any(map(holds_values, (*args, *kwargs.values(), out))):
+                if out is not None:
+                    raise TypeError("out= and output= cannot be traced: use the filter's result")
+                return self._within_trace(args, kwargs)
+        image: Any = args[0] if args else None
+        key = None
+        if type(image) is np.ndarray or is_cupy(image):
+            identity = self, selection.forced_engine(), type(image), image.shape, image.dtype
+            key = _key(identity, args[1:], kwargs)
+        if (planned := _planned.get(key)) is None:
+            results, container = self._first_call(key, image, args, kwargs, out)
+        else:
+            if out is not None:
+                destination.check_shape(out, planned.shape)
+            results, container = execution.run(planned.plan, (image,), out), planned.container
+        if container:
+            return container(results)
+        if out is None or results[0] is out:
+            return results[0]
+        with on_device_of(out):
+            out[...] = results[0]
+        return out
+
+    def _built(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return self._function(*args, **{**self._defaults, **kwargs})
+
+    def _first_call(
+        self, key: Hashable, image: Any, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array
+    ) -> tuple[list[Array], type | None]:
+        with Trace() as trace:
+            result = self._built(args, kwargs)
+        container = None if isinstance(result, Value) else type(result)
+        graph = Graph([value.node for value in (result if container else [result])])
+        if out is not None:
+            destination.check_shape(out, result.shape)
+        is_plain = key and trace.is_repeatable and trace.uses == 1 and trace.arrays[0] is image
+        if not is_plain or selection.forced_engine() == (
+            "cuda" if type(image) is np.ndarray else "cpu"
+        ):
+            return execution.compute(graph, trace.arrays, trace.names, out), container
+        plan = plan_of(selection.engine_of(image), graph)
+        if execution.is_worth_keeping(graph):
+            _planned.put(key, _Planned(plan, graph.outputs[0].shape, container))
+        return execution.run(plan, (image,), out), container
+
+    def _with_constants(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> tuple[list[Any], dict[str, Any]]:
+        """Weights and footprints that a fused function was given as arrays are arrays again."""
+        concrete, count, traced = (
+            current_trace().concrete,
+            len(self._images),
+            (*self._images, "mask"),
+        )
+        named = {k: v if k in traced else concrete(v) for k, v in kwargs.items()}
+        return [*args[:count], *map(concrete, args[count:])], named
+
+    def _within_trace(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        trace, key = current_trace(), _key(self, args, kwargs)
+        if (result := _traced.get(key)) is None:
+            uses, result = trace.uses, self._built(args, kwargs)
+            listed = [result] if isinstance(result, Value) else result
+            if (
+                key
+                and trace.is_repeatable
+                and trace.uses == uses
+                and execution.is_worth_keeping(Graph([v.node for v in listed]))
+            ):
+                _traced.put(key, result)
+        return _copied(result)

@@ -1,0 +1,127 @@
+"""`gpufilt.fuse`."""
+
+import functools
+import sys
+import types
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from gpufilt._base import arrays, checks
+from gpufilt._calls import execution
+from gpufilt._calls.formula import holds_values
+from gpufilt._graph.values import Trace, Value
+
+P = ParamSpec("P")
+R = TypeVar("R")
+_INNER = ".__wrapped__"
+
+
+def _is_array(argument: Any) -> bool:
+    if isinstance(argument, Value | np.generic):
+        return False
+    return (
+        isinstance(argument, np.ndarray)
+        or arrays.is_standard(argument)
+        or arrays.is_instance(argument, "PIL.Image", "Image")
+    )
+
+
+def _mapped(change: Callable[[Any], Any], item: Any) -> Any:
+    """Lists, tuples and dictionaries are looked into."""
+    if type(item) is dict:
+        return {key: _mapped(change, value) for key, value in item.items()}
+    if not isinstance(item, list | tuple):
+        return change(item)
+    parts = [_mapped(change, part) for part in item]
+    return item._make(parts) if hasattr(item, "_make") else type(item)(parts)
+
+
+def _leaves(item: Any) -> Iterator[Any]:
+    if type(item) is dict or isinstance(item, list | tuple):
+        for part in item.values() if type(item) is dict else item:
+            yield from _leaves(part)
+    else:
+        yield item
+
+
+def values_in(result: Any) -> list[Value]:
+    """The traced arrays that a function has returned."""
+    return [leaf for leaf in _leaves(result) if isinstance(leaf, Value)]
+
+
+def traced(
+    trace: Trace, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> Any:
+    """What a function returns when its array arguments are inputs of the open trace."""
+    given = [leaf for leaf in _leaves([list(args), dict(kwargs)]) if _is_array(leaf)]
+    # The first input says where the work is done, and host data goes to it.
+    inputs = {
+        id(array): trace.input("an array argument", array)
+        for array in sorted(given, key=lambda array: isinstance(array, np.ndarray))
+    }
+    args, kwargs = _mapped(lambda leaf: inputs.get(id(leaf), leaf), [list(args), dict(kwargs)])
+    return function(*args, **kwargs)
+
+
+class Fused:
+    """A function that is traced on each call, so that it always sees its present constants."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if any(map(holds_values, (*args, *kwargs.values()))):
+            return self._function(*args, **kwargs)
+        with Trace() as trace:
+            result = traced(trace, self._function, args, kwargs)
+        computed = iter(execution.evaluate(trace, values_in(result)))
+        return _mapped(lambda leaf: next(computed) if isinstance(leaf, Value) else leaf, result)
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else types.MethodType(self, instance)
+
+    def __repr__(self) -> str:
+        return f"fuse({self._function!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As a decorator this object has taken the function's name, by which pickle looks for it.
+        name = getattr(self._function, "__qualname__", "")
+        found: Any = sys.modules.get(self.__module__)
+        for part in name.split("."):
+            found = getattr(found, part, None)
+        if found is self:
+            self._function.__qualname__ = name + _INNER
+        return fuse, (self._function,)
+
+
+def fuse(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a function of filters and arithmetic run as one plan, without full-size temporaries.
+
+    The result is what the plain function gives on NumPy arrays, with NumPy's promotion and
+    wrap-around, on any array that the filters take. Array arguments are traced, and are never
+    changed. The others are constants.
+
+    Parameters
+    ----------
+    function : callable
+        It may use gpufilt's filters, operators, comparisons, `astype`, `shape`, `ndim`, `dtype`,
+        NumPy's common ufuncs, `np.where` and `np.clip`, and return one array or several.
+        Anything else, such as a branch on pixel values, raises a TypeError that names it.
+
+    Examples
+    --------
+    >>> @gf.fuse
+    ... def above_its_surroundings(image, size):
+    ...     return np.maximum(image - gf.mean(image, size), 0)
+    >>> above_its_surroundings(np.array([0.0, 0, 9, 0, 0]), 3)
+    array([0., 0., 6., 0., 0.])
+    """
+    if not callable(function):
+        raise TypeError(f"fuse needs a function, not {checks.shown(function)}")
+    return Fused(function)
+
+
+fuse.__module__ = "gpufilt"

@@ -1,0 +1,53 @@
+"""Any graph on any engine: empty results and guards are dealt with here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpufilt._base import arrays as array_tools
+from gpufilt._base import dtypes
+from gpufilt._base.typing import Array
+from gpufilt._engines import lowering
+from gpufilt._engines.base import Engine, Plan
+from gpufilt._graph import nodes, ops
+from gpufilt._graph.graph import Graph
+from gpufilt._graph.values import Value
+
+
+class _CheckedPlan(Plan):
+    """Looks at the guards first, so that a refused call has written nothing."""
+
+    def __init__(self, engine: Engine, graph: Graph) -> None:
+        self._outputs = graph.outputs
+        filled = Graph([output for output in graph.outputs if 0 not in output.shape])
+        self._plan = engine.plan(lowering.simplified(filled))
+        self._messages, flags = [], []
+        for node in filled.nodes:
+            if isinstance(node.op, nodes.Guard):
+                violation = Value(node.operands[1]).astype(dtypes.UINT8)
+                flags.append(ops.extreme(violation, tuple(range(violation.ndim)), maximum=True))
+                self._messages.append(node.op.message)
+        self._checks = engine.plan(lowering.simplified(Graph([flag.node for flag in flags])))
+
+    def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
+        for message, flag in zip(self._messages, self._checks.run(arrays), strict=True):
+            if array_tools.namespace(flag).any(flag != 0):
+                raise ValueError(message)
+        results = iter(self._plan.run(arrays, None if 0 in self._outputs[0].shape else out))
+        return [
+            array_tools.copy_beside(np.empty(output.shape, output.dtype), arrays[0])
+            if 0 in output.shape
+            else next(results)
+            for output in self._outputs
+        ]
+
+    def describe(self) -> list[str]:
+        checks = [f"to check the values: {line}" for line in self._checks.describe()]
+        return checks + self._plan.describe()
+
+
+def plan_of(engine: Engine, graph: Graph) -> Plan:
+    """The engine's plan for a graph."""
+    if any(isinstance(node.op, nodes.Guard) or 0 in node.shape for node in graph.nodes):
+        return _CheckedPlan(engine, graph)
+    return engine.plan(lowering.simplified(graph))

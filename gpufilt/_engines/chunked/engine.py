@@ -1,0 +1,214 @@
+"""Builds the Dask arrays of a graph's results."""
+
+import functools
+import itertools
+import math
+import operator
+import pickle
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpufilt._base.arrays import copy_beside, is_dask
+from gpufilt._base.optional import optional
+from gpufilt._base.typing import Array, Shape
+from gpufilt._engines import selection
+from gpufilt._engines.chunked import chunks as chunking
+from gpufilt._engines.chunked.chunks import Cuts
+from gpufilt._engines.chunked.tasks import Compute, RegionTask, Stored, overlaps
+from gpufilt._graph import nodes, regions
+from gpufilt._graph import primitives as p
+from gpufilt._graph.graph import Graph, in_order
+from gpufilt._graph.nodes import Node
+
+# Beyond this shrinking a result's halo would cover many times its own pixels of the input.
+_MOST_SHRINKING = 4
+
+
+def _barriers(graph: Graph) -> list[list[Node]]:
+    """The nodes that become arrays of their own, in rounds. The last is the outputs."""
+    shrinking, rounds, found = dict[Node, int](), dict[Node, int](), dict[int, list[Node]]()
+    for node in graph.nodes:
+        step = max(node.op.window.step) if isinstance(node.op, p.Stencil) else 1
+        shrinking[node] = step * max((shrinking[x] for x in node.operands), default=1)
+        rounds[node] = max((rounds[x] for x in node.operands), default=0)
+        if isinstance(node.op, nodes.Reduce) or shrinking[node] >= _MOST_SHRINKING:
+            found.setdefault(rounds[node], []).append(node)
+            shrinking[node], rounds[node] = 1, rounds[node] + 1
+    return [*(found[number] for number in sorted(found)), list(graph.outputs)]
+
+
+def _tiled(node: Node) -> Node:
+    return node.operands[0] if isinstance(node.op, nodes.Reduce) else node
+
+
+def _reduction(node: Node) -> tuple[Shape, nodes.Reduce] | None:
+    if not isinstance(node.op, nodes.Reduce):
+        return None
+    return tuple(axis for axis, length in enumerate(node.shape) if length == 1), node.op
+
+
+def _standalone(results: Sequence[Node], leaves: Sequence[Node]) -> Graph:
+    """The graph from the leaves on, which become its inputs."""
+    new = {x: nodes.node(nodes.Input(slot), (), x.shape, x.dtype) for slot, x in enumerate(leaves)}
+    for node in in_order(results, new):
+        if node not in new:
+            new[node] = nodes.node(node.op, [new[x] for x in node.operands], node.shape, node.dtype)
+    return Graph([new[result] for result in results])
+
+
+def _needed_chunks(
+    task: RegionTask, runs: list[list[regions.Run]]
+) -> list[list[dict[int, list[set[int]]]]]:
+    """For each slab of the results along each axis: per source and axis, the chunks behind it."""
+    graph, whole = task.graph, [(0, n) for n in task.graph.outputs[0].shape]
+
+    def behind(box: list[regions.Run]) -> dict[int, list[set[int]]]:
+        found = {}
+        for node, region in regions.needs(graph.nodes, graph.outputs, box, ()).regions.items():
+            if isinstance(node.op, nodes.Input) and not isinstance(
+                cuts := task.sources[node.op.slot], Stored
+            ):
+                found[node.op.slot] = [{i for i, _ in own} for own in map(overlaps, region, cuts)]
+        return found
+
+    return [
+        [behind([*whole[:a], run, *whole[a + 1 :]]) for run in own] for a, own in enumerate(runs)
+    ] or [[behind([])]]
+
+
+class _Builder:
+    def __init__(
+        self,
+        arrays: dict[Node, Any],
+        like: Array,
+        device: str | None,
+        compute: Compute,
+        among: int | None,
+    ) -> None:
+        self.arrays, self._like, self._compute, self._among = arrays, like, compute, among
+        self._device, self._da = device, optional("dask.array")
+
+    def _array(self, name: str, layer: Any, sources: list[Any], chunks: Any, node: Node) -> Array:
+        graph = optional("dask.highlevelgraph").HighLevelGraph.from_collections(
+            name, layer, sources
+        )
+        meta = copy_beside(np.empty((0,) * len(node.shape), node.dtype), self._like)
+        return self._da.Array(graph, name, chunks, meta=meta)
+
+    def add(self, results: list[Node], cuts: Cuts) -> None:
+        """Results, or the operands of reductions, that have one shape."""
+        tiled = list(map(_tiled, results))
+        leaves = [node for node in in_order(tiled, self.arrays) if node in self.arrays]
+        sources, chunks = (
+            [self.arrays[leaf] for leaf in leaves],
+            chunking.chunks_of(cuts, tiled[0].shape),
+        )
+        task = RegionTask(
+            _standalone(tiled, leaves),
+            list(map(_reduction, results)),
+            [chunking.cuts_of(s.chunks) if is_dask(s) else s for s in sources],
+            self._like,
+            self._device,
+            self._compute,
+            selection.forced_engine(),
+            self._among or math.prod(map(len, chunks)),
+        )
+        names = [source.name if is_dask(source) else uuid.uuid4().hex for source in sources]
+        token = optional("dask.base").tokenize(
+            pickle.dumps(task.graph), task.reductions, names, chunks, task.engine
+        )
+        name, layer = f"gpufilt-{token}", {}
+        runs = [
+            list(itertools.pairwise((0, *own, n)))
+            for own, n in zip(cuts, tiled[0].shape, strict=True)
+        ]
+        needed = _needed_chunks(task, runs)
+        for index in np.ndindex(*map(len, chunks)):
+            slabs = [along[i] for along, i in zip(needed, index or (0,), strict=True)]
+            indices = [
+                list(
+                    itertools.product(
+                        *(
+                            sorted(set.intersection(*sets))
+                            for sets in zip(*(slab[slot] for slab in slabs), strict=True)
+                        )
+                    )
+                )
+                if all(slot in slab for slab in slabs)
+                else []
+                for slot in range(len(sources))
+            ]
+            run = functools.partial(
+                task.run, [own[i] for own, i in zip(runs, index, strict=True)], indices
+            )
+            layer[name, *index] = (
+                run,
+                *([(n, *i) for i in own] for n, own in zip(names, indices, strict=True)),
+            )
+        together = self._array(name, layer, list(filter(is_dask, sources)), chunks, results[0])
+        for number, result in enumerate(results):
+            self.arrays[result] = self._result(together, number if results[1:] else None, result)
+
+    def _result(self, together: Array, number: int | None, node: Node) -> Array:
+        axes, op = _reduction(node) or ((), nodes.Reduce(False))
+        if number is None and not axes:
+            return together
+        name, source = f"result{number or 0}-{together.name}", together.name
+        taken = () if number is None else (operator.itemgetter(number),)
+        layer = {
+            (name, *i): (*taken, (source, *i)) if taken else (source, *i)
+            for i in np.ndindex(*together.numblocks)
+        }
+        chunks = [
+            (1,) * len(own) if axis in axes else own for axis, own in enumerate(together.chunks)
+        ]
+        array = self._array(name, layer, [together], tuple(chunks), node)
+        return (array.max if op.maximum else array.min)(axes, keepdims=True) if axes else array
+
+
+def lazily(
+    graph: Graph, sources: Sequence[Any], compute: Compute, among: int | None = None
+) -> list[Array]:
+    """The graph's results. The sources are Dask arrays or `Stored` ones, whose results are on the host.
+
+    `among` tasks share the machine's threads; by default, all of them.
+    """
+    first = sources[0]
+    like, device = (np.empty(0), first.device) if isinstance(first, Stored) else (first._meta, None)
+    inputs = {n: sources[n.op.slot] for n in graph.nodes if isinstance(n.op, nodes.Input)}
+    # An input is copied, so that every result is a Dask array of its own.
+    graph = Graph([nodes.copy_of(n) if n in inputs else n for n in graph.outputs])
+    builder = _Builder(dict(inputs), like, device, compute, among)
+    cuts = chunking.propagated(
+        graph.nodes, {n: chunking.cuts_of(s.chunks) for n, s in inputs.items()}
+    )
+    own_shape = tuple(map(sum, first.chunks))
+    for node in graph.outputs:
+        if 0 in node.shape:
+            empty = copy_beside(np.empty(node.shape, node.dtype), like)
+            builder.arrays[node] = optional("dask.array").from_array(empty, asarray=False)
+    for wanted in _barriers(graph):
+        groups: dict[Shape, list[Node]] = {}
+        for node in dict.fromkeys(wanted):
+            if node not in builder.arrays:
+                groups.setdefault(_tiled(node).shape, []).append(node)
+        for shape, results in groups.items():
+            is_alike = shape == own_shape and all(map(all, first.chunks))
+            builder.add(
+                results, chunking.cuts_of(first.chunks) if is_alike else cuts[_tiled(results[0])]
+            )
+    return [builder.arrays[output] for output in graph.outputs]
+
+
+def largest_region(graph: Graph, sides: Shape) -> Graph:
+    """What a task in the middle of the array runs, for the results that are like the first."""
+    shape = graph.outputs[0].shape
+    lengths = list(map(min, shape, sides)) if len(sides) == len(shape) else shape
+    box = [((n - side) // 2, (n + side) // 2) for n, side in zip(shape, lengths, strict=True)]
+    leaves = [node for node in graph.nodes if isinstance(node.op, nodes.Input | nodes.Reduce)]
+    return regions.localised(
+        [output for output in graph.outputs if output.shape == shape], box, leaves
+    )

@@ -1,0 +1,56 @@
+"""Rewrites a graph without the cases that no engine needs to know."""
+
+import math
+
+from gpufilt._base import dtypes
+from gpufilt._base.typing import DType
+from gpufilt._engines import folding
+from gpufilt._graph import nodes, ops
+from gpufilt._graph import primitives as p
+from gpufilt._graph.graph import Graph
+from gpufilt._graph.nodes import AxisMap, Node
+from gpufilt._graph.values import Value
+
+
+def _stretched(small: Value, axis: int, index: int, length: int) -> Value:
+    """With the pixel at `index` repeated until the axis has this length."""
+    extra = length - small.shape[axis]
+    if not extra:
+        return small
+    maps = [AxisMap(None, index) if a == axis else AxisMap(a) for a in range(small.ndim)]
+    middle = ops.remap(small, maps, [extra if a == axis else n for a, n in enumerate(small.shape)])
+    start, end = ops.along(small, axis, 0, index), ops.along(small, axis, index, small.shape[axis])
+    return ops.concat([start, middle, end], axis)
+
+
+def _dense_inside(op: p.Dense, image: Value, dtype: DType) -> Value:
+    """`shrink`: the sum over the pixels inside, over the share of the weights inside."""
+    real, zeros = dtypes.working(image.dtype, dtype), op.window._replace(mode="constant", cval=0)
+    total = ops.apply(p.Dense(zeros, op.weights, local_error=True), image, real)
+    # The share only varies within the window's reach of an edge, so a small image has it all.
+    ones = ops.full(tuple(map(min, image.shape, zeros.size)), 1, real)
+    share = ops.apply(p.Dense(zeros, op.weights / (op.weights.sum() or 1), local_error=True), ones)
+    share = ops.where(share > 0, share, 1)
+    for axis in reversed(zeros.axes):
+        share = _stretched(share, axis, zeros.before[axis], image.shape[axis])
+    return ops.convert(total / share + op.offset if op.offset else total / share, dtype)
+
+
+def _simplified(node: Node) -> Node:
+    if isinstance(node.op, nodes.Guard):
+        return node.operands[0]
+    if not isinstance(node.op, p.Stencil):
+        return node
+    image = Value(node.operands[0])
+    op = folding.folded(node.op, image.shape)
+    if isinstance(op, p.Dense) and op.window.mode == "shrink":
+        return _dense_inside(op, image, node.dtype).node
+    if isinstance(op, p.Extreme) and op.window.mode == "shrink":
+        neutral = math.nan if op.omit_nan else dtypes.extremes(node.dtype)[not op.maximum]
+        op = op._replace(window=op.window._replace(mode="constant", cval=neutral))
+    return node if op is node.op else ops.apply(op, image, node.dtype).node
+
+
+def simplified(graph: Graph) -> Graph:
+    """Without guards, windows far larger than the image, and `shrink` in `Dense` and `Extreme`."""
+    return graph.rewritten(_simplified)

@@ -1,0 +1,198 @@
+"""The nodes of a graph. Equal nodes are one object, so equal subgraphs are computed once."""
+
+import dataclasses
+import hashlib
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpufilt._base.typing import DType, Shape
+from gpufilt._graph import primitives as p
+
+_LONGEST_KEY_BYTES = 4096
+_OWN_KEYS = frozenset({int, bool, str, type(None)})
+
+
+class Input(NamedTuple):
+    """One of the call's arrays."""
+
+    slot: int
+
+
+class Constant(NamedTuple):
+    """A scalar of the node's type. Its shape is ()."""
+
+    value: Any
+
+
+class Position(NamedTuple):
+    """The index along one axis. Every other axis has length 1."""
+
+    axis: int
+
+
+class Pointwise(NamedTuple):
+    """A function of the operands' values, which have as many axes as the node or are constants.
+
+    Most names are NumPy's, and their operands have one type. `cast` is C's conversion, and
+    `convert` rounds a float to an integer type and saturates.
+    """
+
+    name: str
+
+
+class AxisMap(NamedTuple):
+    """Result index i along `axis` reads (start + i * step) // repeat; with no axis, `start`."""
+
+    axis: int | None
+    start: int = 0
+    step: int = 1
+    repeat: int = 1
+
+    def reach(self, first: int, stop: int) -> tuple[int, int]:
+        """The indices that a range of results reads, which may lie outside."""
+        ends = [(self.start + i * self.step) // self.repeat for i in (first, stop - 1)]
+        return min(ends), max(ends) + 1
+
+
+class Remap(NamedTuple):
+    """The operand's pixels in other places: a crop, a pad, a transposition or a broadcast.
+
+    There is a map for each of the operand's axes, and `mode` says what lies beyond its edges.
+    """
+
+    maps: tuple[AxisMap, ...]
+    mode: str = "nearest"
+    cval: Any = 0
+
+
+class Concat(NamedTuple):
+    """The operands, one after another along an axis."""
+
+    axis: int
+
+
+class Reduce(NamedTuple):
+    """The extreme over the axes on which the node has length 1. A NaN wins.
+
+    With `finite`, only finite values count, and without any the result is the losing infinity.
+    """
+
+    maximum: bool
+    finite: bool = False
+
+
+class Guard(NamedTuple):
+    """The first operand, or a ValueError if the second is true anywhere."""
+
+    message: str
+
+
+Operation: TypeAlias = (
+    Input | Constant | Position | Pointwise | Remap | Concat | Reduce | Guard | p.Primitive
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, slots=True, weakref_slot=True, repr=False)
+class Node:
+    """An array that could be computed. Make one with `node`."""
+
+    op: Operation
+    operands: tuple["Node", ...]
+    shape: Shape
+    dtype: DType
+
+
+_nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+
+
+def _key(value: Any) -> Hashable:
+    if type(value) is p.Window:
+        return value.size, value.before, value.step, value.mode, _key(value.cval)
+    if isinstance(value, tuple):
+        return tuple([item if type(item) in _OWN_KEYS else _key(item) for item in value])
+    if isinstance(value, float):  # NaN equals itself here, and -0.0 differs from 0.0.
+        return value.hex()
+    if isinstance(value, np.ndarray | np.generic):
+        data = value.tobytes()
+        digest = data if len(data) <= _LONGEST_KEY_BYTES else hashlib.blake2b(data).digest()
+        return value.dtype, value.shape, digest
+    return value  # type: ignore[no-any-return]
+
+
+def node(op: Operation, operands: Sequence[Node], shape: Shape, dtype: DType) -> Node:
+    """The one node that does this. Arrays within `op` must never change afterwards."""
+    operands = tuple(operands)
+    key: Any = type(op), _key(op), operands, shape, dtype
+    found = _nodes.get(key)
+    if found is None:
+        found = _nodes[key] = Node(op, operands, shape, dtype)
+    return found
+
+
+def constant(value: Any, dtype: DType) -> Node:
+    """A scalar, which the type must be able to hold."""
+    return node(Constant(dtype.type(value)), (), (), dtype)
+
+
+def full(shape: Shape, value: Any, dtype: DType) -> Node:
+    """An array of one value. Every empty array is one of these."""
+    return node(Remap(()), [constant(value, dtype)], shape, dtype)
+
+
+def identity_maps(ndim: int) -> tuple[AxisMap, ...]:
+    """The maps of a copy."""
+    return tuple(map(AxisMap, range(ndim)))
+
+
+def remapped(source: Node, op: Remap, shape: Shape) -> Node:
+    """A `Remap`, unless it would change nothing."""
+    if 0 in shape or 0 in source.shape:
+        return full(shape, op.cval, source.dtype)
+    if shape == source.shape and op.maps == identity_maps(len(shape)):
+        return source
+    return node(op, [source], shape, source.dtype)
+
+
+def copy_of(source: Node) -> Node:
+    """Another node with the same values."""
+    op = Remap(identity_maps(len(source.shape)))
+    return node(op, [source], source.shape, source.dtype)
+
+
+def broadcast(source: Node, shape: Shape) -> Node:
+    """NumPy's broadcasting."""
+    lead = len(shape) - len(source.shape)
+    maps = (
+        AxisMap(lead + axis if length == shape[lead + axis] else None)
+        for axis, length in enumerate(source.shape)
+    )
+    return remapped(source, Remap(tuple(maps)), shape)
+
+
+def pointwise(name: str, operands: Sequence[Node], dtype: DType | None = None) -> Node:
+    """A `Pointwise` over operands that broadcast, of the last one's type by default."""
+    dtype = operands[-1].dtype if dtype is None else dtype
+    shapes = {operand.shape for operand in operands} - {()}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+    if 0 in shape:
+        return full(shape, 0, dtype)
+    aligned = [
+        operand
+        if len(operand.shape) == len(shape) or isinstance(operand.op, Constant)
+        else broadcast(operand, (1,) * (len(shape) - len(operand.shape)) + operand.shape)
+        for operand in operands
+    ]
+    return node(Pointwise(name), aligned, shape, dtype)
+
+
+def is_stencil(candidate: Node) -> bool:
+    """Whether each result depends on one window of the operand."""
+    return isinstance(candidate.op, p.Stencil)
+
+
+def needs_planes(candidate: Node) -> bool:
+    """Whether a result may depend on any pixel of its plane, which is the last two axes."""
+    return isinstance(candidate.op, p.Planar)

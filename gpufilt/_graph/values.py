@@ -1,0 +1,190 @@
+"""What filters and fused functions compute with: arrays that only remember what is done to them."""
+
+import math
+from contextvars import ContextVar
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from gpufilt._base import arrays, dtypes, host
+from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._graph import conversions, nodes, ufuncs
+from gpufilt._graph.nodes import Node
+from gpufilt._graph.placement import Placement
+
+_ALLOWED = "use gpufilt's filters, operators, astype, NumPy's common ufuncs, np.where and np.clip"
+
+
+class _UnsupportedAttributeError(TypeError, AttributeError):
+    """`hasattr` must go on working, for the libraries that probe their arguments."""
+
+
+def _refuse(what: str) -> NoReturn:
+    raise TypeError(f"{what} cannot be traced: {_ALLOWED}")
+
+
+class Value(NDArrayOperatorsMixin):
+    """A node with NumPy's operators. A filter's result has a `placement` if it has moved."""
+
+    __slots__ = ("node", "placement")
+
+    def __init__(self, node: Node, placement: Placement | None = None) -> None:
+        self.node, self.placement = node, placement
+
+    @property
+    def shape(self) -> Shape:
+        """The length of each axis."""
+        return self.node.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.node.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return math.prod(self.node.shape)
+
+    @property
+    def dtype(self) -> DType:
+        """NumPy's type, whatever library the array is from."""
+        return self.node.dtype
+
+    def astype(self, dtype: Any, *, copy: bool = True) -> "Value":
+        """NumPy's conversion: toward zero, and wrapping round."""
+        return Value(conversions.cast(self.node, dtypes.checked("dtype", dtype)))
+
+    def clip(self, min: Any = None, max: Any = None) -> "Value":
+        """`np.clip`."""
+        low, high = (None if bound is None else _operand(bound) for bound in (min, max))
+        return Value(ufuncs.clip(self.node, low, high))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+        name, (out,) = ufunc.__name__, options.pop("out", (None,))[:1]
+        if method != "__call__" or name not in ufuncs.SUPPORTED:
+            _refuse(name if method == "__call__" else f"{name}.{method}")
+        if options.keys() - {"dtype"} or not (out is None or isinstance(out, Value)):
+            _refuse(f"{name} with {min(options.keys() - {'dtype'}, default='out')}=")
+        result = ufuncs.apply(ufunc, list(map(_operand, given)), options.get("dtype"))
+        if out is None:
+            return Value(result)
+        if not np.can_cast(result.dtype, out.dtype, "same_kind"):
+            raise TypeError(f"cannot cast the result of {name} from {result.dtype} to {out.dtype}")
+        if np.broadcast_shapes(result.shape, out.shape) != out.shape:
+            raise ValueError(f"a result of shape {result.shape} does not fit into {out.shape}")
+        out.node = nodes.broadcast(conversions.cast(result, out.dtype), out.shape)
+        return out
+
+    def __array_function__(self, function: Any, types: Any, given: Any, options: Any) -> Any:
+        if function is np.where and len(given) == 3:
+            return Value(ufuncs.where(*map(_operand, given)))
+        if function is np.clip and "out" not in options and len(given) < 4:
+            bounds = {key.removeprefix("a_"): bound for key, bound in options.items()}
+            return as_value("the array", given[0]).clip(*given[1:], **bounds)
+        if function in (np.shape, np.ndim, np.astype):
+            found = getattr(self, function.__name__)
+            return found(*given[1:], **options) if function is np.astype else found
+        return _refuse(f"{function.__module__}.{function.__name__}")
+
+    def __bool__(self) -> NoReturn:
+        _refuse("branching on pixel values (bool, if, and, or, min, max)")
+
+    def __array__(self, *args: Any, **options: Any) -> NoReturn:
+        _refuse("conversion to a NumPy array (np.asarray)")
+
+    def __float__(self) -> NoReturn:
+        _refuse("conversion to a number (float, int)")
+
+    __int__ = __index__ = __float__
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        _refuse("indexing or slicing (__getitem__)")
+
+    def __setitem__(self, index: Any, value: Any) -> NoReturn:
+        _refuse("assignment by index (__setitem__)")
+
+    def __iter__(self) -> NoReturn:
+        _refuse("iteration")
+
+    def __len__(self) -> int:
+        return len(range(*self.shape[:1]))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise _UnsupportedAttributeError(f".{name} cannot be traced: {_ALLOWED}")
+
+    def __repr__(self) -> str:
+        return f"<traced {self.dtype} array of shape {self.shape}>"
+
+
+_current: ContextVar["Trace | None"] = ContextVar("gpufilt_trace", default=None)
+
+
+class Trace:
+    """Within its block, each array that meets a value or a filter becomes an input of the graph."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self.names: list[str] = []
+        self.uses = 0  # How often an array was asked for.
+        self.is_repeatable = (
+            True  # Whether like arguments would give this graph, and do nothing else.
+        )
+        self._known: dict[int, tuple[Any, Node]] = {}
+
+    def __enter__(self) -> "Trace":
+        self._token = _current.set(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _current.reset(self._token)
+
+    def input(self, name: str, given: Any) -> Value:
+        """The value for an array."""
+        self.uses += 1
+        if id(given) not in self._known:
+            array = host.checked_array(name, given)
+            shape = tuple(map(int, array.shape))
+            found = nodes.node(nodes.Input(len(self.arrays)), (), shape, dtypes.of(array))
+            self._known[id(given)] = given, found
+            self.arrays.append(array)
+            self.names.append(name)
+        return Value(self._known[id(given)][1])
+
+    def concrete(self, argument: Any) -> Any:
+        """The array itself, for an argument that is one of the inputs and no more."""
+        if type(argument) in (list, tuple) and any(isinstance(x, Value) for x in argument):
+            return type(argument)(map(self.concrete, argument))
+        op = argument.node.op if isinstance(argument, Value) else None
+        return self.arrays[op.slot] if isinstance(op, nodes.Input) else argument
+
+
+def current_trace() -> Trace:
+    """The innermost trace."""
+    if (trace := _current.get()) is None:
+        raise TypeError("a traced array was used after its fused function had returned")
+    return trace
+
+
+def is_tracing() -> bool:
+    """Whether a trace is open."""
+    return _current.get() is not None
+
+
+def as_value(name: str, array: Any) -> Value:
+    """A value as it is, or any other array as an input of the current trace."""
+    return array if isinstance(array, Value) else current_trace().input(name, array)
+
+
+def _operand(given: Any) -> ufuncs.Operand:
+    if isinstance(given, Value):
+        return given.node
+    if type(given) in (int, float):
+        return given  # type: ignore[no-any-return]
+    if isinstance(given, np.generic | bool | complex) or not (
+        arrays.is_standard(given) or np.ndim(given)
+    ):
+        scalar = host.host_array("an operand", given)
+        return nodes.constant(scalar[()], dtypes.of(scalar))
+    return as_value("an operand", given).node

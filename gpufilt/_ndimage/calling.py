@@ -1,0 +1,118 @@
+"""From SciPy's `input` and `output` to a graph, and back."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpufilt._base import arrays, dtypes, warning
+from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._calls.formula import Formula
+from gpufilt._devices import on_device_of, to_numpy
+from gpufilt._graph import ops
+from gpufilt._graph.values import Value, as_value, current_trace
+from gpufilt._ndimage.complex import Complex
+
+Function = TypeVar("Function", bound=Callable[..., Array])
+# A sum this close to a whole number counts as that number, so that flat regions stay flat.
+NUDGE = 1e-9
+
+
+class Buffer(NamedTuple):
+    """What a function is told of an array that was given as its `output`."""
+
+    shape: Shape
+    dtype: DType
+
+
+def warn(message: str) -> None:
+    """Warn on this call, and on every like one."""
+    current_trace().is_repeatable = False
+    warning.warn(message)
+
+
+def c_cast(values: Any, dtype: DType) -> Any:
+    """C's conversion, as SciPy has it: toward zero, and wrapping round."""
+    if dtype.kind == "c":
+        part = dtypes.checked("the output's type", np.finfo(dtype).dtype)
+        if isinstance(values, Complex):
+            return Complex(values.real.astype(part), values.imag.astype(part))
+        return Complex(values.astype(part), ops.full(values.shape, 0, part))
+    if values.dtype.kind == "f" and dtype.kind in "biu":
+        values = values.astype(np.float64)
+        values = values + np.copysign(NUDGE, values)
+        if dtype.itemsize == 8:
+            values = np.where(values >= 2.0**63, values - 2.0**64, values)
+        values = values.astype(np.int64)
+    return values.astype(dtype)
+
+
+def output_type(output: Any, input: Value | Complex, *, is_complex: bool = False) -> DType:
+    """The type that SciPy's `output` asks for: it is nothing, a type or a `Buffer`."""
+    if isinstance(output, Buffer):
+        if output.shape != input.shape:
+            raise RuntimeError(
+                f"output shape not correct: {output.shape}, for an input of {input.shape}"
+            )
+        if is_complex and output.dtype.kind != "c":
+            raise RuntimeError("output must have complex dtype")
+        output = output.dtype
+    wanted = input.dtype if output is None else np.dtype(output)
+    if is_complex and wanted.kind != "c":
+        if output is not None:
+            warn("promoting specified output dtype to complex")
+        wanted = np.promote_types(wanted, np.complex64)
+    return wanted.newbyteorder("=")
+
+
+def _assembled(real: Array, imag: Array, output: Array) -> Array:
+    if isinstance(real, Value):
+        raise TypeError("complex results cannot be traced")
+    with on_device_of(real):
+        if output is None:
+            output = arrays.namespace(real).empty(
+                real.shape, dtype=np.promote_types(real.dtype, np.complex64)
+            )
+        output.real[...], output.imag[...] = real, imag
+    return output
+
+
+def entry_point(function: Function) -> Function:
+    """Gives a function its `input` as a `Value` or a `Complex`, and computes what it returns."""
+    position = [*inspect.signature(function).parameters].index("output") - 1
+
+    def build(input: Any, *args: Any, **kwargs: Any) -> Any:
+        is_complex = input.dtype.kind == "c"
+        parts = [
+            as_value("input", part)
+            for part in ((input.real, input.imag) if is_complex else [input])
+        ]
+        result = function(Complex(*parts) if is_complex else parts[0], *args, **kwargs)
+        return (result.real, result.imag) if isinstance(result, Complex) else result
+
+    formula = Formula(build, ["input"], {})
+
+    @functools.wraps(function)
+    def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
+        is_ready = type(input) in (np.ndarray, Value) or arrays.is_cupy(input)
+        array = input if is_ready else to_numpy(input)
+        if array.dtype.kind not in "biufc":
+            raise RuntimeError(f"array type {array.dtype} not supported")
+        output: Any = args[position] if position < len(args) else kwargs.get("output")
+        if not (isinstance(output, np.ndarray | Value) or arrays.is_cupy(output)):
+            result, output = formula((array, *args), kwargs), None
+        elif arrays.is_cupy(array) != arrays.is_cupy(output):
+            raise TypeError("output must be in the same array library as input")
+        else:
+            buffer = Buffer(output.shape, output.dtype)
+            if position < len(args):
+                args = (*args[:position], buffer, *args[position + 1 :])
+            else:
+                kwargs["output"] = buffer
+            result = formula((array, *args), kwargs, None if output.dtype.kind == "c" else output)
+        return _assembled(result[0], result[1], output) if type(result) is tuple else result
+
+    on_array.__module__ = "gpufilt.ndimage"
+    return on_array  # type: ignore[return-value]

@@ -1,0 +1,127 @@
+// The mean over a box of unsigned 8- or 16-bit values, from exact sums and at a cost that does not
+// grow with the box. Sums run down the columns, and along a row a window is the difference of two
+// prefix sums. Those may wrap round, which the difference undoes.
+#include "kernels.hpp"
+#include "lanes.hpp"
+#include "rows.hpp"
+
+namespace gpufilt {
+namespace {
+
+constexpr int kSumLanes = kLanes<u32>;
+
+template <class Stored> void slide(const Stored* entering, const Stored* leaving, u32* sums, i64 length, Ahead ahead) {
+    i64 x = 0;
+    for (; x + 4 * kSumLanes <= length; x += 4 * kSumLanes) {
+        ahead.fetch<4 * kSumLanes>(x);
+        unrolled<4>([&](int v) INLINED {
+            const i64 at = x + v * kSumLanes;
+            store(sums + at, load(sums + at) + Vec<u32>(load_widened(entering + at) - load_widened(leaving + at)));
+        });
+    }
+    for (; x + kSumLanes <= length; x += kSumLanes)
+        store(sums + x, load(sums + x) + Vec<u32>(load_widened(entering + x) - load_widened(leaving + x)));
+    for (; x < length; ++x) sums[x] += u32(entering[x] - leaving[x]);
+}
+
+#if defined(__AVX512F__) || (defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32)
+ALWAYS_INLINE Vec<u32> permuted(Vec<u32> values, Vec<u32> order) {
+#if defined(__AVX512F__)
+    return Vec<u32>(_mm512_maskz_permutexvar_epi32(0xffff, __m512i(order), __m512i(values)));
+#else
+    return Vec<u32>(_mm256_permutevar8x32_epi32(__m256i(values), __m256i(order)));
+#endif
+}
+
+// Within a vector, each lane adds the lanes 1, 2, 4... pixels before it, and then the last pixel of the vector before.
+template <int Steps> void accumulate_lanes(const u32* values, u32* totals, i64 length, u32 channels) {
+    Vec<u32> lane, last, total{};
+    for (int i = 0; i < kSumLanes; ++i) lane[i] = i, last[i] = kSumLanes - channels + i % channels;
+    for (i64 x = 0; x < length; x += kSumLanes) {
+        Vec<u32> own = load(values + x);
+        unrolled<Steps>([&](int step) INLINED {
+            const u32 distance = channels << step;
+            own = lane >= distance ? own + permuted(own, lane - distance) : own;
+        });
+        store(totals + x, total = own + permuted(total, last));
+    }
+}
+
+void accumulate(const u32* values, u32* totals, i64 length, i64 channels) {
+    if (channels * 8 < kSumLanes) return accumulate_lanes<4>(values, totals, length, u32(channels));
+    if (channels * 4 < kSumLanes) return accumulate_lanes<3>(values, totals, length, u32(channels));
+    if (channels * 2 < kSumLanes) return accumulate_lanes<2>(values, totals, length, u32(channels));
+    if (channels <= kSumLanes) return accumulate_lanes<1>(values, totals, length, u32(channels));
+    for (i64 x = 0; x < length; x += kSumLanes) store(totals + x, load(values + x) + load(totals + x - channels));
+}
+#else
+void accumulate(const u32* values, u32* totals, i64 length, i64 channels) {
+    for (i64 channel = 0; channel < channels; ++channel) {
+        u32 total = 0;
+        for (i64 x = channel; x < length; x += channels) totals[x] = total += values[x];
+    }
+}
+#endif
+
+template <class T> void average(const u32* before, const u32* after, T count, T offset, T* out, i64 length) {
+    using Sums = typename VectorOf<u32, kLanes<T> * 4>::unaligned;
+    const Divisor<T> by(count);
+    for_blocks<4 * kLanes<T>>(length, [&](i64 x) INLINED {
+        unrolled<4>([&](int v) INLINED {
+            const i64 at = x + v * kLanes<T>;
+            const auto sums = Vec<i32, sizeof(Sums)>(*reinterpret_cast<const Sums*>(after + at) -
+                                                     *reinterpret_cast<const Sums*>(before + at));
+            store(out + at, by.of_finite(as_reals<T>(sums)) + offset);
+        });
+    });
+}
+
+template <class Stored, class T> void filter_tile(const Frame& frame, const Tile& tile, T offset) {
+    Reader<Stored> reader(frame, tile);
+    const Writer<T> writer(frame, tile, 8);
+    const i64 size = frame.y.size, channels = frame.channels, lead = round_up(channels, kSumLanes);
+    const bool shrink = frame.border == Border::shrink;
+    Rows<Stored> spare(3, reader.length());
+    Rows<u32> rows(2, lead + reader.length());
+    u32 *const sums = rows[0], *const totals = rows[1] + lead;
+    const u32 *const before = totals - channels, *const after = before + frame.x.size * channels;
+    for (i64 y = 1 - size; y < tile.rows; ++y) {
+        const Stored* leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
+        slide(reader.view(0, y + size - 1, spare[1]), leaving, sums + reader.direct_first(), reader.direct_length(),
+              reader.ahead(y + size + 1));
+        if (y < 0) continue;
+        reader.pad(sums, u32(0));
+        accumulate(sums, totals, reader.length(), channels);
+        const i64 height = shrink ? frame.y.inside(tile.y + y) : size;
+        T* const out = writer.line(y);
+        average(before, after, T(height * frame.x.size), offset, out, writer.length);
+        const auto redo_if_shrunk = [&](i64 x) {
+            const i64 width = frame.x.inside(tile.x + x);
+            for (i64 at = x * channels; width < frame.x.size && at < (x + 1) * channels; ++at)
+                out[at] = T(after[at] - before[at]) / T(height * width) + offset;
+            return width < frame.x.size;
+        };
+        i64 begin = 0, end = tile.pixels;
+        while (shrink && begin < end && redo_if_shrunk(begin)) ++begin;
+        while (shrink && begin < end && redo_if_shrunk(end - 1)) --end;
+        writer.commit(y);
+    }
+}
+
+}  // namespace
+
+bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise) {
+    const i64 largest = frame.in_type == Type::u8 ? 255 : 65535;
+    if (frame.in_type != Type::u8 && frame.in_type != Type::u16) return false;
+    if (frame.fill != 0 || frame.y.size * frame.x.size * largest > kHighest<i32>) return false;
+    with_real_type(precise, [&](auto real) {
+        using T = decltype(real);
+        return for_tiles(frame, {strip_pixels(frame, 16, sizeof(u32)), 1, 8}, [&](const Tile& tile) {
+            if (frame.in_type == Type::u8) filter_tile<u8>(frame, tile, T(offset));
+            else filter_tile<u16>(frame, tile, T(offset));
+        });
+    });
+    return true;
+}
+
+}  // namespace gpufilt

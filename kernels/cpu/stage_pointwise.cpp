@@ -1,0 +1,244 @@
+// Interprets a short program over blocks of a row. Each instruction is one precompiled loop, and its
+// result a register that stays in the first-level cache. Runs of float instructions are one `Chain`.
+#include <array>
+#include <optional>
+
+#include "chain.hpp"
+#include "elementwise.hpp"
+#include "stages.hpp"
+
+namespace gpufilt {
+namespace {
+
+constexpr i64 kRegisterBytes = 8192;
+
+void repeat(char* to, const void* element, i64 size, i64 count) {
+    std::memcpy(to, element, size);
+    for (i64 done = size; done < count * size; done *= 2)
+        std::memcpy(to + done, to, std::min(done, count * size - done));
+}
+
+class PointwiseStage : public Stage {
+public:
+    PointwiseStage(Pass& pass, const Shape& shape, const std::vector<Instruction>& program,
+                   const std::vector<std::size_t>& kept)
+        : row_axis_(row_axis_of(shape)) {
+        std::vector<std::size_t> cells;
+        for (const Instruction& instruction : program) {
+            if (instruction.name == "load") cells.push_back(add_load(pass, shape, instruction));
+            else if (instruction.name == "constant")
+                cells.push_back(add_constant(instruction.type, instruction.arguments.at(0)));
+            else {
+                std::vector<std::size_t> operands;
+                for (const u64 argument : instruction.arguments) operands.push_back(cells.at(argument));
+                cells.push_back(add_step(instruction.name, instruction.type, operands));
+            }
+        }
+        require(!kept.empty(), "a program needs a result");
+        for (const std::size_t index : kept) {
+            Cell& cell = cells_[cells.at(index)];
+            require(cell.is_computed && cell.value < 0, "only a computed value is kept, once");
+            results.push_back(cell.value = pass.add_value(shape, cell.type));
+        }
+        form_groups();
+        assign_registers();
+    }
+
+    i64 cost() const override { return i64(steps_.size()) * divide_up(widest_, 4); }
+
+    void declare(const Box& box, Workspace& workspace) const override {
+        for (const int source : sources) workspace.need(source, within(box, workspace.values[source].shape));
+    }
+
+    void compute(const Box& box, const Workspace& workspace) const override {
+        std::vector<Stream> streams;
+        for (std::size_t index = 0; index < cells_.size(); ++index) {
+            if (cells_[index].value < 0) continue;
+            const Shape& shape = workspace.values[cells_[index].value].shape;
+            View view = workspace.view(cells_[index].value, within(box, shape));
+            for (std::size_t axis = 0; axis < shape.size(); ++axis) view.strides[axis] *= shape[axis] > 1;
+            streams.push_back(
+                {index, cells_[index].is_level ? 0 : size_of(cells_[index].type), std::move(view), nullptr});
+        }
+        // Rows that follow one another in every stream are one row.
+        std::size_t outer = row_axis_;
+        i64 length = elements_from(box, outer);
+        const auto joins = [&](const Stream& stream) {
+            return stream.view.strides[outer - 1] == length * stream.element_bytes;
+        };
+        while (outer > 0 && (box[outer - 1].length == 1 || std::all_of(streams.begin(), streams.end(), joins)))
+            length *= box[--outer].length;
+
+        const i64 block = std::min(kRegisterBytes / widest_, length), pitch = round_up(block * widest_, kCacheLine);
+        const std::unique_ptr<char[]> memory(new char[register_count_ * pitch + spare_bytes_ + kCacheLine]);
+        char* const registers = memory.get() + (-std::uintptr_t(memory.get()) % kCacheLine);
+        std::vector<char*> at(cells_.size());
+        for (std::size_t index = 0; index < cells_.size(); ++index) {
+            const Cell& cell = cells_[index];
+            at[index] = registers + cell.slot * pitch;
+            if (!cell.is_computed && cell.value < 0) repeat(at[index], &cell.bits, size_of(cell.type), block);
+        }
+        Counter rows(box, outer);
+        do {
+            for (Stream& stream : streams) {
+                stream.row = stream.view.data + rows.offset(stream.view.strides);
+                if (!stream.element_bytes)
+                    repeat(at[stream.cell], stream.row, size_of(cells_[stream.cell].type), block);
+            }
+            for (i64 done = 0; done < length; done += block) {
+                // A short last block reaches back, so that chains can take it.
+                const i64 x = std::clamp<i64>(length - Chain::kShortest, 0, done), count = std::min(block, length - x);
+                for (const Stream& stream : streams)
+                    if (stream.element_bytes) at[stream.cell] = stream.row + x * stream.element_bytes;
+                for (const Group& group : groups_) {
+                    if (group.chain && count >= Chain::kShortest) {
+                        group.chain->run(at.data(), registers + register_count_ * pitch, count);
+                        continue;
+                    }
+                    for (const Step* step = &steps_[group.first]; step < steps_.data() + group.stop; ++step)
+                        step->loop(at[step->result], at[step->operands[0]], at[step->operands[1]],
+                                   at[step->operands[2]], count);
+                }
+                checkpoint(count * i64(steps_.size()));
+            }
+        } while (rows.advance());
+    }
+
+private:
+    // A constant, a source, or a step's result. A level source has one value for a whole row.
+    struct Cell {
+        Type type;
+        bool is_computed = false, is_level = false;
+        int value = -1;
+        u64 bits = 0;
+        i64 slot = 0;
+        std::size_t last_step = 0;
+    };
+    struct Step {
+        Loop loop;
+        std::size_t result;
+        std::array<std::size_t, 3> operands;
+    };
+    // Steps that run as a chain, or one that does not.
+    struct Group {
+        std::size_t first, stop;
+        std::optional<Chain> chain;
+    };
+    struct Stream {
+        std::size_t cell;
+        i64 element_bytes;
+        View view;
+        char* row;
+    };
+
+    static Box within(Box box, const Shape& shape) {
+        for (std::size_t axis = 0; axis < box.size(); ++axis)
+            if (shape[axis] == 1) box[axis] = {0, 1};
+        return box;
+    }
+
+    std::size_t add_cell(Cell cell) {
+        widest_ = std::max<i64>(widest_, size_of(cell.type));
+        cells_.push_back(cell);
+        return cells_.size() - 1;
+    }
+
+    std::size_t add_constant(Type type, u64 bits) { return add_cell({type, false, false, -1, bits}); }
+
+    std::size_t add_load(const Pass& pass, const Shape& shape, const Instruction& instruction) {
+        const int source = int(instruction.arguments.at(0));
+        const Value& value = pass.value(source);
+        require(value.type == instruction.type && value.shape.size() == shape.size(), "the source does not fit");
+        bool is_level = true, is_whole = true;
+        for (std::size_t axis = 0; axis < shape.size(); ++axis) {
+            require(value.shape[axis] == 1 || value.shape[axis] == shape[axis], "the source does not broadcast");
+            if (axis >= row_axis_) is_level &= value.shape[axis] == 1, is_whole &= value.shape[axis] == shape[axis];
+        }
+        require(is_level || is_whole, "a source is broadcast along all of a row, or none of it");
+        sources.push_back(source);
+        const std::size_t cell = add_cell({value.type, false, is_level, source});
+        // Pillow stores true as 255.
+        return value.type == Type::boolean
+                   ? add_step("not_equal", Type::boolean, {cell, add_constant(Type::boolean, 0)})
+                   : cell;
+    }
+
+    std::size_t add_step(const std::string& name, Type type, const std::vector<std::size_t>& operands) {
+        std::vector<Type> types;
+        for (const std::size_t operand : operands)
+            types.push_back(cells_[operand].type), cells_[operand].last_step = steps_.size();
+        Step step{loop_for(name, types, type), add_cell({type, true}), {}};
+        require(step.loop && operands.size() <= step.operands.size(), "no such instruction");
+        std::copy(operands.begin(), operands.end(), step.operands.begin());
+        std::fill(step.operands.begin() + operands.size(), step.operands.end(), operands[0]);
+        steps_.push_back(std::move(step));
+        links_.push_back({name, steps_.back().result, operands});
+        return steps_.back().result;
+    }
+
+    Type chain_type(std::size_t step) const {
+        const Link& link = links_[step];
+        return Chain::type_for(link.name, cells_[link.operands.back()].type, cells_[link.result].type);
+    }
+
+    void form_groups() {
+        std::vector<CellKind> kinds;
+        for (const Cell& cell : cells_)
+            kinds.push_back({cell.type, !cell.is_computed && (cell.value < 0 || cell.is_level), false});
+        for (std::size_t first = 0, stop; first < steps_.size(); first = stop) {
+            const Type type = chain_type(first);
+            for (stop = first + 1; type != Type::boolean && stop < std::min(steps_.size(), first + Chain::kLongest) &&
+                                   chain_type(stop) == type;)
+                ++stop;
+            groups_.push_back({first, stop, {}});
+            if (stop - first == 1) continue;
+            for (std::size_t step = first; step < stop; ++step) {
+                const Cell& cell = cells_[steps_[step].result];
+                kinds[steps_[step].result].is_read_later = cell.value >= 0 || cell.last_step >= stop;
+            }
+            const Chain& chain =
+                groups_.back().chain.emplace(type, std::vector(links_.begin() + first, links_.begin() + stop), kinds);
+            spare_bytes_ = std::max(spare_bytes_, chain.spare_bytes());
+        }
+    }
+
+    // A register is free again only after the whole group that read it last.
+    void assign_registers() {
+        for (Cell& cell : cells_)
+            if (!cell.is_computed && (cell.value < 0 || cell.is_level)) cell.slot = register_count_++;
+        std::vector<i64> free;
+        for (const Group& group : groups_) {
+            for (std::size_t index = group.first; index < group.stop; ++index) {
+                Cell& result = cells_[steps_[index].result];
+                if (result.value < 0 && free.empty()) free.push_back(register_count_++);
+                if (result.value < 0) result.slot = free.back(), free.pop_back();
+            }
+            for (std::size_t index = group.first; index < group.stop; ++index)
+                for (const std::size_t operand : steps_[index].operands) {
+                    Cell& cell = cells_[operand];
+                    if (cell.is_computed && cell.value < 0 && cell.last_step == index)
+                        free.push_back(cell.slot), cell.last_step = steps_.size();
+                }
+        }
+    }
+
+    const std::size_t row_axis_;
+    std::vector<Cell> cells_;
+    std::vector<Step> steps_;
+    std::vector<Link> links_;
+    std::vector<Group> groups_;
+    i64 widest_ = 1, register_count_ = 0, spare_bytes_ = 0;
+};
+
+}  // namespace
+
+std::vector<int> add_pointwise(Pass& pass, Shape shape, const std::vector<Instruction>& program,
+                               const std::vector<std::size_t>& results) {
+    require(!shape.empty(), "bad shape");
+    auto stage = std::make_unique<PointwiseStage>(pass, shape, program, results);
+    const std::vector<int> made = stage->results;
+    pass.add_stage(std::move(stage), true);
+    return made;
+}
+
+}  // namespace gpufilt

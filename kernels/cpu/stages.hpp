@@ -1,0 +1,49 @@
+// The kinds of stage. Each function checks what memory safety rests on, adds a stage to the pass,
+// and gives its results' numbers.
+#pragma once
+
+#include <string>
+
+#include "pass.hpp"
+
+namespace gpufilt {
+
+// Result index i along `axis` reads (start + i * step) / repeat, rounded down; with no axis (-1), `start`.
+struct AxisMap {
+    i64 axis, start, step, repeat;
+};
+int add_remap(Pass& pass, int source, Shape shape, std::vector<AxisMap> maps, Border border, u64 fill_bits);
+int add_fill(Pass& pass, Shape shape, Type type, u64 bits);
+int add_concat(Pass& pass, std::vector<int> sources, std::size_t axis);
+int add_position(Pass& pass, Shape shape, Type type, std::size_t axis);
+
+// `load` takes a value's number, `constant` its bits, and the rest the numbers of earlier instructions.
+struct Instruction {
+    std::string name;
+    Type type;
+    std::vector<u64> arguments;
+};
+std::vector<int> add_pointwise(Pass& pass, Shape shape, const std::vector<Instruction>& program,
+                               const std::vector<std::size_t>& results);
+
+// Joins each tile's extreme into `target`, an array that already holds the neutral value.
+void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
+
+using Kernel = std::function<void(const Frame&)>;
+
+// A window on each axis, and the roles that the kernel gives the axes. Those after `columns` are channels.
+struct Stencil {
+    Shape sizes, befores, leads, steps;
+    i64 rows, columns;  // No axis is filtered between them. `rows` is -1 if none is before them.
+    Type in_type, out_type;
+    Border border;
+    double fill;
+    u64 fill_bits;
+    i64 channels;
+    Kernel kernel;
+    Kernel edge_kernel;  // If set, it does again the windows that hang outside the image.
+    bool needs_whole_planes = false;
+};
+int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil);
+
+}  // namespace gpufilt
