@@ -23,6 +23,7 @@ lint: build/venv/group-test build/venv/group-lint
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
+	$(DEV)/lint-imports --no-cache
 
 # SciPy's own ndimage tests, on gpufilt.ndimage.
 test-scipy: build/venv/group-test build/venv/installed
@@ -46,7 +47,9 @@ test-scale: build/venv/group-test build/venv/installed
 
 bench: build/venv/group-test build/venv/group-bench build/venv/installed
 	$(DEV)/python -m bench.cpu $(ARGS)
+	$(DEV)/python -m bench.composed
 	$(DEV)/python -m bench.growth
+	$(DEV)/python -m bench.memory
 
 clean:
 	rm -rf build out

@@ -1,4 +1,4 @@
-"""Growth, memory and import figures: python -m bench.growth."""
+"""Growth and import figures: python -m bench.growth."""
 
 import functools
 import os
@@ -10,18 +10,6 @@ from typing import Any
 import gpufilt as gf
 from bench.images import photograph
 from gpufilt._base.timing import interleaved_medians
-
-_MEMORY = """
-import re, numpy as np, gpufilt as gf
-def status(field):
-    return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
-image = np.random.default_rng(0).random(({side}, {side}), "{dtype}")
-out = np.ones_like(image)
-open("/proc/self/clear_refs", "w").write("5")
-before = status("VmRSS")
-gf.{call}
-print(status("VmHWM") - before)
-"""
 
 
 def report(name: str, value: float, limit: float, unit: str) -> None:
@@ -76,21 +64,6 @@ def main() -> None:
         lambda: gf.median(image, 121),
         2,
     )
-    for call, side, dtype, limit in [
-        ("gaussian(image, 8, out=out)", 4096, "f4", 32),
-        ("mean(image, 201, out=out)", 4096, "f4", 32),
-        ("correlate(image, image[:31, :31], out=out)", 4096, "f4", 32),
-        ("erode(image, footprint=gf.masks.disk(25), out=out)", 4096, "f4", 32),
-        ("median(image, 31, out=out)", 4096, "f4", 32),
-        ("median(image, 151, out=out)", 1024, "f8", 100),
-    ]:
-        extra = int(python(_MEMORY.format(call=call, side=side, dtype=dtype)))
-        report(
-            f"memory beyond input and output: `{call.replace(', out=out', '')}`, {side}² {dtype}",
-            extra / 1e6,
-            limit,
-            " MB",
-        )
     compare(
         "`import gpufilt` against `import numpy`",
         lambda: python("import gpufilt"),
