@@ -15,7 +15,11 @@ import numpy as np
 import gpufilt as gf
 from bench.images import Image, photograph
 from gpufilt._base.timing import interleaved_medians
+from gpufilt._engines.checked import plan_of
 from gpufilt._engines.cpu import methods
+from gpufilt._engines.selection import engine_named
+from gpufilt._graph.graph import Graph
+from gpufilt._graph.values import Trace
 
 SIZES = (3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 21, 31, 51, 71, 101)
 
@@ -25,12 +29,18 @@ def sweep(
 ) -> None:
     """Print a row: nanoseconds per pixel with each choice forced, and as chosen."""
 
-    def forced(choice: Any) -> None:
-        with mock.patch.object(methods, chooser, return_value=choice):
-            call(image, out=out)
+    with Trace() as trace:
+        graph = Graph([call(trace.input("image", image)).node])
+    out = call(image)
 
-    out = call(image)  # With `out` a call is planned afresh each time, and so sees the patch.
-    runs = {str(choice): functools.partial(forced, choice) for choice in choices}
+    def forced(choice: Any) -> Callable[[], Any]:
+        """A plan of its own, which keeps the choice that its first run saw."""
+        run = functools.partial(plan_of(engine_named("cpu"), graph).run, [image], out)
+        with mock.patch.object(methods, chooser, return_value=choice):
+            run()
+        return run
+
+    runs = {str(choice): forced(choice) for choice in choices}
     times = interleaved_medians({**runs, "chosen": lambda: call(image, out=out)}, 0.03)
     print(
         f"{label:<26}",

@@ -81,6 +81,20 @@ def test_filters_that_are_not_local_are_exact_or_say_why_not(rng, name):
         sample_call(name, da.from_array(images, 7), (1, 2))
 
 
+def test_chunks_are_checked_like_any_image(rng):
+    image = noise(rng, (9, 11), "u2")
+    expected = ndimage.median_filter(image, 3)
+    assert_same(gpufilt.median(da.from_array(image.astype(">u2"), 4), 3).compute(), expected)
+    lazy = da.from_array(image, 4)
+    assert_same(
+        gpufilt.median(lazy.map_blocks(np.copy, dtype="f4"), 3).compute(), expected.astype("f4")
+    )
+    with pytest.raises(TypeError, match="holds uint16"):
+        gpufilt.median(lazy.map_blocks(np.copy, dtype="u1"), 3).compute()
+    with pytest.raises(TypeError, match="masked"):
+        gpufilt.median(da.ma.masked_equal(lazy, 0), 3).compute()
+
+
 def test_cupy_chunks(simulator, rng):
     cp, image = simulator(), noise(rng, (14, 17), "u1")
     lazy = gpufilt.to_device(da.from_array(image, 8), "cuda")

@@ -134,6 +134,22 @@ def test_anything_else_is_refused_by_name(function, named):
         gpufilt.fuse(function)(np.ones((3, 3)))
 
 
+@pytest.mark.parametrize(
+    "use",
+    [
+        np.add,
+        lambda old, _: old,
+        lambda old, x: gpufilt.mean(old, 3),
+        lambda old, _: old.astype("f4"),
+    ],
+)
+def test_a_traced_array_that_was_kept_is_not_taken_for_a_later_input(use):
+    kept = []
+    gpufilt.fuse(lambda x: kept.append(x) or gpufilt.mean(x, 3))(np.zeros(3))
+    with pytest.raises(TypeError, match="outside the call"):
+        gpufilt.fuse(lambda x: use(kept[0], x))(np.ones(3))
+
+
 def test_numpys_own_errors_stay():
     with pytest.raises(OverflowError, match="300"):
         gpufilt.fuse(lambda x: x + 300)(np.ones(3, "u1"))

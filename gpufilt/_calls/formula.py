@@ -18,7 +18,7 @@ from gpufilt._engines import selection
 from gpufilt._engines.base import Plan
 from gpufilt._engines.checked import plan_of
 from gpufilt._graph.graph import Graph
-from gpufilt._graph.values import Trace, Value, current_trace, is_tracing
+from gpufilt._graph.values import Trace, Value, current_trace, is_tracing, own
 
 _LARGEST_ARGUMENT = 4096
 _SCALARS = frozenset({int, bool, str, type(None), type})
@@ -44,7 +44,7 @@ def _frozen(value: Any) -> Any:
     if (kind is list or isinstance(value, tuple)) and len(value) <= _LARGEST_ARGUMENT:
         return kind, *map(_frozen, value)
     if kind is Value:
-        return value.node
+        return own(value).node
     if (
         (kind is np.ndarray or isinstance(value, np.number))
         and value.size <= _LARGEST_ARGUMENT
@@ -125,9 +125,8 @@ class Formula:
         if out is not None:
             destination.check_shape(out, result.shape)
         is_plain = key and trace.is_repeatable and trace.uses == 1 and trace.arrays[0] is image
-        if not is_plain or selection.forced_engine() == (
-            "cuda" if type(image) is np.ndarray else "cpu"
-        ):
+        elsewhere = "cuda" if type(image) is np.ndarray else "cpu"
+        if not is_plain or selection.forced_engine() == elsewhere:
             return execution.compute(graph, trace.arrays, trace.names, out), container
         plan = plan_of(selection.engine_of(image), graph)
         if execution.is_worth_keeping(graph):

@@ -11,7 +11,7 @@ import numpy as np
 from gpufilt._base import arrays, checks
 from gpufilt._calls import execution
 from gpufilt._calls.formula import holds_values
-from gpufilt._graph.values import Trace, Value
+from gpufilt._graph.values import Trace, Value, own
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -62,7 +62,8 @@ def traced(
         for array in sorted(given, key=lambda array: isinstance(array, np.ndarray))
     }
     args, kwargs = _mapped(lambda leaf: inputs.get(id(leaf), leaf), [list(args), dict(kwargs)])
-    return function(*args, **kwargs)
+    result = function(*args, **kwargs)
+    return _mapped(lambda leaf: own(leaf) if isinstance(leaf, Value) else leaf, result)
 
 
 class Fused:

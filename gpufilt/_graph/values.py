@@ -14,6 +14,7 @@ from gpufilt._graph.nodes import Node
 from gpufilt._graph.placement import Placement
 
 _ALLOWED = "use gpufilt's filters, operators, astype, NumPy's common ufuncs, np.where and np.clip"
+_ESCAPED = "a traced array cannot be used outside the call of the fused function that made it"
 
 
 class _UnsupportedAttributeError(TypeError, AttributeError):
@@ -27,10 +28,10 @@ def _refuse(what: str) -> NoReturn:
 class Value(NDArrayOperatorsMixin):
     """A node with NumPy's operators. A filter's result has a `placement` if it has moved."""
 
-    __slots__ = ("node", "placement")
+    __slots__ = ("_owner", "node", "placement")
 
     def __init__(self, node: Node, placement: Placement | None = None) -> None:
-        self.node, self.placement = node, placement
+        self.node, self.placement, self._owner = node, placement, _owner()
 
     @property
     def shape(self) -> Shape:
@@ -54,12 +55,12 @@ class Value(NDArrayOperatorsMixin):
 
     def astype(self, dtype: Any, *, copy: bool = True) -> "Value":
         """NumPy's conversion: toward zero, and wrapping round."""
-        return Value(conversions.cast(self.node, dtypes.checked("dtype", dtype)))
+        return Value(conversions.cast(own(self).node, dtypes.checked("dtype", dtype)))
 
     def clip(self, min: Any = None, max: Any = None) -> "Value":
         """`np.clip`."""
         low, high = (None if bound is None else _operand(bound) for bound in (min, max))
-        return Value(ufuncs.clip(self.node, low, high))
+        return Value(ufuncs.clip(own(self).node, low, high))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
         name, (out,) = ufunc.__name__, options.pop("out", (None,))[:1]
@@ -127,6 +128,7 @@ class Trace:
     def __init__(self) -> None:
         self.arrays: list[Array] = []
         self.names: list[str] = []
+        self.identity = object()  # For its values, which must not keep its arrays alive.
         self.uses = 0  # How often an array was asked for.
         self.is_repeatable = (
             True  # Whether like arguments would give this graph, and do nothing else.
@@ -156,14 +158,25 @@ class Trace:
         """The array itself, for an argument that is one of the inputs and no more."""
         if type(argument) in (list, tuple) and any(isinstance(x, Value) for x in argument):
             return type(argument)(map(self.concrete, argument))
-        op = argument.node.op if isinstance(argument, Value) else None
+        op = own(argument).node.op if isinstance(argument, Value) else None
         return self.arrays[op.slot] if isinstance(op, nodes.Input) else argument
+
+
+def _owner() -> object:
+    return trace.identity if (trace := _current.get()) else None
+
+
+def own(value: Value) -> Value:
+    """A value of the current trace. The inputs of another would be taken for this one's."""
+    if value._owner is not None and value._owner is not _owner():
+        raise TypeError(_ESCAPED)
+    return value
 
 
 def current_trace() -> Trace:
     """The innermost trace."""
     if (trace := _current.get()) is None:
-        raise TypeError("a traced array was used after its fused function had returned")
+        raise TypeError(_ESCAPED)
     return trace
 
 
@@ -174,12 +187,12 @@ def is_tracing() -> bool:
 
 def as_value(name: str, array: Any) -> Value:
     """A value as it is, or any other array as an input of the current trace."""
-    return array if isinstance(array, Value) else current_trace().input(name, array)
+    return own(array) if isinstance(array, Value) else current_trace().input(name, array)
 
 
 def _operand(given: Any) -> ufuncs.Operand:
     if isinstance(given, Value):
-        return given.node
+        return own(given).node
     if type(given) in (int, float):
         return given  # type: ignore[no-any-return]
     if isinstance(given, np.generic | bool | complex) or not (

@@ -79,6 +79,14 @@ def _needed_chunks(
     ] or [[behind([])]]
 
 
+def _in_all(slabs: list[dict[int, list[set[int]]]], slot: int) -> list[Shape]:
+    """The chunks of one source that are behind the box in which some slabs meet."""
+    if not all(slot in slab for slab in slabs):
+        return []
+    axes = zip(*(slab[slot] for slab in slabs), strict=True)
+    return list(itertools.product(*(sorted(set.intersection(*sets)) for sets in axes)))
+
+
 class _Builder:
     def __init__(
         self,
@@ -128,19 +136,7 @@ class _Builder:
         needed = _needed_chunks(task, runs)
         for index in np.ndindex(*map(len, chunks)):
             slabs = [along[i] for along, i in zip(needed, index or (0,), strict=True)]
-            indices = [
-                list(
-                    itertools.product(
-                        *(
-                            sorted(set.intersection(*sets))
-                            for sets in zip(*(slab[slot] for slab in slabs), strict=True)
-                        )
-                    )
-                )
-                if all(slot in slab for slab in slabs)
-                else []
-                for slot in range(len(sources))
-            ]
+            indices = [_in_all(slabs, slot) for slot in range(len(sources))]
             run = functools.partial(
                 task.run, [own[i] for own, i in zip(runs, index, strict=True)], indices
             )

@@ -6,10 +6,13 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from gpufilt import _devices
+from gpufilt._base import dtypes
 from gpufilt._base.arrays import namespace
-from gpufilt._base.host import host_array
-from gpufilt._base.typing import Array, Shape
+from gpufilt._base.host import checked_array, host_array
+from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines import selection
 from gpufilt._engines.chunked.chunks import Chunks, Cuts
 from gpufilt._graph import nodes, ops, regions
@@ -53,9 +56,19 @@ def overlaps(runs: Sequence[Run], cuts: Sequence[int]) -> list[tuple[int, slice]
     return pieces
 
 
-def _from_chunks(region: Region, cuts: Cuts, chunks: Mapping[Shape, Array]) -> Array:
+def _checked(chunk: Array, dtype: DType) -> Array:
+    chunk = checked_array("a chunk", chunk)
+    if (own := dtypes.of(chunk)) == dtype:
+        return chunk
+    if not np.can_cast(own, dtype):
+        raise TypeError(f"a chunk holds {own}, but its Dask array says that it holds {dtype}")
+    return namespace(chunk).astype(chunk, dtypes.native(namespace(chunk), dtype, chunk))
+
+
+def _from_chunks(region: Region, dtype: DType, cuts: Cuts, chunks: Mapping[Shape, Array]) -> Array:
     def read(pieces: tuple[tuple[int, slice], ...]) -> Array:
-        return chunks[tuple(index for index, _ in pieces)][(*(part for _, part in pieces), ...)]
+        chunk = chunks[tuple(index for index, _ in pieces)]
+        return _checked(chunk[(*(part for _, part in pieces), ...)], dtype)
 
     return _joined(read, list(map(overlaps, region, cuts)))
 
@@ -92,7 +105,10 @@ class RegionTask(NamedTuple):
             else:
                 arrays.append(
                     _from_chunks(
-                        needed[node], source, dict(zip(indices[slot], chunks[slot], strict=True))
+                        needed[node],
+                        node.dtype,
+                        source,
+                        dict(zip(indices[slot], chunks[slot], strict=True)),
                     )
                 )
         local = [

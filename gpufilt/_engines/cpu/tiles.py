@@ -161,9 +161,8 @@ def tiling(
             for node in stage.members[0].operands or stage.members
         )
         limit = min(max(limit, int(math.prod(shape) * itemsize * _SHARE_OF_A_VOLUME)), 12 * limit)
-        side_by_side.append(
-            (2 * side_by_side[-1][0], side_by_side[-1][1])
-        )  # Halos weigh more in 3-D.
+        # Halos weigh more in 3-D.
+        side_by_side.append((2 * side_by_side[-1][0], side_by_side[-1][1]))
     sides = [*[1] * row, min(_SHORTEST_ROW, shape[row]), *shape[row + 1 :]]
     candidates = []
     while True:
