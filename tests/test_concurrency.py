@@ -124,8 +124,9 @@ def test_a_hundred_thousand_calls_do_not_grow_memory():
         import resource, numpy as np, gpufilt
         def calls(first, last):
             for i in range(first, last):
-                image = np.ones((4 + i % 29, 4 + i % 31), "f4")
-                if i % 50: gpufilt.gaussian(image, 0.5 + i * 1e-5, mode="constant", cval=i)
+                n = i // 3  # A call is planned once, and then found in the cache.
+                image = np.ones((4 + n % 29, 4 + n % 31), "f4")
+                if i % 50: gpufilt.gaussian(image, 0.5 + n * 3e-5, mode="constant", cval=n)
                 else: gpufilt.percentile(image, i % 97, (1 + i % 7, 1 + i % 3))
             return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         print(-calls(0, 10_000) + calls(10_000, 100_000))

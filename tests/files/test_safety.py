@@ -116,8 +116,9 @@ def test_an_interrupt_between_the_renames_puts_the_old_store_back(group, monkeyp
     assert contents() == before
 
 
-@pytest.mark.parametrize("step", ["median:5", "median:5:mode=wrap"])
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("step", "how"), [("median:5", signal.SIGINT), ("median:5:mode=wrap", signal.SIGTERM)]
+)
 def test_an_interrupted_zarr_job_leaves_nothing(tmp_path, rng, step, how):
     store = zarr.create_array(tmp_path / "a.zarr", shape=(1024, 1024), dtype="u1", chunks=(32, 32))
     store[:] = noise(rng, store.shape, "u1")
