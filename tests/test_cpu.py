@@ -1,5 +1,6 @@
 """The cpu engine's own concerns: each algorithm, tiles, threads and instruction sets."""
 
+import itertools
 import tracemalloc
 from unittest import mock
 
@@ -117,13 +118,57 @@ def test_rows_that_span_several_strips(cpu, rng, width):
     assert_same(cpu.median(image, 15, mode="nearest"), cv2.medianBlur(image, 15))
 
 
-@pytest.mark.parametrize("channels", [1, 2, 3])
-def test_each_radius_that_has_loops_of_its_own(cpu, rng, channels):
-    image = noise(rng, (14, 301, channels), "f4")
-    for radius in range(1, 10):
-        options = {"radius": radius, "axes": (0, 1), "mode": "constant", "cval": 40}
-        expected = ndimage.gaussian_filter(image.astype(float), 3, **options)
-        assert_accurate(cpu.gaussian(image, 3, **options), expected, peak(image))
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+def test_each_radius_that_has_loops_of_its_own(cpu, rng, channels, dtype):
+    image = noise(rng, (14, 301, channels), dtype)
+    for radius in (*range(1, 10), 12, 17, 24, 33):
+        options = {"radius": radius, "axes": (0, 1), "mode": "constant", "cval": radius % 2 * 40}
+        expected = ndimage.gaussian_filter(image.astype(float), radius, **options)
+        assert_accurate(cpu.gaussian(image, radius, dtype="f4", **options), expected, peak(image))
+    for sigma in (0.25, 0.5, 0.75, 1, 1.5):
+        expected = ndimage.gaussian_filter(image.astype(float), sigma, axes=(0, 1))[::2, ::2]
+        half = cpu.gaussian_pyramid(image, 2, sigma=sigma, channel_axis=-1, dtype="f4")[1]
+        assert_accurate(half, expected, peak(image))
+
+
+def test_a_sum_does_not_depend_on_where_the_image_ends(cpu, rng):
+    image = noise(rng, (75, 420), "f4")
+    for sigma in (1, 4.3):
+        whole, part = (cpu.gaussian(x, sigma, mode="valid") for x in (image, image[:53, :99]))
+        assert_same(part, whole[: part.shape[0], : part.shape[1]])
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "f4", "f8"])
+def test_boxes_of_every_number_of_blocks(cpu, rng, dtype):
+    # A trend keeps the extremes of tall windows apart.
+    trend = np.abs(np.arange(190) - 80)[:, None] + rng.integers(0, 99, (190, 90))
+    image, modes = trend.astype(dtype), ["constant", "wrap", "mirror", "nearest"]
+    for height in (*range(1, 27), 32, 33, 64, 65, 72, 73, 80, 81, 150):
+        origin = int(rng.integers(-(height // 2), (height + 1) // 2))
+        options = {"size": (height, 3), "mode": modes[height % 4], "origin": (origin, 1)}
+        assert_same(cpu.maximum(image, **options), ndimage.maximum_filter(image, **options))
+        expected = ndimage.uniform_filter(image.astype(float), **options)
+        assert_accurate(cpu.mean(image, **options), expected, 255)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("mode", ["constant", "wrap", "mirror"])
+def test_the_ends_of_long_rows_under_three_by_three(cpu, rng, channels, mode):
+    for dtype, origin in itertools.product(["u1", "f4", "f8"], [-1, 0, 1]):
+        image = noise(rng, (6, 1100, channels), dtype)
+        options = {"mode": mode, "cval": 9, "origin": origin, "axes": (0, 1)}
+        assert_same(cpu.median(image, 3, **options), ndimage.median_filter(image, 3, **options))
+        expected = ndimage.correlate(
+            image.astype(float), np.outer([-1, 0, 1], [1, 2, 1]), **options
+        )
+        assert_accurate(cpu.sobel(image, 0, **options), expected, 8 * peak(image, 9))
+
+
+def test_the_angle_of_a_faint_slope_on_a_bright_ground(cpu, rng):
+    image = (1e6 + rng.random((9, 300))).astype("f4")
+    expected = np.arctan2(*(ndimage.sobel(image.astype(float), axis) for axis in (0, 1)))
+    assert_accurate(cpu.gradient_direction(image), expected, 0.1)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
@@ -151,6 +196,7 @@ CALLS = {
     "fourier": lambda gf, x: gf.correlate(x, np.arange(441.0).reshape(21, 21) % 7),
     "median": lambda gf, x: np.stack([gf.median(x, size) for size in (3, 4, 17)]),
     "erosion": lambda gf, x: gf.erode(gf.dilate(x, 9), footprint=masks.disk(3)),
+    "tall mean": lambda gf, x: gf.mean(x, (90, 3), dtype="f4"),
     "magnitude": lambda gf, x: gf.gradient_magnitude(x),
     "canny": lambda gf, x: gf.canny(x, 200, 700),
 }

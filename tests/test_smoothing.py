@@ -192,6 +192,18 @@ def test_geometric_mean(gf, rng, dtype):
     assert_accurate(gf.geometric_mean(image, 3, mode="constant", cval=5), expected, peak(image))
 
 
+@pytest.mark.parametrize("size", [3, 45])
+def test_a_geometric_mean_of_extreme_or_flat_values(gf, rng, size):
+    for scale in (1e-30, 1, 1e30):
+        image = (scale * rng.uniform(1, 9, (6, 50))).astype("f4")
+        expected = np.exp(ndimage.uniform_filter(np.log(image.astype(float)), size))
+        assert_accurate(gf.geometric_mean(image, size), expected, 9 * scale)
+    for dtype in ("u2", "f4"):
+        flat = np.repeat(rng.integers(0, 2**16, (300, 1, 1)), 4, 2).astype(dtype)
+        flat[0] = 2**16 - 1
+        assert_same(gf.geometric_mean(flat, size, axes=(1, 2)), flat)
+
+
 def test_a_geometric_mean_of_negative_values(gf):
     assert np.isnan(gf.geometric_mean(np.array([1.0, -1, 1, 1]), 3)).tolist() == [
         True,

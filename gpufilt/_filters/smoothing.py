@@ -226,15 +226,29 @@ def geometric_mean(
     """
     request = Request(image, shared, size, footprint)
     op = mean_primitive(request, size, footprint, may_round=False)
-    if request.mode == "constant":
-        logarithm = float(np.log(checks.real("cval", request.cval, 0)))
-        op = op._replace(window=op.window._replace(cval=logarithm))
     values, default = request.image, dtypes.smoothed(request.dtype)
-    if request.dtype.kind in "if" and request.result_dtype(default).kind != "f":
+    result = request.result_dtype(default)
+    if request.dtype.kind in "if" and result.kind != "f":
         values = ops.guarded(
             values, values < 0, "image must not hold negative values for a geometric mean"
         )
-    real = request.working_dtype if request.dtype.itemsize == 1 else dtypes.FLOAT64
+    # As shares of white, the brighter of 16-bit values have small logarithms, and so small errors.
+    white = 2**16 if request.dtype == result == np.uint16 else 1
+    if request.mode == "constant":
+        logarithm = float(np.log(checks.real("cval", request.cval, 0) / white))
+        op = op._replace(window=op.window._replace(cval=logarithm))
+    if white > 1:
+        level = ops.apply(op, ops.log(values.astype(np.float32) * (1 / white)))
+        return request.finish(ops.exp(level) * white, default, op.window)
+    if request.dtype.itemsize == 1:
+        level = ops.apply(op, ops.log(ops.convert(values, request.working_dtype)))
+        return request.finish(ops.exp(level), default, op.window)
+    # Other logarithms may be large beside their differences, so they are summed in float64.
+    values = ops.convert(
+        values, request.working_dtype if isinstance(op, BoxMean) else dtypes.FLOAT64
+    )
+    logarithms = ops.log(values)
+    level = ops.apply(op._replace(precise=True) if isinstance(op, BoxMean) else op, logarithms)
     return request.finish(
-        ops.exp(ops.apply(op, ops.log(ops.convert(values, real)))), default, op.window
+        ops.where(level == logarithms, values, ops.exp(level)), default, op.window
     )

@@ -13,7 +13,7 @@ constexpr int kSumLanes = kLanes<u32>;
 template <class Stored> void slide(const Stored* entering, const Stored* leaving, u32* sums, i64 length, Ahead ahead) {
     i64 x = 0;
     for (; x + 4 * kSumLanes <= length; x += 4 * kSumLanes) {
-        ahead.fetch<4 * kSumLanes>(x);
+        ahead.fetch<u32, 2>(x);
         unrolled<4>([&](int v) INLINED {
             const i64 at = x + v * kSumLanes;
             store(sums + at, load(sums + at) + Vec<u32>(load_widened(entering + at) - load_widened(leaving + at)));
@@ -95,15 +95,10 @@ template <class Stored, class T> void filter_tile(const Frame& frame, const Tile
         const i64 height = shrink ? frame.y.inside(tile.y + y) : size;
         T* const out = writer.line(y);
         average(before, after, T(height * frame.x.size), offset, out, writer.length);
-        const auto redo_if_shrunk = [&](i64 x) {
-            const i64 width = frame.x.inside(tile.x + x);
-            for (i64 at = x * channels; width < frame.x.size && at < (x + 1) * channels; ++at)
+        for_shrunk_windows(frame, tile.x, tile.pixels, [&](i64 x, i64 width) {
+            for (i64 at = x * channels; at < (x + 1) * channels; ++at)
                 out[at] = T(after[at] - before[at]) / T(height * width) + offset;
-            return width < frame.x.size;
-        };
-        i64 begin = 0, end = tile.pixels;
-        while (shrink && begin < end && redo_if_shrunk(begin)) ++begin;
-        while (shrink && begin < end && redo_if_shrunk(end - 1)) --end;
+        });
         writer.commit(y);
     }
 }

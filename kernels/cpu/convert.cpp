@@ -136,6 +136,23 @@ template <class Real, class Stored> void store_real(const Real* __restrict from,
     for (; i < count; ++i) to[i] = from_real<Stored>(from[i]);
 }
 
+template <class Short, class Stored> bool load_byte(const char* bytes, Short* __restrict to, i64 count, Short) {
+    const Stored* __restrict from = reinterpret_cast<const Stored*>(bytes);
+    for (i64 i = 0; i < count; ++i) to[i] = to_real<Short>(from[i]);
+    return false;
+}
+
+template <class Stored> void store_short(const i16* __restrict from, char* bytes, i64 count) {
+    Stored* __restrict to = reinterpret_cast<Stored*>(bytes);
+    for (i64 i = 0; i < count; ++i) {
+        if constexpr (std::is_integral_v<Stored> && sizeof(Stored) == 1)
+            to[i] = Stored(lesser<i16>(greater<i16>(from[i], kLowest<Stored>), kHighest<Stored>));
+        else if constexpr (std::is_integral_v<Stored>)
+            to[i] = Stored(std::is_signed_v<Stored> ? from[i] : greater<i16>(from[i], 0));
+        else to[i] = from_real<Stored>(float(from[i]));
+    }
+}
+
 template <class Stored> constexpr bool kIsFloat = std::is_floating_point_v<Stored> || std::is_same_v<Stored, Half>;
 
 // Stored bits to key and back. Negative floats have their magnitude reversed; the top bit flips
@@ -187,7 +204,8 @@ template <class Key, class Stored> void store_keys(const Key* __restrict from, c
 template <class T> Loader<T> loader_for(Type type) {
     return with_stored_type(type, [](auto stored) -> Loader<T> {
         if constexpr (std::is_floating_point_v<T>) return load_real<T, decltype(stored)>;
-        else if constexpr (sizeof(stored) == sizeof(T)) return load_keys<T, decltype(stored)>;
+        else if constexpr (sizeof(T) == 2 && sizeof(stored) == 1) return load_byte<T, decltype(stored)>;
+        else if constexpr (sizeof(stored) == sizeof(T) && !kIsArithmetic<T>) return load_keys<T, decltype(stored)>;
         else return nullptr;
     });
 }
@@ -195,6 +213,7 @@ template <class T> Loader<T> loader_for(Type type) {
 template <class T> Storer<T> storer_for(Type type) {
     return with_stored_type(type, [](auto stored) -> Storer<T> {
         if constexpr (std::is_floating_point_v<T>) return store_real<T, decltype(stored)>;
+        else if constexpr (kIsArithmetic<T>) return store_short<decltype(stored)>;
         else if constexpr (sizeof(stored) == sizeof(T)) return store_keys<T, decltype(stored)>;
         else return nullptr;
     });

@@ -1,7 +1,7 @@
 // Conversion between stored types and the few types that kernels compute in.
 //
-// Arithmetic uses float or double. Ranks use keys: integers of the stored width that sort as
-// the values do, so that they are exact for every type and need no floating-point comparison.
+// Arithmetic uses float or double, or 16 bits for bytes. Ranks use keys: integers of the stored width
+// that sort as the values do, so that they are exact for every type and need no floating-point comparison.
 #pragma once
 
 #include "frame.hpp"
@@ -9,7 +9,7 @@
 namespace gpufilt {
 
 #define FOR_EACH_KEY_TYPE(X) X(u8) X(u16) X(i32) X(i64)
-#define FOR_EACH_WORKING_TYPE(X) X(float) X(double) FOR_EACH_KEY_TYPE(X)
+#define FOR_EACH_WORKING_TYPE(X) X(float) X(double) X(i16) FOR_EACH_KEY_TYPE(X)
 
 // A key loader returns whether it met a NaN, which takes the key `nan`.
 template <class T> using Loader = bool (*)(const char* from, T* to, i64 count, T nan);
@@ -24,6 +24,7 @@ template <class T> constexpr bool is_stored_as(Type type) {
     if (std::is_same_v<T, double>) return type == Type::f64;
     if (std::is_same_v<T, u8>) return type == Type::u8 || type == Type::boolean;
     if (std::is_same_v<T, u16>) return type == Type::u16;
+    if (std::is_same_v<T, i16>) return type == Type::i16;
     return type == (std::is_same_v<T, i32> ? Type::i32 : Type::i64);
 }
 
@@ -40,6 +41,19 @@ template <class F> auto with_key_type(Type type, F&& body) {
         case 4: return body(i32{});
         default: return body(i64{});
     }
+}
+
+template <class T> constexpr bool kIsArithmetic = std::is_floating_point_v<T> || std::is_same_v<T, i16>;
+
+// Calls body(Stored) if `load_as<T>` can take the type where it lies, and body(T) if not.
+template <class T, class F> auto with_loaded_type(Type type, F&& body) {
+    if constexpr (std::is_same_v<T, float> || sizeof(T) == 2)
+        if (type == Type::u8) return body(u8{});
+    if constexpr (std::is_same_v<T, float>)
+        if (type == Type::u16) return body(u16{});
+    if constexpr (std::is_same_v<T, double>)
+        if (type == Type::f32) return body(float{});
+    return body(T{});
 }
 
 template <class F> auto with_real_type(bool precise, F&& body) { return precise ? body(double{}) : body(float{}); }

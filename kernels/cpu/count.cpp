@@ -21,7 +21,7 @@ void direct_pixel_rank(const Frame& frame, const u8* footprint, double scale) {
                       const Writer<double> writer(frame, tile, count);
                       Rows<Key> scratch(2, writer.length);
                       Key* __restrict larger = scratch[0], * __restrict largest = scratch[1];
-                      std::vector<const Key*> rows(count);
+                      std::vector<const void*> rows(count);
                       for (i64 y = 0; y < tile.rows; ++y) {
                           ring.advance(y, frame.y.size);
                           for (i64 i = 0; i < count; ++i) rows[i] = ring.at(offsets[i], channels);
@@ -29,9 +29,10 @@ void direct_pixel_rank(const Frame& frame, const u8* footprint, double scale) {
                           for_blocks<vectors * lanes>(writer.length, [&](i64 x) INLINED {
                               Vec<Key> own[vectors], counts[vectors] = {};
                               unrolled<vectors>([&](int v) INLINED { own[v] = load(pixels + x + v * lanes); });
-                              for (const Key* row : rows)
+                              for (const void* row : rows)
                                   unrolled<vectors>([&](int v) INLINED {
-                                      counts[v] -= Vec<Key>(load(row + x + v * lanes) > own[v]);
+                                      counts[v] -=
+                                          Vec<Key>(load(static_cast<const Key*>(row) + x + v * lanes) > own[v]);
                                   });
                               unrolled<vectors>([&](int v) INLINED { store(larger + x + v * lanes, counts[v]); });
                           });
@@ -39,7 +40,7 @@ void direct_pixel_rank(const Frame& frame, const u8* footprint, double scale) {
                           for (i64 x = 0; x < writer.length; ++x)
                               out[x] = double(i32(count) - i32(larger[x])) * scale / double(count);
                           if (ring.reader.saw_nan) {
-                              reduce_rows<Max>(rows.data(), count, largest, writer.length);
+                              reduce_rows<Max, Key>(rows.data(), count, largest, writer.length);
                               for (i64 x = 0; x < writer.length; ++x)
                                   if (greater(largest[x], pixels[x]) == kHighest<Key>) out[x] = NAN;
                           }

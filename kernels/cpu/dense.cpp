@@ -30,16 +30,20 @@ template <class T> void DenseFilter<T>::filter_stacked(const Tile& tile) const {
     Ring<T> ring(frame_, tile, depth);
     const Writer<T> writer(frame_, tile, taps_.count(), kRowsAtOnce);
     Rows<T> beyond(1, writer.length);
+    std::vector<const void*> rows(depth);
+    std::vector<Column<T>> columns;
+    for (i64 x = 0; x < frame_.x.size; ++x)
+        columns.push_back({rows.data(), x * frame_.channels, &by_column_[x * frame_.y.size], frame_.y.size});
     for (i64 y = 0; y < tile.rows; y += kRowsAtOnce) {
         ring.advance(y, depth);
+        std::copy_n(ring.rows(), depth, rows.data());
         T* out[kRowsAtOnce];
         Ahead ahead[kRowsAtOnce];
         for (int r = 0; r < kRowsAtOnce; ++r) {
             out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0];
             ahead[r] = ring.reader.ahead(y + depth + r);
         }
-        stacked_sums<T>(ring.rows(), by_column_.data(), frame_.y.size, frame_.x.size, frame_.channels, offset_, out,
-                        writer.length, ahead);
+        stacked_sums<T, T>(columns.data(), frame_.x.size, offset_, out, writer.length, ahead);
         for (i64 row = y; row < std::min(y + kRowsAtOnce, tile.rows); ++row) writer.commit(row);
     }
 }
@@ -48,15 +52,15 @@ template <class T> void DenseFilter<T>::filter_listed(const Tile& tile) const {
     Ring<T> ring(frame_, tile, frame_.y.size);
     const Writer<T> writer(frame_, tile, 1);
     Rows<T> scratch(1, writer.length);
-    const T* rows[kTapsPerSum];
+    const void* rows[kTapsPerSum];
     for (i64 y = 0; y < tile.rows; ++y) {
         ring.advance(y, frame_.y.size);
         T* __restrict out = writer.line(y), * __restrict part = scratch[0];
         for (i64 first = 0; first == 0 || first < taps_.count(); first += kTapsPerSum) {
             const i64 count = std::min(kTapsPerSum, taps_.count() - first);
             for (i64 i = 0; i < count; ++i) rows[i] = ring.at(offsets_[first + i], frame_.channels);
-            weighted_sum(rows, taps_.weights.data() + first, count, first ? T(0) : offset_, first ? part : out,
-                         writer.length, first ? Ahead{} : ring.reader.ahead(y + frame_.y.size));
+            weighted_sum<T>(rows, taps_.weights.data() + first, count, first ? T(0) : offset_, first ? part : out,
+                            writer.length, first ? Ahead{} : ring.reader.ahead(y + frame_.y.size));
             if (first)
                 for (i64 x = 0; x < writer.length; ++x) out[x] += part[x];
             checkpoint(count * writer.length);

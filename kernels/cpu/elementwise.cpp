@@ -21,6 +21,27 @@ template <class Op, class T> void binary(void* to, const void* first, const void
     for (i64 i = 0; i < count; ++i) out[i] = Op::of(a[i], b[i]);
 }
 
+template <class Op, class T> void by_batches(void* to, const void* first, const void* second, const void*, i64 count) {
+    constexpr int block = kBatch * kLanes<T>;
+    const T *a = static_cast<const T*>(first), *b = static_cast<const T*>(second);
+    T* const out = static_cast<T*>(to);
+    const bool is_short = count < block;
+    T copies[3][block];
+    if (is_short) {
+        std::fill(std::copy_n(a, count, copies[0]), std::end(copies[0]), T(1));
+        std::fill(std::copy_n(b, count, copies[1]), std::end(copies[1]), T(1));
+        a = copies[0], b = copies[1];
+    }
+    T* const results = is_short ? copies[2] : out;
+    for_blocks<block>(count, [&](i64 x) INLINED {
+        const auto from = [x](const T* row)
+                              INLINED { return each<T>([&](int v) INLINED { return load(row + x + v * kLanes<T>); }); };
+        const Batch<T> batch = Op::template of<T>(from(a), from(b));
+        unrolled<kBatch>([&](int v) INLINED { store(results + x + v * kLanes<T>, batch[v]); });
+    });
+    if (is_short) std::copy_n(results, count, out);
+}
+
 template <class T> void select(void* to, const void* tests, const void* first, const void* second, i64 count) {
     T* __restrict out = static_cast<T*>(to);
     const u8* __restrict test = static_cast<const u8*>(tests);
@@ -88,6 +109,14 @@ template <class To, class T> ALWAYS_INLINE To truncated(T a) {
         template <class T> static ALWAYS_INLINE auto of(T a, T b) { return expression; } \
         template <class T> static constexpr Pointer loop = binary<Name, T>;              \
     };
+#define BATCH_BINARY(Name, expression)                                                                               \
+    struct Name {                                                                                                    \
+        template <class T> static ALWAYS_INLINE Batch<T> of(const Batch<T>& a, [[maybe_unused]] const Batch<T>& b) { \
+            return expression;                                                                                       \
+        }                                                                                                            \
+        template <class T> static constexpr Pointer loop = by_batches<Name, T>;                                      \
+    };
+#define BATCH_UNARY(Name, expression) BATCH_BINARY(Name, expression)
 
 // X(NumPy's name, arity, expression), by the types that each has a loop for.
 #define FOR_EACH_SIGNLESS(X)                                \
@@ -111,18 +140,36 @@ template <class To, class T> ALWAYS_INLINE To truncated(T a) {
     X(bitwise_or, BINARY, T(a | b))  \
     X(bitwise_xor, BINARY, T(a ^ b)) \
     X(left_shift, BINARY, T(is_short_shift(b) ? Wrapping<T>(a) << b : 0))
-#define FOR_EACH_REAL(X)                                                                                               \
-    X(divide, BINARY, a / b)                                                                                           \
-    X(hypot, BINARY, length(a, b))                                                                                     \
-    X(arctan2, BINARY, angle(a, b)) X(copysign, BINARY, std::copysign(a, b)) X(exp, UNARY, exponential(a))             \
-        X(log, UNARY, logarithm(a)) X(sqrt, UNARY, std::sqrt(a)) X(floor, UNARY, std::floor(a))                        \
-            X(ceil, UNARY, std::ceil(a)) X(trunc, UNARY, std::trunc(a)) X(rint, UNARY, std::rint(a))                   \
-                X(expm1, UNARY, std::expm1(a)) X(log1p, UNARY, std::log1p(a)) X(log2, UNARY, std::log2(a))             \
-                    X(log10, UNARY, std::log10(a)) X(sin, UNARY, std::sin(a)) X(cos, UNARY, std::cos(a))               \
-                        X(tan, UNARY, std::tan(a)) X(arcsin, UNARY, std::asin(a)) X(arccos, UNARY, std::acos(a))       \
-                            X(arctan, UNARY, angle(a, T(1))) X(sinh, UNARY, std::sinh(a)) X(cosh, UNARY, std::cosh(a)) \
-                                X(tanh, UNARY, std::tanh(a)) X(arcsinh, UNARY, std::asinh(a))                          \
-                                    X(arccosh, UNARY, std::acosh(a)) X(arctanh, UNARY, std::atanh(a))
+// clang-format off
+#define FOR_EACH_REAL(X) \
+    X(divide, BINARY, a / b) \
+    X(hypot, BATCH_BINARY, length<T>(a, b)) \
+    X(arctan2, BATCH_BINARY, angle<T>(a, b)) \
+    X(copysign, BINARY, std::copysign(a, b)) \
+    X(exp, BATCH_UNARY, exponential<T>(a)) \
+    X(log, BATCH_UNARY, logarithm<T>(a)) \
+    X(sqrt, UNARY, std::sqrt(a)) \
+    X(floor, UNARY, std::floor(a)) \
+    X(ceil, UNARY, std::ceil(a)) \
+    X(trunc, UNARY, std::trunc(a)) \
+    X(rint, UNARY, std::rint(a)) \
+    X(expm1, UNARY, std::expm1(a)) \
+    X(log1p, UNARY, std::log1p(a)) \
+    X(log2, UNARY, std::log2(a)) \
+    X(log10, UNARY, std::log10(a)) \
+    X(sin, UNARY, std::sin(a)) \
+    X(cos, UNARY, std::cos(a)) \
+    X(tan, UNARY, std::tan(a)) \
+    X(arcsin, UNARY, std::asin(a)) \
+    X(arccos, UNARY, std::acos(a)) \
+    X(arctan, BATCH_UNARY, angle<T>(a, each<T>([](int) { return splat(T(1)); }))) \
+    X(sinh, UNARY, std::sinh(a)) \
+    X(cosh, UNARY, std::cosh(a)) \
+    X(tanh, UNARY, std::tanh(a)) \
+    X(arcsinh, UNARY, std::asinh(a)) \
+    X(arccosh, UNARY, std::acosh(a)) \
+    X(arctanh, UNARY, std::atanh(a))
+// clang-format on
 
 #define DEFINE(name, ARITY, expression) ARITY(Op_##name, expression)
 FOR_EACH_SIGNLESS(DEFINE)
@@ -150,7 +197,7 @@ template <class F> Pointer with_integer(Type type, F&& body) {
 
 template <class F> Pointer with_real(Type type, F&& body) { return type == Type::f32 ? body(float{}) : body(double{}); }
 
-constexpr int kUNARY = 1, kBINARY = 2;
+constexpr int kUNARY = 1, kBINARY = 2, kBATCH_UNARY = 1, kBATCH_BINARY = 2;
 
 // `type` is every operand's.
 Pointer arithmetic_loop(const std::string& name, std::size_t arity, Type type) {

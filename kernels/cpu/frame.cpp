@@ -1,9 +1,18 @@
 #include "frame.hpp"
 
+#include <unistd.h>
+
 namespace gpufilt {
 namespace {
 
-constexpr i64 kStripBytes = 224 << 10;
+i64 second_level_cache_bytes() {
+#if defined(_SC_LEVEL2_CACHE_SIZE)
+    if (const long bytes = sysconf(_SC_LEVEL2_CACHE_SIZE); bytes > 0) return std::clamp<i64>(bytes, 512 << 10, 1 << 20);
+#endif
+    return 512 << 10;
+}
+
+const i64 kStripBytes = second_level_cache_bytes() * 7 / 16;
 constexpr i64 kLongestRowBytes = 16 << 10;
 constexpr i64 kOperationsPerTask = 1 << 19;  // Less is not worth waking a thread for.
 constexpr i64 kTasksPerThread = 8;

@@ -41,6 +41,7 @@ struct Frame {
     double fill;    // Outside the image, for arithmetic.
     u64 fill_bits;  // The same in the input's own type, for ranks.
     Threads threads;
+    bool is_cached;  // The input was written a moment ago, so nothing needs fetching.
 
     i64 out_planes() const;
     char* out_plane(i64 plane) const;
@@ -69,6 +70,20 @@ inline i64 source_index(i64 i, i64 length, Border border) {
         case Border::wrap: return cycle(length);
         default: return -1;
     }
+}
+
+// Calls redo(x, the window's width inside the image) for the outputs at either end of a row, from
+// `first` on, whose windows `shrink` cuts short.
+template <class F> void for_shrunk_windows(const Frame& frame, i64 first, i64 pixels, F&& redo) {
+    if (frame.border != Border::shrink) return;
+    const auto is_redone = [&](i64 x) {
+        const i64 width = frame.x.inside(first + x);
+        if (width < frame.x.size) redo(x, width);
+        return width < frame.x.size;
+    };
+    i64 begin = 0, end = pixels;
+    while (begin < end && is_redone(begin)) ++begin;
+    while (begin < end && is_redone(end - 1)) --end;
 }
 
 // The input plane behind each plane of the window; null where it is outside.

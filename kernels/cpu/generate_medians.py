@@ -29,11 +29,13 @@ def median_struct(columns: int, length: int) -> str:
         networks["sorting"](length),
         [f"in({i})" for i in range(length)],
         [f"out[{i}]" for i in range(length)],
+        has_other=True,
     )
     select = networks["as_source"](
         networks["selection"](columns, length, columns * length // 2, thorough=length <= 7),
         [f"in({x}, {i})" for x in range(columns) for i in range(length)],
         ["out"],
+        has_other=True,
     )
     head = "template <class Key, class In> static ALWAYS_INLINE void"
     return (

@@ -83,6 +83,28 @@ template <class T, class V> ALWAYS_INLINE Vec<T> as_reals(V values) {
         return __builtin_convertvector(values, Vec<T>);
 }
 
+// A vector of T, from values that may be stored in a narrower type.
+template <class T, class Stored> ALWAYS_INLINE Vec<T> load_as(const void* row, i64 x) {
+    const Stored* const from = static_cast<const Stored*>(row) + x;
+    using Packed = typename VectorOf<Stored, kLanes<T> * sizeof(Stored)>::unaligned;
+    if constexpr (std::is_same_v<Stored, T>) return load(from);
+    else if constexpr (std::is_same_v<T, float>) return as_reals<T>(load_widened(from));
+    else if constexpr (std::is_same_v<T, double>)
+        return as_reals<T>(Vec<Stored, sizeof(Packed)>(*reinterpret_cast<const Packed*>(from)));
+    else {
+        static_assert(sizeof(T) == 2 && std::is_same_v<Stored, u8>);
+#if defined(__AVX512F__)
+        return Vec<T>(_mm512_maskz_cvtepu8_epi16(~0u, _mm256_loadu_si256((const __m256i*)from)));
+#elif defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
+        return Vec<T>(_mm256_cvtepu8_epi16(_mm_loadu_si128((const __m128i*)from)));
+#elif defined(__SSE2__) && GPUFILT_VECTOR_BYTES == 16
+        return Vec<T>(_mm_unpacklo_epi8(_mm_loadl_epi64((const __m128i*)from), __m128i{}));
+#else
+        return __builtin_convertvector(Vec<u8, sizeof(Packed)>(*reinterpret_cast<const Packed*>(from)), Vec<T>);
+#endif
+    }
+}
+
 template <class T> ALWAYS_INLINE Vec<T> square_root(Vec<T> value) {
     for (int i = 0; i < kLanes<T>; ++i) value[i] = std::sqrt(value[i]);
     return value;

@@ -5,7 +5,7 @@
 
 #include "kernels.hpp"
 #include "reduce.hpp"
-#include "rows.hpp"
+#include "threes.hpp"
 
 namespace gpufilt {
 namespace {
@@ -48,7 +48,7 @@ template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
     void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead ahead) override {
         const Key* const from = sorted[0];
         for_blocks<kLanes<Key>>(length, [&](i64 x) INLINED {
-            ahead.fetch<1>(x);
+            ahead.fetch<Key, 1>(x);
             const Key* columns[Columns];
             unrolled<Columns>([&](int column) INLINED {
                 columns[column] = from + x + column * channels;
@@ -123,36 +123,43 @@ private:
     std::vector<Key*> slots_;
 };
 
-// The 3 x 3 median sorts rows instead, a few outputs deep: sorted rows fit in registers, and
-// so are never stored.
-template <class Key> void median_of_nine(const Frame& frame, const Tile& tile) {
-    constexpr int depth = 4;
-    Ring<Key> ring(frame, tile, depth + 2);
-    const i64 channels = frame.channels;
-    for_groups_of_rows<depth>(frame, tile, ring, [&](const auto& rows, const auto& out, const auto& ahead) INLINED {
-        for_blocks<kCacheLine / sizeof(Key)>(tile.pixels * channels, [&](i64 first) INLINED {
-            for (const Ahead row : ahead)
-                __builtin_prefetch(reinterpret_cast<const char*>(row.row + first * sizeof(Key)), 0, 2);
-#pragma GCC unroll 1
-            for (i64 x = first; x < first + i64(kCacheLine / sizeof(Key)); x += kLanes<Key>) {
-                Vec<Key> sorted[depth + 2][3], median;
-                unrolled<depth + 2>([&](auto r) INLINED {
-                    Median<3, 3>::sort([&](int i) INLINED { return load(rows[r] + x + i * channels); }, sorted[r]);
-                    if constexpr (r >= 2) {
-                        Median<3, 3>::select([&](int line, int i) INLINED { return sorted[r - 2 + line][i]; }, median);
-                        store(out[r - 2] + x, median);
-                    }
-                });
-            }
+// The 3 x 3 median sorts rows instead, which fit in registers and so are never stored. It is the median of
+// the greatest of their least values, the median of their middle ones and the least of their greatest.
+template <class Key> void median_of_nine(const Threes<Key>& given, i64 channels) {
+    using V = Vec<Key>;
+    const Threes<Key> band = given;
+    const auto median = [](V low, V high, V third) INLINED { return greater(low, lesser(high, third)); };
+    for_blocks<kLanes<Key>>(band.length, [&](i64 x) INLINED {
+        V sorted[kThreesHeight + 2][3];
+        const auto sort = [&](int r) INLINED {
+            Median<3, 3>::sort([&](int i) INLINED { return in_register(load(band.rows[r] + x + i * channels)); },
+                               sorted[r]);
+        };
+        sort(0), sort(1);
+        unrolled<kThreesHeight / 2>([&](int pair) INLINED {
+            sort(2 * pair + 2), sort(2 * pair + 3);
+            // Two outputs have these two rows in common.
+            const V *const upper = sorted[2 * pair + 1], *const lower = sorted[2 * pair + 2];
+            const V lows = greater(upper[0], lower[0]), highs = lesser(upper[2], lower[2]);
+            const V low_middle = lesser(upper[1], lower[1]), high_middle = other(upper[1], lower[1], low_middle);
+            unrolled<2>([&](int r) INLINED {
+                const V* const own = sorted[2 * pair + 3 * r];
+                const V a = greater(lows, own[0]), b = lesser(highs, own[2]), least = lesser(a, b);
+                store(band.out[2 * pair + r] + x,
+                      median(least, other(a, b, least), median(low_middle, high_middle, own[1])));
+            });
         });
-        if (ring.reader.saw_nan) throw MetNan{};
     });
 }
 
-// False if there is a NaN, which only `filter` deals with.
+// Throws at a NaN, which only `filter` deals with.
 template <class Key> void medians_of_nine(const Frame& frame, void (*after_tile)() = [] {}) {
-    for_tiles(frame, {divide_up(4 * kStripBytes, frame.channels * i64(sizeof(Key))), 4, 4 * i64(sizeof(Key))},
-              [&](const Tile& tile) { median_of_nine<Key>(frame, tile), after_tile(); });
+    const auto kernel = [&](const Threes<Key>& band) { median_of_nine(band, frame.channels); };
+    for_tiles(frame, {strip_pixels(frame, 16, sizeof(Key)), kThreesHeight, 6 * i64(sizeof(Key))},
+              [&](const Tile& tile) {
+                  if (!filter_threes<Key>(frame, tile, kernel)) throw MetNan{};
+                  after_tile();
+              });
 }
 
 template <class Key> bool try_median_of_nine(const Frame& frame) try {
@@ -178,7 +185,8 @@ template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& 
         const auto network = make_network(i64(line.size()));
         Rows<Key> sorted(shared ? line.size() : 0, network->sorted_length(ring.reader.length())),
             largest(is_float(frame.in_type), writer.length);
-        std::vector<const Key*> rows(footprint.size());
+        std::vector<const Key*> rows(line.size());
+        std::vector<const void*> window(footprint.size());
         for (i64 y = 0; y < tile.rows; ++y) {
             ring.advance(y, frame.y.size);
             Key* out = writer.line(y);
@@ -193,8 +201,8 @@ template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& 
             }
             // Floats become keys as they are read, so a ring that has seen a NaN holds whole rows.
             if (ring.reader.saw_nan) {
-                for (std::size_t i = 0; i < footprint.size(); ++i) rows[i] = ring.at(footprint[i], channels);
-                reduce_rows<Max>(rows.data(), i64(rows.size()), largest[0], writer.length);
+                for (std::size_t i = 0; i < footprint.size(); ++i) window[i] = ring.at(footprint[i], channels);
+                reduce_rows<Max, Key>(window.data(), i64(window.size()), largest[0], writer.length);
                 const Key* __restrict top = largest[0];
                 for (i64 x = 0; x < writer.length; ++x) out[x] = top[x] == kHighest<Key> ? top[x] : out[x];
             }

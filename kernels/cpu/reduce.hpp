@@ -15,12 +15,13 @@ struct Max {
     template <class V> static ALWAYS_INLINE V apply(V a, V b) { return greater(a, b); }
 };
 
-// `out` is none of the rows.
-template <class Op, class T> void reduce_rows(const T* const* rows, i64 count, T* out, i64 length, Ahead ahead = {});
+// Of rows whose type is `Stored`. `out` is none of them, unless `length` is a multiple of two vectors.
+template <class Op, class Stored, class T>
+void reduce_rows(const void* const* rows, i64 count, T* out, i64 length, Ahead ahead = {});
 
 // Their sum, over `divisor`, plus `offset`.
 template <class T>
-void average_rows(const T* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead);
+void average_rows(const void* const* rows, i64 count, T divisor, T offset, T* out, i64 length, Ahead ahead);
 
 // `out` is neither `a` nor `b`.
 template <class Op, class T> ALWAYS_INLINE void reduce_pair(const T* a, const T* b, T* out, i64 length) {

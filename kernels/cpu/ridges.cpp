@@ -24,9 +24,10 @@ template <class T> void find_ridges(const Frame& frame, const Tile& tile, const 
     for (i64 next = top; next <= tile.y + tile.rows; ++next) {
         if (next < bottom) {
             T* __restrict dy = slopes[next % 2], * __restrict dx = slopes[2 + next % 2], * __restrict out = strength(next);
-            gradient.advance(next - top);
-            gradient.filter_across(0, T(0), dy);
-            gradient.filter_across(1, T(0), dx);
+            const i64 row = (next - top) % kRowsAtOnce;
+            if (row == 0) gradient.filter_down(next - top);
+            gradient.filter_across(0, row, T(0), dy);
+            gradient.filter_across(1, row, T(0), dx);
             if (euclidean)
                 for (i64 x = 0; x < length; ++x) out[x] = dy[x] * dy[x] + dx[x] * dx[x];
             else

@@ -2,24 +2,35 @@
 
 namespace gpufilt {
 
-template <class T> Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan)
-    : frame_(frame), load_(loader_for<T>(frame.in_type)), nan_(nan), planes_(source_planes(frame, tile.plane)),
-      top_(frame.y.first_input(tile.y)), left_(frame.x.first_input(tile.x)), pixels_(frame.x.span(tile.pixels)),
-      begin_(std::clamp<i64>(-left_, 0, pixels_)), end_(std::clamp<i64>(frame.x.length - left_, begin_, pixels_)) {
-    if constexpr (std::is_floating_point_v<T>) fill_ = T(frame.fill);
-    else saw_nan = load_(reinterpret_cast<const char*>(&frame.fill_bits), &fill_, 1, nan);
-    const i64 channels = frame.channels;
-    for (i64 x = begin_ ? 0 : end_; x < pixels_; x = x + 1 == begin_ ? end_ : x + 1) {
-        const i64 source = source_index(left_ + x, frame.x.length, frame.border), at = source - left_;
+Margins::Margins(const Frame& frame, i64 x, i64 outputs)
+    : channels(frame.channels), left(frame.x.first_input(x)), pixels(frame.x.span(outputs)),
+      begin(std::clamp<i64>(-left, 0, pixels)), end(std::clamp<i64>(frame.x.length - left, begin, pixels)),
+      are_filled(frame.border >= Border::constant && end - begin < pixels) {
+    if (are_filled) return;
+    copied.reserve((pixels - end + begin) * channels);
+    for (i64 to = begin ? 0 : end; to < pixels; to = to + 1 == begin ? end : to + 1) {
+        const i64 source = source_index(left + to, frame.x.length, frame.border), at = source - left;
         for (i64 c = 0; c < channels; ++c) {
-            if (source < 0) filled_.push_back(x * channels + c);
-            else if (at >= begin_ && at < end_) copied_.push_back({x * channels + c, at * channels + c});
-            else fetched_.push_back({x * channels + c, source * channels + c});
+            if (at >= begin && at < end) copied.push_back({to * channels + c, at * channels + c});
+            else fetched.push_back({to * channels + c, source * channels + c});
         }
     }
-    reads_in_place_ =
-        is_read_as<T>(frame.in_type) && fetched_.empty() && (end_ - begin_) * channels * i64(sizeof(T)) >= kSlackBytes;
 }
+
+template <class T> T fill_of(const Frame& frame, T nan, bool* is_nan) {
+    if constexpr (kIsArithmetic<T>) return T(frame.fill);
+    T key;
+    const bool found = loader_for<T>(frame.in_type)(reinterpret_cast<const char*>(&frame.fill_bits), &key, 1, nan);
+    if (is_nan) *is_nan = found;
+    return key;
+}
+
+template <class T> Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan)
+    : frame_(frame), load_(loader_for<T>(frame.in_type)), nan_(nan), fill_(fill_of(frame, nan, &saw_nan)),
+      planes_(source_planes(frame, tile.plane)), top_(frame.y.first_input(tile.y)),
+      margins_(frame, tile.x, tile.pixels),
+      reads_in_place_(is_read_as<T>(frame.in_type) && margins_.fetched.empty() &&
+                      (margins_.end - margins_.begin) * frame.channels * i64(sizeof(T)) >= kSlackBytes) {}
 
 template <class T> Reader<T>::~Reader() = default;
 
@@ -35,22 +46,21 @@ template <class T> void Reader<T>::read(i64 plane, i64 row, T* to) {
         return;
     }
     const i64 channels = frame_.channels, bytes = size_of(frame_.in_type);
-    if (end_ > begin_)
-        saw_nan |=
-            load_(from + (left_ + begin_) * channels * bytes, to + begin_ * channels, (end_ - begin_) * channels, nan_);
-    for (const auto [at, source] : fetched_) saw_nan |= load_(from + source * bytes, to + at, 1, nan_);
-    apply_border(to, fill_);
+    const i64 begin = margins_.begin * channels, count = margins_.end * channels - begin;
+    if (count) saw_nan |= load_(from + (margins_.left * channels + begin) * bytes, to + begin, count, nan_);
+    for (const auto [at, source] : margins_.fetched) saw_nan |= load_(from + source * bytes, to + at, 1, nan_);
+    margins_.apply(to, fill_);
 }
 
 template <class T> Ahead Reader<T>::ahead(i64 row, i64 plane) const {
-    const char* const from = source_row(plane, row);
-    const int bytes = size_of(frame_.in_type);
-    return {std::uintptr_t(from) + (left_ + begin_) * frame_.channels * bytes, from ? bytes : 0};
+    const char* const from = frame_.is_cached ? nullptr : source_row(plane, row);
+    const i64 bytes = size_of(frame_.in_type), first = (margins_.left + margins_.begin) * frame_.channels;
+    return Ahead::of(from && margins_.end > margins_.begin ? from + first * bytes : nullptr, bytes);
 }
 
 template <class T> const T* Reader<T>::view(i64 plane, i64 row, T* spare) {
     if (const char* from = reads_in_place_ ? source_row(plane, row) : nullptr)
-        return reinterpret_cast<const T*>(from) + (left_ + begin_) * frame_.channels;
+        return reinterpret_cast<const T*>(from) + (margins_.left + margins_.begin) * frame_.channels;
     read(plane, row, spare);
     return spare + direct_first();
 }
@@ -74,16 +84,16 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
     }
 }
 
-template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines)
+template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines, i64 shortest_bytes)
     : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)), row_bytes_(frame.y.out_stride_bytes),
       first_(frame.out_plane(tile.plane) + tile.y * row_bytes_ + tile.x * frame.x.out_stride_bytes),
-      // Loops overrun short rows, so those go through scratch.
-      in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= kSlackBytes), cost_(cost * length),
+      in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= shortest_bytes), cost_(cost * length),
       lines_(lines), scratch_(in_place_ ? 0 : lines, length) {}
 
-#define INSTANTIATE(T)        \
-    template class Reader<T>; \
-    template class Ring<T>;   \
+#define INSTANTIATE(T)                          \
+    template T fill_of(const Frame&, T, bool*); \
+    template class Reader<T>;                   \
+    template class Ring<T>;                     \
     template class Writer<T>;
 FOR_EACH_WORKING_TYPE(INSTANTIATE)
 

@@ -5,18 +5,41 @@
 
 namespace gpufilt {
 
+// What lies at each position of a row that has its halo. Pixels `begin` to `end` are inside the image.
+struct Margins {
+    Margins(const Frame& frame, i64 x, i64 outputs);
+
+    struct Move {
+        i64 to, from;
+    };
+
+    template <class T> void apply(T* __restrict row, T fill) const {
+        for (const auto [at, source] : copied) row[at] = row[source];
+        if (!are_filled) return;
+        std::fill(row, row + begin * channels, fill);
+        std::fill(row + end * channels, row + pixels * channels, fill);
+    }
+
+    i64 channels, left, pixels, begin, end;
+    bool are_filled;
+    std::vector<Move> copied, fetched;  // Elements from within this stretch of the row, and from elsewhere.
+};
+
+// The value beyond a constant border, as a kernel that works in T sees it.
+template <class T> T fill_of(const Frame& frame, T nan, bool* is_nan = nullptr);
+
 // Reads rows of a tile with its halo. Row 0 is the first that the tile's first output sees.
 template <class T> class Reader {
 public:
     Reader(const Frame& frame, const Tile& tile, T nan = kHighest<T>);
     ~Reader();
 
-    i64 length() const { return pixels_ * frame_.channels; }
+    i64 length() const { return margins_.pixels * frame_.channels; }
     i64 planes() const { return i64(planes_.size()); }
 
     // Whether a position has no pixel behind it.
     bool row_is_outside(i64 plane, i64 row) const { return !source_row(plane, row); }
-    bool column_is_outside(i64 x) const { return source_index(left_ + x, frame_.x.length, frame_.border) < 0; }
+    bool column_is_outside(i64 x) const { return source_index(margins_.left + x, frame_.x.length, frame_.border) < 0; }
 
     void read(i64 plane, i64 row, T* to);
     Ahead ahead(i64 row, i64 plane = 0) const;
@@ -25,36 +48,26 @@ public:
     // rows from `view`, fills `direct_length()` elements from `direct_first()` on, and then calls `pad`.
     // Only rows shorter than kSlackBytes may be overrun, and those are never the image's own.
     const T* view(i64 plane, i64 row, T* spare);
-    i64 direct_first() const { return reads_in_place_ ? begin_ * frame_.channels : 0; }
-    i64 direct_length() const { return reads_in_place_ ? (end_ - begin_) * frame_.channels : length(); }
+    i64 direct_first() const { return reads_in_place_ ? margins_.begin * frame_.channels : 0; }
+    i64 direct_length() const { return reads_in_place_ ? (margins_.end - margins_.begin) * frame_.channels : length(); }
     template <class U> void pad(U* row, U fill) const {
-        if (reads_in_place_) apply_border(row, fill);
+        if (reads_in_place_) margins_.apply(row, fill);
     }
     T fill() const { return fill_; }
 
     bool saw_nan = false;
 
 private:
-    struct Move {
-        i64 to, from;
-    };
-
     const char* source_row(i64 plane, i64 row) const;
-
-    template <class U> void apply_border(U* __restrict row, U fill) const {
-        for (const auto [at, source] : copied_) row[at] = row[source];
-        for (const i64 at : filled_) row[at] = fill;
-    }
 
     const Frame& frame_;
     const Loader<T> load_;
     const T nan_;
     T fill_;
     const std::vector<const char*> planes_;
-    const i64 top_, left_, pixels_, begin_, end_;
+    const i64 top_;
+    const Margins margins_;
     bool reads_in_place_;
-    std::vector<Move> copied_, fetched_;
-    std::vector<i64> filled_;
 };
 
 // The latest `depth` rows of each plane of the window: whole ones, or views.
@@ -82,7 +95,8 @@ private:
 // Takes a tile's output rows: fill `line(row)`, then `commit(row)`.
 template <class T> class Writer {
 public:
-    Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines = 1);
+    // The caller's loops overrun lines shorter than `shortest_bytes`, so those go through scratch.
+    Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines = 1, i64 shortest_bytes = kSlackBytes);
 
     T* line(i64 row) const {
         return in_place_ ? reinterpret_cast<T*>(first_ + row * row_bytes_) : scratch_[row & (lines_ - 1)];
@@ -108,24 +122,5 @@ private:
     const i64 cost_, lines_;  // `lines_` is a power of two.
     Rows<T> scratch_;
 };
-
-// For windows of three rows: body(Depth + 2 whole input rows, Depth output rows, the rows to fetch).
-template <int Depth, class T, class F>
-ALWAYS_INLINE void for_groups_of_rows(const Frame& frame, const Tile& tile, Ring<T>& ring, F&& body) {
-    const Writer<T> writer(frame, tile, 16, Depth);
-    Rows<T> beyond(1, writer.length);
-    for (i64 y = 0; y < tile.rows; y += Depth) {
-        ring.advance(y, Depth + 2);
-        const T* rows[Depth + 2];
-        std::copy_n(ring.rows(), Depth + 2, rows);
-        T* out[Depth];
-        Ahead ahead[Depth];
-        for (int r = 0; r < Depth; ++r)
-            out[r] = y + r < tile.rows ? writer.line(y + r) : beyond[0],
-            ahead[r] = ring.reader.ahead(y + Depth + 2 + r);
-        body(rows, out, ahead);
-        for (i64 row = y; row < std::min(y + Depth, tile.rows); ++row) writer.commit(row);
-    }
-}
 
 }  // namespace gpufilt

@@ -18,7 +18,7 @@ void filter_tile(const Frame& frame, const Tile& tile, const std::vector<Lookup>
     Rows<Key> tables(reader.planes() * height * levels, reader.length());
     const auto table = [&](i64 plane, i64 slot, i64 level) { return tables[(plane * height + slot) * levels + level]; };
     const Writer<Key> writer(frame, tile, count);
-    std::vector<const Key*> rows(count);
+    std::vector<const void*> rows(count);
     for (i64 y = 1 - height; y < tile.rows; ++y) {
         const i64 newest = (y + height - 1) % height;
         for (i64 plane = 0; plane < reader.planes(); ++plane) {
@@ -36,7 +36,7 @@ void filter_tile(const Frame& frame, const Tile& tile, const std::vector<Lookup>
             rows[i] = table(lookups[i].plane, slot < height ? slot : slot - height, lookups[i].level) +
                       lookups[i].x * channels;
         }
-        reduce_rows<Op>(rows.data(), count, writer.line(y), writer.length);
+        reduce_rows<Op, Key>(rows.data(), count, writer.line(y), writer.length);
         writer.commit(y);
     }
 }

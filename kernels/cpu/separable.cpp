@@ -3,12 +3,9 @@
 #include <cmath>
 #include <numeric>
 
-#include "lanes.hpp"
+#include "threes.hpp"
 
 namespace gpufilt {
-
-template class SeparableRows<float>;
-template class SeparableRows<double>;
 
 namespace {
 
@@ -23,79 +20,84 @@ double shrink_gain(const Weights& mask, const Axis& axis, i64 output) {
 template <class T> void filter_tile(const Frame& frame, const Tile& tile, const Bank& bank,
                                     const std::vector<TermTaps<T>>& terms, i64 cost) {
     SeparableRows<T> rows(frame, tile, terms);
-    const bool is_down_only =
-        frame.y.size > 1 && frame.x.step == 1 && bank.terms[0].across == Weights{1} && bank.offset == 0;
-    const Writer<T> writer(frame, tile, cost, is_down_only ? kRowsAtOnce : 1);
-    const i64 length = writer.length;
     const bool shrink = frame.border == Border::shrink;
     const T keep = T(bank.keep), offset = T(bank.offset);
-    if (terms.size() == 1 && !bank.magnitude && !shrink && keep == 0) {
-        if (is_down_only) rows.filter_down_into(writer);
-        for (i64 y = 0; y < tile.rows; ++y) {
-            rows.advance(y);
-            if (!is_down_only) rows.filter_across(0, offset, writer.line(y));
-            writer.commit(y);
-        }
-        return;
-    }
-
-    Rows<T> scratch(3, length);
-    T* __restrict total = scratch[0], * __restrict part = scratch[1], * __restrict gains = scratch[2];
+    const bool is_plain = terms.size() == 1 && !bank.magnitude && !shrink && keep == 0;
+    const bool is_down_only = is_plain && frame.x.step == 1 && bank.terms[0].across == Weights{1} && offset == 0;
+    const Writer<T> writer(frame, tile, cost, is_down_only ? kRowsAtOnce : 1, kVectorsAlong * kVectorBytes);
+    const i64 length = writer.length;
+    Rows<T> scratch(is_plain ? 0 : 2, length), gains(shrink, length);
     for (i64 x = 0; shrink && x < tile.pixels; ++x)
-        std::fill_n(gains + x * frame.channels, frame.channels,
+        std::fill_n(gains[0] + x * frame.channels, frame.channels,
                     T(shrink_gain(bank.terms[0].across, frame.x, tile.x + x)));
-    for (i64 y = 0; y < tile.rows; ++y) {
-        rows.advance(y);
-        rows.filter_across(0, T(0), total);
-        T* __restrict out = writer.line(y);
-        if (terms.size() > 1) rows.filter_across(1, T(0), part);
-        if (bank.magnitude) {
-            for (i64 x = 0; x < length; ++x) out[x] = std::sqrt(total[x] * total[x] + part[x] * part[x]) + offset;
-        } else {
-            const T gain = shrink ? T(shrink_gain(bank.terms[0].down, frame.y, tile.y + y)) : 1;
-            if (shrink)
-                for (i64 x = 0; x < length; ++x) total[x] *= gain * gains[x];
-            if (terms.size() > 1)
-                for (i64 x = 0; x < length; ++x) total[x] += part[x];
-            const T* __restrict centre = rows.centre();
-            if (keep != 0)
-                for (i64 x = 0; x < length; ++x) out[x] = total[x] + keep * centre[x] + offset;
-            else
-                for (i64 x = 0; x < length; ++x) out[x] = total[x] + offset;
+    const auto combine = [&](i64 y, i64 row, T* __restrict out) {
+        T* __restrict total = scratch[0], * __restrict part = scratch[1];
+        rows.filter_across(0, row, T(0), total);
+        if (terms.size() > 1) rows.filter_across(1, row, T(0), part);
+        if constexpr (std::is_floating_point_v<T>) {
+            if (bank.magnitude) {
+                for (i64 x = 0; x < length; ++x) out[x] = std::sqrt(total[x] * total[x] + part[x] * part[x]) + offset;
+                return;
+            }
+            if (shrink) {
+                const T gain = T(shrink_gain(bank.terms[0].down, frame.y, tile.y + y)), *const across = gains[0];
+                for (i64 x = 0; x < length; ++x) total[x] *= gain * across[x];
+            }
         }
-        writer.commit(y);
+        if (terms.size() > 1)
+            for (i64 x = 0; x < length; ++x) total[x] += part[x];
+        if (keep != 0) rows.add_centre(row, keep, offset, total, out);
+        else
+            for (i64 x = 0; x < length; ++x) out[x] = total[x] + offset;
+    };
+    for (i64 y = 0; y < tile.rows; y += kRowsAtOnce) {
+        const i64 count = std::min<i64>(kRowsAtOnce, tile.rows - y);
+        if (is_down_only) rows.filter_down_into(y, writer);
+        else rows.filter_down(y);
+        for (i64 row = 0; row < count; ++row) {
+            if (!is_plain) combine(y + row, row, writer.line(y + row));
+            else if (!is_down_only) rows.filter_across(0, row, offset, writer.line(y + row));
+            writer.commit(y + row);
+        }
     }
 }
 
-// A window of 3 x 3 needs no row between its passes. Each input row is filtered across once, in
-// registers, for all the outputs that see it.
-template <class T, bool Magnitude> void filter_three_by_three(const Frame& frame, const Tile& tile, const Bank& bank) {
-    constexpr int depth = kRowsAtOnce, Terms = 1 + Magnitude;
-    Ring<T> ring(frame, tile, depth + 2);
-    T down[Terms][3], across[Terms][3];
-    for (int term = 0; term < Terms; ++term)
-        for (int i = 0; i < 3; ++i)
-            down[term][i] = T(bank.terms[term].down[i]), across[term][i] = T(bank.terms[term].across[i]);
-    const i64 channels = frame.channels;
-    const T offset = T(bank.offset);
-    for_groups_of_rows<depth>(frame, tile, ring, [&](const auto& rows, const auto& out, const auto& ahead) INLINED {
-        for_blocks<kLanes<T>>(tile.pixels * channels, [&](i64 x) INLINED {
-            for (const Ahead row : ahead)
-                __builtin_prefetch(reinterpret_cast<const char*>(row.row + x * row.element_bytes), 0, 2);
-            Vec<T> lines[depth + 2][Terms];
-            unrolled<depth + 2>([&](auto r) INLINED {
-                const Vec<T> left = load(rows[r] + x), middle = load(rows[r] + x + channels),
-                             right = load(rows[r] + x + 2 * channels);
-                Vec<T> sums[Terms];
-                unrolled<Terms>([&](int t) INLINED {
-                    lines[r][t] = across[t][0] * left + across[t][2] * right + across[t][1] * middle;
-                    if constexpr (r >= 2)
-                        sums[t] =
-                            down[t][0] * lines[r - 2][t] + down[t][2] * lines[r][t] + down[t][1] * lines[r - 1][t];
-                });
-                if constexpr (r >= 2 && Magnitude)
-                    store(out[r - 2] + x, square_root<T>(sums[0] * sums[0] + sums[1] * sums[1]) + offset);
-                else if constexpr (r >= 2) store(out[r - 2] + x, sums[0] + offset);
+// Neighbours differ in few bits, so their differences are exact, and sums of those mostly are too.
+enum class Order { across_first, down_first, magnitude };
+
+// A window of 3 x 3 needs no row between its passes: they take place in registers.
+template <class T, Order order> void filter_three_by_three(const Frame& frame, const Tile& tile, const Bank& bank) {
+    constexpr bool Magnitude = order == Order::magnitude;
+    constexpr int height = kThreesHeight, Terms = 1 + Magnitude;
+    filter_threes<T>(frame, tile, [&](const Threes<T>& given) {
+        const Threes<T> band = given;
+        Vec<T> down[Terms][3], across[Terms][3];
+        unrolled<Terms * 3>([&](int i) INLINED {
+            const Term& term = bank.terms[i / 3];
+            down[i / 3][i % 3] = splat(T(term.down[i % 3])), across[i / 3][i % 3] = splat(T(term.across[i % 3]));
+        });
+        const T offset = T(bank.offset);
+        const i64 channels = frame.channels;
+        const auto sum = [](const Vec<T>* mask, Vec<T> a, Vec<T> b, Vec<T> c)
+                             INLINED { return mask[0] * a + mask[2] * c + mask[1] * b; };
+        for_blocks<kLanes<T>>(band.length, [&](i64 x) INLINED {
+            Vec<T> lines[height + 2][order == Order::down_first ? 3 : Terms];
+            unrolled<height + 2>([&](auto r) INLINED {
+                const Vec<T> left = in_register(load(band.rows[r] + x)),
+                             middle = in_register(load(band.rows[r] + x + channels)),
+                             right = in_register(load(band.rows[r] + x + 2 * channels));
+                if constexpr (order == Order::down_first) lines[r][0] = left, lines[r][1] = middle, lines[r][2] = right;
+                else unrolled<Terms>([&](int t) INLINED { lines[r][t] = sum(across[t], left, middle, right); });
+                if constexpr (r >= 2) {
+                    const auto column = [&](int t, int i) INLINED {
+                        return sum(down[t], lines[r - 2][i], lines[r - 1][i], lines[r][i]);
+                    };
+                    Vec<T> result = column(0, 0);
+                    if constexpr (order == Order::down_first)
+                        result = sum(across[0], result, column(0, 1), column(0, 2));
+                    if constexpr (Magnitude) result = square_root<T>(result * result + column(1, 1) * column(1, 1));
+                    store(band.out[r - 2] + x, result + offset);
+                }
             });
         });
     });
@@ -115,14 +117,16 @@ bool is_three_by_three(const Frame& frame, const Bank& bank) {
 int separable(const Frame& frame, const Bank& bank) {
     return with_real_type(bank.precise, [&](auto real) {
         using T = decltype(real);
-        if (is_three_by_three(frame, bank))
-            return for_tiles(frame, {strip_pixels(frame, 48, sizeof(T)), kRowsAtOnce, 16}, [&](const Tile& tile) {
-                if (bank.magnitude) filter_three_by_three<T, true>(frame, tile, bank);
-                else filter_three_by_three<T, false>(frame, tile, bank);
+        if (const Weights& down = bank.terms[0].down; is_three_by_three(frame, bank))
+            return for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 16}, [&](const Tile& tile) {
+                if (bank.magnitude) filter_three_by_three<T, Order::magnitude>(frame, tile, bank);
+                else if (is_float(frame.in_type) && down[0] == -down[2])
+                    filter_three_by_three<T, Order::down_first>(frame, tile, bank);
+                else filter_three_by_three<T, Order::across_first>(frame, tile, bank);
             });
         const auto terms = taps_of<T>(bank);
         const i64 count = i64(terms.size()), cost = count * (frame.y.size + frame.x.size) + 8;
-        const i64 pixels = strip_pixels(frame, frame.y.size + kRowsAtOnce * (count + 1), sizeof(T));
+        const i64 pixels = strip_pixels(frame, frame.y.span(2 * kRowsAtOnce), sizeof(T));
         return for_tiles(frame, {pixels, kRowsAtOnce, cost},
                          [&](const Tile& tile) { filter_tile(frame, tile, bank, terms, cost); });
     });

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 #include <cstring>
 #include <limits>
@@ -49,6 +50,24 @@ template <class T> ALWAYS_INLINE Vec<T> splat(T value) { return value - Vec<T>{}
 template <class V> ALWAYS_INLINE V lesser(V a, V b) { return a < b ? a : b; }
 template <class V> ALWAYS_INLINE V greater(V a, V b) { return a > b ? a : b; }
 
+// Keeps the compiler from loading a vector again for each use.
+template <class V> ALWAYS_INLINE V in_register(V value) {
+#if defined(__AVX512F__) || (defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32)
+    asm("" : "+v"(value));
+#endif
+    return value;
+}
+
+// The greater of two, once the lesser is known. Intel's cores have one port for integer extremes of
+// 512 bits, and two for logic.
+template <class V> ALWAYS_INLINE V other(V a, V b, V least) {
+#if defined(__AVX512F__)
+    if constexpr (std::is_integral_v<std::remove_reference_t<decltype(a[0])>>)
+        return V(_mm512_ternarylogic_epi32(__m512i(a), __m512i(b), __m512i(least), 0x96));
+#endif
+    return (void)least, greater(a, b);
+}
+
 template <class To, class From> ALWAYS_INLINE To bits_as(From from) {
     static_assert(sizeof(To) == sizeof(From));
     To to;
@@ -60,6 +79,9 @@ template <class To, class From> ALWAYS_INLINE To bits_as(From from) {
 template <class V> ALWAYS_INLINE u64 byte_mask(V comparison) {
     const char* bytes = reinterpret_cast<const char*>(&comparison);
     u64 mask = 0;
+#if defined(__AVX512F__)
+    if constexpr (sizeof(V) == 64) return _mm512_movepi8_mask(__m512i(comparison));
+#endif
 #if defined(__AVX2__)
     if constexpr (sizeof(V) % 32 == 0) {
         for (unsigned i = 0; i < sizeof(V); i += 32)
@@ -87,6 +109,14 @@ template <int N, class F> ALWAYS_INLINE void unrolled(F&& body) {
     unrolled(body, std::make_integer_sequence<int, N>{});
 }
 
+// A table of `make(n)`, for each n from 1 to Count.
+template <class F, int... I> constexpr auto table_of(F make, std::integer_sequence<int, I...>) {
+    return std::array{make(std::integral_constant<int, I + 1>{})...};
+}
+template <int Count, class F> constexpr auto table_of(F make) {
+    return table_of(make, std::make_integer_sequence<int, Count>{});
+}
+
 // Covers [0, n) with whole blocks. The last one overlaps its neighbour, so `body` must be
 // repeatable; only a row shorter than one block is overrun.
 template <int Block, class F> ALWAYS_INLINE void for_blocks(i64 n, F&& body) {
@@ -97,15 +127,53 @@ template <int Block, class F> ALWAYS_INLINE void for_blocks(i64 n, F&& body) {
     }
 }
 
+// Covers [0, n) with calls of body(count, x), for `Vectors` vectors at a time and then for single
+// ones. The last overlaps its neighbour; only a row shorter than one vector is overrun.
+template <int Lanes, int Vectors, class F> ALWAYS_INLINE void for_vectors(i64 n, F&& body) {
+    // Single vectors cost twice as much, so a long rest is a whole block.
+    const i64 most = n < Vectors * Lanes ? 0 : n - Vectors * Lanes / 3;
+    i64 x = 0;
+    for (; x < most; x += Vectors * Lanes)
+        body(std::integral_constant<int, Vectors>{}, std::min(x, n - Vectors * Lanes));
+    for (const i64 last = std::max<i64>(n - Lanes, 0); x < n; x += Lanes)
+        body(std::integral_constant<int, 1>{}, std::min(x, last));
+}
+
+// `for_blocks` of one vector, where all but those at the ends are aligned in `row`.
+template <class T, class F> ALWAYS_INLINE void for_aligned_vectors(const T* row, i64 n, F&& body) {
+    const i64 last = std::max<i64>(n - kLanes<T>, 0);
+    for (i64 x = 0, next = kLanes<T> - std::uintptr_t(row) % kVectorBytes / sizeof(T);; next += kLanes<T>) {
+        body(x);
+        if (x == last) return;
+        x = std::min(next, last);
+    }
+}
+
+// Calls body(channels), with a constant for grey, RGB and RGBA. Addresses then need no registers.
+template <class F> ALWAYS_INLINE void with_channels(i64 channels, F&& body) {
+    if (channels == 1) body(std::integral_constant<i64, 1>{});
+    else if (channels == 3) body(std::integral_constant<i64, 3>{});
+    else if (channels == 4) body(std::integral_constant<i64, 4>{});
+    else body(channels);
+}
+
 // An input row that will be needed soon. A loop fetches it bit by bit while it computes, since
 // the hardware's own prefetching stops while a kernel works in its scratch rows.
 struct Ahead {
-    std::uintptr_t row = 0;
-    int element_bytes = 0;
+    static constexpr char nothing = 0;
+    std::uintptr_t row = std::uintptr_t(&nothing);
+    i64 element_bytes = 0;
 
-    template <int Block> ALWAYS_INLINE void fetch(i64 x) const {
-        for (int at = 0; at < Block * element_bytes; at += kCacheLine)
-            __builtin_prefetch(reinterpret_cast<const char*>(row + x * element_bytes + at), 0, 2);
+    static Ahead of(const char* row, i64 element_bytes) {
+        return row ? Ahead{std::uintptr_t(row), element_bytes} : Ahead{};
+    }
+
+    // For so many vectors of T, from element x on.
+    template <class T, int Vectors> ALWAYS_INLINE void fetch(i64 x) const {
+        constexpr int per_line = kCacheLine / sizeof(T);
+        unrolled<(Vectors * kVectorBytes + kCacheLine - 1) / kCacheLine>([&](int line) INLINED {
+            __builtin_prefetch(reinterpret_cast<const char*>(row + (x + line * per_line) * element_bytes), 0, 2);
+        });
     }
 };
 

@@ -4,153 +4,101 @@
 #include <numeric>
 #include <vector>
 
-#include "simd.hpp"
+#include "lanes.hpp"
 
 namespace gpufilt {
 
 constexpr int kRowsAtOnce = 4;
+// Masks up to this radius have loops of their own, whose weights and pointers stay in registers.
+constexpr int kLargestUnrolledRadius = 8;
+// Loops along a row overrun one that is shorter than this many vectors.
+constexpr int kVectorsAlong = 2;
 
-// out[x] = start + sum of weights[i] * rows[i][x].
-template <class T> ALWAYS_INLINE void weighted_sum(const T* const* rows, const T* weights, i64 count, T start, T* out,
-                                                   i64 length, Ahead ahead = {}) {
-    constexpr int lanes = kLanes<T>, vectors = 8;
-    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
-        ahead.fetch<vectors * lanes>(x);
-        Vec<T> sums[vectors];
-        unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
-        for (i64 i = 0; i < count; ++i) {
-            const T* row = rows[i] + x;
-            const Vec<T> weight = splat(weights[i]);
-            unrolled<vectors>([&](int v) INLINED { sums[v] += weight * load(row + v * lanes); });
-        }
-        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
-    });
-}
+// out[x] = start + sum of weights[i] * rows[i][x], for rows of type `Stored`.
+template <class Stored, class T>
+void weighted_sum(const void* const* rows, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead);
 
 // The same along one row, for an odd, symmetric mask: half as many multiplications.
-template <class T> ALWAYS_INLINE void folded_sum(const T* row, i64 stride, const T* weights, i64 count, T start, T* out,
-                                                 i64 length, Ahead ahead = {}) {
-    constexpr int lanes = kLanes<T>, vectors = 8;
-    const i64 radius = count / 2;
-    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
-        ahead.fetch<vectors * lanes>(x);
-        const T *left = row + x, *right = left + 2 * radius * stride;
-        Vec<T> sums[vectors];
-        unrolled<vectors>(
-            [&](int v) INLINED { sums[v] = start + weights[radius] * load(left + radius * stride + v * lanes); });
-        for (i64 i = 0; i < radius; ++i, left += stride, right -= stride) {
-            const Vec<T> weight = splat(weights[i]);
-            unrolled<vectors>([&](int v)
-                                  INLINED { sums[v] += weight * (load(left + v * lanes) + load(right + v * lanes)); });
-        }
-        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
-    });
-}
+template <class T>
+void folded_sum(const T* row, i64 stride, const T* weights, i64 radius, T start, T* out, i64 length, Ahead ahead);
 
-// Keeps the compiler from loading a vector again for each use.
-template <class V> ALWAYS_INLINE V in_register(V value) {
-#if defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
-    asm("" : "+x"(value));
-#endif
-    return value;
-}
+// The same for any long mask. Outputs that lie kLanes pixels apart need the same vectors for taps kLanes
+// apart, so those taps are taken together.
+template <class T> constexpr i64 kFewestChainedTaps = std::max(2 * kLargestUnrolledRadius + 2, 3 * kLanes<T> / 2);
+template <class T>
+void chained_sum(const T* row, i64 stride, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead);
 
-constexpr int kChainedVectors = 8;
-
-// `folded_sum` for a known radius and stride, on a row of at least kChainedVectors * Stride vectors.
-// Outputs that lie kLanes pixels apart need the same unaligned vectors for taps kLanes apart, so
-// those taps are taken together.
-template <int Radius, int Stride, class T>
-void chained_folded_sum(const T* row, const T* weights, T start, T* out, i64 length, Ahead ahead) {
-    constexpr int lanes = kLanes<T>, vectors = kChainedVectors, block = vectors * lanes * Stride;
-    for_blocks<block>(length, [&](i64 first) INLINED {
-        ahead.fetch<block>(first);
-#pragma GCC unroll 1
-        for (i64 x = first; x < first + lanes * Stride; x += lanes) {
-            const T* const from = row + x;
-            const auto at = [&](int v, int tap)
-                                INLINED { return in_register(load(from + (v * lanes + tap) * Stride)); };
-            Vec<T> sums[vectors];
-            unrolled<vectors>(
-                [&](int v) INLINED { sums[v] = start + weights[Radius] * load(from + (v * lanes + Radius) * Stride); });
-#pragma GCC unroll 8
-            for (int tap = 0; tap < Radius; ++tap) {
-                // The partner's mirror image is this tap of the next output, and the other way round.
-                const int partner = 2 * Radius - lanes - tap;
-                if (partner >= 0 && partner < tap) continue;
-                if (partner <= tap || partner >= Radius) {
-                    unrolled<vectors>(
-                        [&](int v) INLINED { sums[v] += weights[tap] * (at(v, tap) + at(v, 2 * Radius - tap)); });
-                    continue;
-                }
-                Vec<T> own = at(0, tap), partners = at(0, partner);
-                unrolled<vectors>([&](int v) INLINED {
-                    const Vec<T> next_own = at(v + 1, tap), next_partners = at(v + 1, partner);
-                    sums[v] += weights[tap] * (own + next_partners);
-                    sums[v] += weights[partner] * (partners + next_own);
-                    own = next_own, partners = next_partners;
-                });
-            }
-            unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes * Stride, sums[v]); });
-        }
-    });
-}
+// Output r takes weights[i] times rows[r + i], from `offset` on. There are at least kRowsAtOnce - 1 weights.
+template <class T> struct Column {
+    const void* const* rows;
+    i64 offset;
+    const T* weights;
+    i64 height;
+};
 
 // kRowsAtOnce consecutive output rows of a correlation, so that each load feeds them all.
-// `weights` holds `columns` columns of `height` each, and `height` is at least kRowsAtOnce - 1.
-template <class T> ALWAYS_INLINE void stacked_sums(const T* const* rows, const T* weights, i64 height, i64 columns,
-                                                   i64 column_stride, T start, T* const* out, i64 length,
-                                                   const Ahead* ahead = nullptr) {
-    constexpr int lanes = kLanes<T>, vectors = kVectorBytes == 64 ? 4 : 2, stack = kRowsAtOnce;
-    for_blocks<vectors * lanes>(length, [&](i64 x) INLINED {
-        for (int r = 0; ahead && r < stack; ++r) ahead[r].fetch<vectors * lanes>(x);
-        Vec<T> sums[stack][vectors];
-        unrolled<stack>([&](int r) INLINED { unrolled<vectors>([&](int v) INLINED { sums[r][v] = splat(start); }); });
-        for (i64 column = 0; column < columns; ++column) {
-            const T* mask = weights + column * height;
-            const i64 at = x + column * column_stride;
-            // Weights slide through registers: output r uses the weight that output 0 used r rows ago.
-            Vec<T> recent[stack] = {};
-            const auto feed = [&](i64 row, auto first, auto last) INLINED {
-                unrolled<stack - 1>([&](int r) INLINED { recent[stack - 1 - r] = recent[stack - 2 - r]; });
-                if (first == 0) recent[0] = splat(mask[row]);
-                unrolled<vectors>([&](int v) INLINED {
-                    const Vec<T> value = load(rows[row] + at + v * lanes);
-                    unrolled<stack>([&](int r) INLINED {
-                        if (r >= first && r <= last) sums[r][v] += recent[r] * value;
-                    });
-                });
-            };
-            unrolled<stack - 1>([&](auto row) INLINED { feed(row, 0, row); });
-#pragma GCC unroll 4
-            for (i64 row = stack - 1; row < height; ++row) feed(row, 0, stack - 1);
-            unrolled<stack - 1>([&](auto row) INLINED { feed(height + row, row + 1, stack - 1); });
-        }
-        unrolled<stack>([&](int r) INLINED {
-            unrolled<vectors>([&](int v) INLINED { store(out[r] + x + v * lanes, sums[r][v]); });
-        });
-    });
-}
+template <class Stored, class T>
+void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i64 length, const Ahead* ahead);
 
-// `stacked_sums` for one symmetric column of a known radius, whose rows stay in registers.
-template <int Radius, class T>
-void stacked_folded_sums(const T* const* from, const T* weights, T* const* to, i64 length) {
-    constexpr int stack = kRowsAtOnce;
-    const T* rows[2 * Radius + stack];
+// The same for one symmetric column, whose outputs lie `step` rows apart. Null if there is no such loop.
+template <class T> using FoldedColumn = void (*)(const void* const* rows, const T* weights, T* const* out, i64 length);
+template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step);
+
+// The body of a FoldedColumn. `load_row(row, x)` gives a vector, and `times(weight, vector)` a product.
+template <int Radius, int Step, class T, class Load, class Times>
+ALWAYS_INLINE void fold_column(const void* const* given, const T* weights, T* const* to, i64 length, Load load_row,
+                               Times times) {
+    constexpr int stack = kRowsAtOnce, depth = 2 * Radius + 1 + (stack - 1) * Step;
+    const void* rows[depth];
     T* out[stack];
-    std::copy_n(from, 2 * Radius + stack, rows), std::copy_n(to, stack, out);
-    for_blocks<kLanes<T>>(length, [&](i64 x) INLINED {
-        Vec<T> values[2 * Radius + stack], sums[stack];
-        unrolled<stack>([&](int r)
-                            INLINED { sums[r] = weights[Radius] * (values[Radius + r] = load(rows[Radius + r] + x)); });
-        unrolled<Radius>([&](int i) INLINED {
-            const int above = Radius - 1 - i, below = Radius + 1 + i;
-            values[above] = load(rows[above] + x), values[below + stack - 1] = load(rows[below + stack - 1] + x);
-            const Vec<T> weight = splat(weights[above]);
-            unrolled<stack>([&](int r) INLINED { sums[r] += weight * (values[above + r] + values[below + r]); });
+    Vec<T> mask[Radius + 1];
+    std::copy_n(given, depth, rows), std::copy_n(to, stack, out);
+    unrolled<Radius + 1>([&](int i) INLINED { mask[i] = splat(weights[i]); });
+    for_aligned_vectors(out[0], length, [&](i64 x) INLINED {
+        Vec<T> values[depth], sums[stack];
+        // From the middle outwards, few rows are live at a time.
+        unrolled<Radius + 1>([&](auto distance) INLINED {
+            unrolled<stack>([&](auto r) INLINED {
+                constexpr int above = r * Step + Radius - distance, below = r * Step + Radius + distance;
+                if (distance < (Step + 2) / 2 || r == 0) values[above] = in_register(load_row(rows[above], x));
+                if (distance && (2 * distance < Step || r == stack - 1))
+                    values[below] = in_register(load_row(rows[below], x));
+            });
+            unrolled<stack>([&](int r) INLINED {
+                const int middle = r * Step + Radius;
+                if (distance == 0) sums[r] = times(mask[Radius], values[middle]);
+                else sums[r] += times(mask[Radius - distance], values[middle - distance] + values[middle + distance]);
+            });
         });
         unrolled<stack>([&](int r) INLINED { store(out[r] + x, sums[r]); });
     });
+}
+
+// The vector `Offset` elements into a row. On AVX-512 each such load spans two cache lines, so some are
+// better cut from two vectors that their neighbours need as well.
+template <int Offset, class T> ALWAYS_INLINE Vec<T> load_by_shifting(const T* row) {
+#if defined(__AVX512F__)
+    if constexpr (constexpr int bytes = Offset * sizeof(T), rest = bytes % 64; rest && rest % 4 == 0) {
+        const T* const whole = row + (bytes - rest) / sizeof(T);
+        return Vec<T>(
+            _mm512_maskz_alignr_epi32(0xffff, __m512i(load(whole + kLanes<T>)), __m512i(load(whole)), rest / 4));
+    }
+#endif
+    return load(row + Offset);
+}
+
+// The sum of times(weight, values) over a symmetric mask of a known radius, from `row` on. It may read a
+// vector further than that.
+template <int Radius, class T, class Stride, class Times>
+ALWAYS_INLINE Vec<T> fold_row(const T* row, Stride stride, const Vec<T>* mask, Vec<T> start, Times times) {
+    Vec<T> sum = start + times(mask[Radius], load(row + Radius * stride));
+    unrolled<Radius>([&](auto i) INLINED {
+        Vec<T> left;
+        if constexpr (std::is_same_v<Stride, i64> || sizeof(T) != 4 || i > 5) left = load(row + i * stride);
+        else left = load_by_shifting<i * Stride::value>(row);
+        sum += times(mask[i], left + load(row + (2 * Radius - i) * stride));
+    });
+    return sum;
 }
 
 // A mask's weights with their positions.

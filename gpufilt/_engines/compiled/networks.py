@@ -170,10 +170,15 @@ def selection(count: int, length: int, rank: int, *, thorough: bool = False) -> 
     return min(candidates, key=lambda network: len(network.steps))
 
 
-def as_source(network: Network, inputs: Sequence[str], outputs: Sequence[str]) -> str:
-    """C++ statements over `Key`, `lesser` and `greater`; each input is read when first needed."""
+def as_source(
+    network: Network, inputs: Sequence[str], outputs: Sequence[str], *, has_other: bool = False
+) -> str:
+    """C++ statements over `Key`, `lesser` and `greater`; each input is read when first needed.
+
+    `other(a, b, the lesser)` is the greater.
+    """
     lines: list[str] = []
-    unread = dict(enumerate(inputs))
+    unread, lessers = dict(enumerate(inputs)), dict[tuple[int, int], int]()
 
     def use(value: int) -> str:
         if value in unread:
@@ -182,6 +187,10 @@ def as_source(network: Network, inputs: Sequence[str], outputs: Sequence[str]) -
 
     for value, (larger, a, b) in enumerate(network.steps, network.inputs):
         call = f"{'greater' if larger else 'lesser'}({use(a)}, {use(b)})"
+        if has_other and larger and (a, b) in lessers:
+            call = f"other(v{a}, v{b}, v{lessers[a, b]})"
+        elif not larger:
+            lessers[a, b] = value
         lines.append(f"const Key v{value} = {call};")
     results = [use(value) for value in network.outputs]
     lines += [f"{name} = {result};" for name, result in zip(outputs, results, strict=True)]

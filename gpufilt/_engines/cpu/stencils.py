@@ -59,9 +59,18 @@ def _pixel_rank(kernel: Any, op: p.PixelRank, layout: Layout, itemsize: int) -> 
     return method
 
 
+def _starts_with_a_difference(op: p.Separable) -> bool:
+    """Whether the 3 x 3 kernel subtracts neighbours before it adds any, so that nothing cancels."""
+    masks = [mask.tolist() for mask in op.terms[0].masks if mask is not None] if op.precise else []
+    is_plain = len(op.terms) == 1 and op.terms[0].scale == 1 and not (op.skip_zeros or op.keep)
+    return is_plain and list(map(len, masks)) == [3, 3] and [-1, 0, 1] in masks
+
+
 def _weighted(
     kernel: Any, op: p.Separable | p.Dense | p.BoxMean, layout: Layout, source: DType, result: DType
 ) -> str:
+    if isinstance(op, p.Separable) and _starts_with_a_difference(op):
+        op = op._replace(precise=False)
     precise = needs_float64(op, source, result)
     method = "float64" if precise else "float32"
     if isinstance(op, p.BoxMean):

@@ -1,0 +1,141 @@
+#include "separable.hpp"
+
+namespace gpufilt {
+
+template <class T>
+SeparableRows<T>::SeparableRows(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms)
+    : bands_(frame, tile, frame.y.span(kRowsAtOnce), i64(terms.size()) * kRowsAtOnce, true), frame_(frame),
+      terms_(terms), height_(tile.rows), out_length_(tile.pixels * frame.channels), rows_(frame.y.span(kRowsAtOnce)),
+      pointers_(std::max(frame.y.size, frame.x.size)),
+      phases_(frame.x.step > 1 ? frame.x.step : 0, bands_.line_length / frame.x.step + frame.channels),
+      resampler_(frame.channels * sizeof(T), frame.x.step, 1) {
+    for (i64 x = 0; frame.x.step > 1 && x < frame.x.size; ++x)
+        offsets_.push_back(x % frame.x.step * phases_.pitch() + x / frame.x.step * frame.channels);
+    const i64 step = frame.y.step, size = frame.y.size;
+    if (size / step < kRowsAtOnce - 1) return;
+    dealt_.resize(rows_.size()), dealt_weights_.resize(terms.size() * size);
+    T* weights = dealt_weights_.data();
+    for (const TermTaps<T>& term : terms) {
+        const void* const* rows = step > 1 ? dealt_.data() : rows_.data();
+        for (i64 phase = 0; phase < step; ++phase) {
+            const i64 height = divide_up(size - phase, step);
+            columns_.push_back({rows, 0, weights, height});
+            for (i64 i = 0; i < height && term.down.complete; ++i) weights[i] = term.down.weights[phase + i * step];
+            weights += height, rows += height + kRowsAtOnce - 1;
+        }
+    }
+}
+
+template <class T> SeparableRows<T>::~SeparableRows() = default;
+
+template <class T> void SeparableRows<T>::advance(i64 first) {
+    const i64 step = frame_.y.step, depth = i64(rows_.size());
+    first_ = first * step, count_ = std::min<i64>(kRowsAtOnce, height_ - first);
+    bands_.advance(first_);
+    for (i64 i = 0; i < depth; ++i) rows_[i] = bands_.row(first_ + i);
+    const void** next = dealt_.data();
+    for (i64 phase = 0; step > 1 && !dealt_.empty() && phase < step; ++phase)
+        for (i64 i = phase; i < depth; i += step) *next++ = rows_[i];
+}
+
+template <class T> bool SeparableRows<T>::is_source_a_line(std::size_t term) const {
+    const Taps<T>& taps = terms_[term].down;
+    return frame_.y.size == 1 && frame_.x.step == 1 && taps.complete && taps.weights[0] == 1 &&
+           bands_.length == bands_.line_length && out_length_ >= kVectorsAlong * kLanes<T> &&
+           bands_.room_after >= kLanes<T> &&
+           bands_.with_row_type([](auto stored) { return sizeof stored == sizeof(T); });
+}
+
+template <class T> void SeparableRows<T>::sum_down(std::size_t term, T* const* out, const Ahead* ahead) {
+    const Taps<T>& taps = terms_[term].down;
+    const i64 step = frame_.y.step, length = bands_.length;
+    bands_.with_row_type([&](auto stored) {
+        using Stored = decltype(stored);
+        // Even in the last band, so that a row's arithmetic does not depend on its place.
+        if (taps.complete) {
+            if (const auto loop = taps.folds ? folded_column<Stored, T>(taps.count() / 2, step) : nullptr)
+                return loop(rows_.data(), taps.weights.data(), out, length);
+            if (!columns_.empty()) return stacked_sums<Stored>(&columns_[term * step], step, T(0), out, length, ahead);
+        }
+        for (i64 r = 0; r < count_; ++r) {
+            for (i64 i = 0; i < taps.count(); ++i) pointers_[i] = rows_[r * step + taps.positions[i]];
+            weighted_sum<Stored>(pointers_.data(), taps.weights.data(), taps.count(), T(0), out[r], length,
+                                 ahead ? ahead[r] : Ahead{});
+        }
+    });
+}
+
+template <class T> void SeparableRows<T>::filter_down_into(i64 first, const Writer<T>& writer) {
+    advance(first);
+    T* out[kRowsAtOnce];
+    Ahead ahead[kRowsAtOnce];
+    for (i64 r = 0; r < kRowsAtOnce; ++r) {
+        out[r] = r < count_ ? writer.line(first + r) : bands_.line(r);
+        ahead[r] = bands_.ahead(first_ + i64(rows_.size()) + r);
+    }
+    sum_down(0, out, ahead);
+}
+
+template <class T> void SeparableRows<T>::filter_down(i64 first) {
+    advance(first);
+    for (std::size_t term = 0; term < terms_.size(); ++term) {
+        if (is_source_a_line(term)) continue;
+        T* out[kRowsAtOnce];
+        for (i64 r = 0; r < kRowsAtOnce; ++r) out[r] = bands_.line(term * kRowsAtOnce + r) + bands_.first;
+        sum_down(term, out, nullptr);
+        const T outside = bands_.fill == 0 ? 0 : bands_.fill * terms_[term].down.sum();
+        for (i64 r = 0; r < count_; ++r) bands_.pad(out[r] - bands_.first, outside);
+    }
+}
+
+// Deals pixels into `step` rows, so that a decimating pass reads contiguously.
+template <class T> void SeparableRows<T>::split_phases(const T* line) {
+    const i64 channels = frame_.channels, step = frame_.x.step, bytes = channels * i64(sizeof(T));
+    const i64 pixels = bands_.line_length / channels;
+    for (i64 phase = 0; phase < step; ++phase) {
+        T* __restrict const to = phases_[phase];
+        const T* __restrict const from = line + phase * channels;
+        const i64 count = divide_up(pixels - phase, step);
+        i64 x = resampler_.copy(reinterpret_cast<const char*>(from), pixels - phase + kSlackBytes / bytes,
+                                reinterpret_cast<char*>(to), count + kSlackBytes / 2 / bytes);
+        // Whole pixels move as 16 bytes, of which the next pixel overwrites the surplus.
+        if (channels == 1 && step == 2)
+            for (; x < count; ++x) to[x] = from[2 * x];
+        else if (bytes <= 16)
+            for (; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, 16);
+        else
+            for (; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, bytes);
+    }
+}
+
+template <class T> void SeparableRows<T>::filter_across(std::size_t term, i64 row, T start, T* out) {
+    const Taps<T>& taps = terms_[term].across;
+    const i64 channels = frame_.channels, step = frame_.x.step;
+    const T* const line = is_source_a_line(term) ? static_cast<const T*>(rows_[row * frame_.y.step])
+                                                 : bands_.line(term * kRowsAtOnce + row);
+    const Ahead ahead = term || step > 1 ? Ahead{} : bands_.ahead(first_ + i64(rows_.size()) + row * frame_.y.step);
+    if (step == 1 && taps.complete && taps.count() >= kFewestChainedTaps<T>)
+        return chained_sum(line, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
+    if (step == 1 && taps.folds)
+        return folded_sum(line, channels, taps.weights.data(), taps.count() / 2, start, out, out_length_, ahead);
+    if (step > 1) split_phases(line);
+    for (i64 i = 0; i < taps.count(); ++i)
+        pointers_[i] = step > 1 ? phases_[0] + offsets_[taps.positions[i]] : line + taps.positions[i] * channels;
+    weighted_sum<T>(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_, ahead);
+}
+
+template <class T>
+void SeparableRows<T>::add_centre(i64 row, T keep, T offset, const T* __restrict sums, T* __restrict out) const {
+    const i64 first = frame_.x.before * frame_.channels - bands_.first;
+    bands_.with_row_type([&](auto stored) {
+        const auto* __restrict const centre =
+            static_cast<const decltype(stored)*>(rows_[row + frame_.y.before]) + first;
+        for (i64 x = 0, length = out_length_; x < length; ++x) out[x] = sums[x] + keep * T(centre[x]) + offset;
+    });
+}
+
+template class SeparableRows<i16>;
+template class SeparableRows<float>;
+template class SeparableRows<double>;
+
+}  // namespace gpufilt

@@ -1,0 +1,194 @@
+#include "taps.hpp"
+
+namespace gpufilt {
+namespace {
+
+constexpr auto kProduct = [](auto weight, auto value) INLINED { return weight * value; };
+constexpr int kMostUnrolledTaps = 9;
+
+template <int Count, class Stored, class T>
+void short_weighted_sum(const void* const* given, const T* weights, T start, T* out, i64 length, Ahead ahead) {
+    const void* rows[Count];
+    Vec<T> mask[Count];
+    unrolled<Count>([&](int i) INLINED { rows[i] = given[i], mask[i] = splat(weights[i]); });
+    for_blocks<kVectorsAlong * kLanes<T>>(length, [&](i64 first) INLINED {
+        ahead.fetch<T, kVectorsAlong>(first);
+        unrolled<kVectorsAlong>([&](int v) INLINED {
+            const i64 x = first + v * kLanes<T>;
+            Vec<T> sum = splat(start);
+            unrolled<Count>([&](int i) INLINED { sum += mask[i] * load_as<T, Stored>(rows[i], x); });
+            store(out + x, sum);
+        });
+    });
+}
+
+template <int Radius, class T>
+void short_folded_sum(const T* row, i64 stride, const T* weights, T start, T* out, i64 length, Ahead ahead) {
+    Vec<T> mask[Radius + 1];
+    unrolled<Radius + 1>([&](int i) INLINED { mask[i] = splat(weights[i]); });
+    constexpr int vectors = kVectorsAlong;
+    with_channels(stride, [&](auto spacing) INLINED {
+        for_blocks<vectors * kLanes<T>>(length, [&](i64 first) INLINED {
+            ahead.fetch<T, vectors>(first);
+            Vec<T> sums[vectors];
+            unrolled<vectors>([&](int v) INLINED {
+                sums[v] = fold_row<Radius>(row + first + v * kLanes<T>, spacing, mask, splat(start), kProduct);
+            });
+            unrolled<vectors>([&](int v) INLINED { store(out + first + v * kLanes<T>, sums[v]); });
+        });
+    });
+}
+
+template <int Radius, int Step, class Stored, class T>
+void short_folded_column(const void* const* rows, const T* weights, T* const* out, i64 length) {
+    const auto load_row = [](const void* row, i64 x) INLINED { return load_as<T, Stored>(row, x); };
+    fold_column<Radius, Step>(rows, weights, out, length, load_row, kProduct);
+}
+
+}  // namespace
+
+template <class Stored, class T>
+void weighted_sum(const void* const* rows, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead) {
+    constexpr int lanes = kLanes<T>,
+                  unrolled_taps = sizeof(T) == 8 || sizeof(Stored) < sizeof(T) ? 3 : kMostUnrolledTaps;
+    static constexpr auto loops = table_of<unrolled_taps>([](auto n) { return short_weighted_sum<n, Stored, T>; });
+    if (count > 0 && count <= unrolled_taps && length >= kVectorsAlong * lanes)
+        return loops[count - 1](rows, weights, start, out, length, ahead);
+    for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
+        ahead.fetch<T, vectors>(x);
+        Vec<T> sums[vectors];
+        unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
+        for (i64 i = 0; i < count; ++i) {
+            const Stored* const row = static_cast<const Stored*>(rows[i]) + x;
+            const Vec<T> weight = splat(weights[i]);
+            unrolled<vectors>([&](int v) INLINED { sums[v] += weight * load_as<T, Stored>(row, v * lanes); });
+        }
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
+    });
+}
+
+template <class T>
+void folded_sum(const T* row, i64 stride, const T* weights, i64 radius, T start, T* out, i64 length, Ahead ahead) {
+    constexpr int lanes = kLanes<T>, unrolled_radius = std::is_same_v<T, float> ? kLargestUnrolledRadius : 1;
+    static constexpr auto loops = table_of<unrolled_radius>([](auto n) { return short_folded_sum<n, T>; });
+    if (radius > 0 && radius <= unrolled_radius)
+        return loops[radius - 1](row, stride, weights, start, out, length, ahead);
+    for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
+        ahead.fetch<T, vectors>(x);
+        const T *left = row + x, *right = left + 2 * radius * stride;
+        Vec<T> sums[vectors];
+        unrolled<vectors>(
+            [&](int v) INLINED { sums[v] = start + weights[radius] * load(left + radius * stride + v * lanes); });
+        for (i64 i = 0; i < radius; ++i, left += stride, right -= stride) {
+            const Vec<T> weight = splat(weights[i]);
+            unrolled<vectors>([&](int v)
+                                  INLINED { sums[v] += weight * (load(left + v * lanes) + load(right + v * lanes)); });
+        }
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
+    });
+}
+
+template <class T>
+void chained_sum(const T* row, i64 stride, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead) {
+    constexpr int lanes = kLanes<T>, most = 8;
+    // Each output adds its taps in one order, however many vectors go together and however far apart.
+    const auto run = [&](auto vectors, i64 x, auto apart, bool are_chained) INLINED {
+        Vec<T> sums[vectors];
+        unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
+        for (i64 group = 0; group < count; group += 2 * lanes) {
+            const i64 stop = std::min(group + lanes, count), paired = std::clamp(count - lanes, group, stop);
+            const T* from = row + x + group * stride;
+            for (i64 tap = group; tap < paired; ++tap, from += stride) {
+                const Vec<T> own = splat(weights[tap]), partner = splat(weights[tap + lanes]);
+                Vec<T> value{};
+                unrolled<vectors>([&](int v) INLINED {
+                    sums[v] += own * (are_chained && v ? value : load(from + v * apart));
+                    value = in_register(load(from + v * apart + (are_chained ? apart : lanes * stride)));
+                    sums[v] += partner * value;
+                });
+            }
+            for (i64 tap = paired; tap < stop; ++tap, from += stride)
+                unrolled<vectors>([&](int v) INLINED { sums[v] += weights[tap] * load(from + v * apart); });
+        }
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * apart, sums[v]); });
+    };
+    i64 done = 0;
+    with_channels(stride, [&](auto channels) INLINED {
+        const i64 apart = channels * lanes, block = most * apart;
+        for (; length >= block && length - done > block / 2; done += block)
+            for (i64 first = std::min(done, length - block), x = 0; x < apart; x += lanes) {
+                ahead.fetch<T, most>(first + x * most);
+                run(std::integral_constant<int, most>{}, first + x, apart, true);
+            }
+    });
+    if (done >= length) return;
+    done = std::clamp<i64>(length - lanes, 0, done);
+    for_vectors<lanes, most>(length - done, [&](auto vectors, i64 x) INLINED { run(vectors, done + x, lanes, false); });
+}
+
+template <class Stored, class T>
+void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i64 length, const Ahead* ahead) {
+    constexpr int lanes = kLanes<T>, stack = kRowsAtOnce;
+    for_vectors<lanes, kVectorBytes == 64 ? 4 : 2>(length, [&](auto block, i64 x) INLINED {
+        constexpr int vectors = block;
+        for (int r = 0; ahead && r < stack; ++r) ahead[r].fetch<T, vectors>(x);
+        Vec<T> sums[stack][vectors];
+        unrolled<stack>([&](int r) INLINED { unrolled<vectors>([&](int v) INLINED { sums[r][v] = splat(start); }); });
+        for (const Column<T>* column = columns; column < columns + count; ++column) {
+            const void* const* const rows = column->rows;
+            const T* const mask = column->weights;
+            const i64 at = column->offset + x, height = column->height;
+            // Weights slide through registers: output r uses the weight that output 0 used r rows ago.
+            Vec<T> recent[stack] = {};
+            const auto feed = [&](i64 row, int first, int last) INLINED {
+                unrolled<stack - 1>([&](int r) INLINED { recent[stack - 1 - r] = recent[stack - 2 - r]; });
+                if (first == 0) recent[0] = splat(mask[row]);
+                const Stored* const values = static_cast<const Stored*>(rows[row]) + at;
+                unrolled<vectors>([&](int v) INLINED {
+                    const Vec<T> value = in_register(load_as<T, Stored>(values, v * lanes));
+                    unrolled<stack>([&](int r) INLINED {
+                        if (r >= first && r <= last) sums[r][v] += recent[r] * value;
+                    });
+                });
+            };
+            unrolled<stack - 1>([&](int row) INLINED { feed(row, 0, row); });
+#pragma GCC unroll 2
+            for (i64 row = stack - 1; row < height; ++row) feed(row, 0, stack - 1);
+            unrolled<stack - 1>([&](int row) INLINED { feed(height + row, row + 1, stack - 1); });
+        }
+        unrolled<stack>([&](int r) INLINED {
+            T* const to = out[r] + x;
+            unrolled<vectors>([&](int v) INLINED { store(to + v * lanes, sums[r][v]); });
+        });
+    });
+}
+
+template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step) {
+    if constexpr (std::is_same_v<T, float>) {
+        static constexpr auto plain =
+            table_of<kLargestUnrolledRadius>([](auto n) { return short_folded_column<n, 1, Stored, T>; });
+        static constexpr auto halving =
+            table_of<kLargestUnrolledRadius / 2>([](auto n) { return short_folded_column<n, 2, Stored, T>; });
+        if (step == 1 && u64(radius - 1) < plain.size()) return plain[radius - 1];
+        if (step == 2 && u64(radius - 1) < halving.size()) return halving[radius - 1];
+    }
+    return nullptr;
+}
+
+#define INSTANTIATE_STORED(Stored, T)                                                              \
+    template void weighted_sum<Stored, T>(const void* const*, const T*, i64, T, T*, i64, Ahead);   \
+    template void stacked_sums<Stored, T>(const Column<T>*, i64, T, T* const*, i64, const Ahead*); \
+    template FoldedColumn<T> folded_column<Stored, T>(i64, i64);
+#define INSTANTIATE(T)                                                             \
+    INSTANTIATE_STORED(T, T)                                                       \
+    template void chained_sum<T>(const T*, i64, const T*, i64, T, T*, i64, Ahead); \
+    template void folded_sum<T>(const T*, i64, const T*, i64, T, T*, i64, Ahead);
+INSTANTIATE(i16)
+INSTANTIATE(float)
+INSTANTIATE(double)
+INSTANTIATE_STORED(u8, i16)
+INSTANTIATE_STORED(u8, float)
+INSTANTIATE_STORED(u16, float)
+INSTANTIATE_STORED(float, double)
+
+}  // namespace gpufilt

@@ -1,0 +1,21 @@
+// For kernels whose window of 3 x 3 stays in registers. They read the image in place where they can,
+// and the few outputs at either end of a row come from a short copy with its border.
+#pragma once
+
+#include "rows.hpp"
+
+namespace gpufilt {
+
+constexpr int kThreesHeight = 4;
+
+template <class T> struct Threes {
+    const T* rows[kThreesHeight + 2];
+    T* out[kThreesHeight];
+    i64 length;  // The kernel may overrun it by a cache line, if it is shorter than that.
+};
+
+// False if keys were made of a NaN, in which case it has stopped.
+template <class T>
+bool filter_threes(const Frame& frame, const Tile& tile, const std::function<void(const Threes<T>&)>& kernel);
+
+}  // namespace gpufilt
