@@ -10,8 +10,9 @@ from pathlib import Path
 
 from gpufilt._base import checks, limits
 
-_chosen: int | None = None
+_chosen: list[int | None] = [None]
 _share: ContextVar[int | None] = ContextVar("gpufilt_threads", default=None)
+SETTINGS = (_share, _chosen, "GPUFILT_THREADS")  # All that the count depends on, but the affinity.
 
 
 def _quota_in(folder: Path) -> float:
@@ -56,7 +57,7 @@ def get_threads() -> int:
     >>> gf.get_threads() >= 1
     True
     """
-    if count := _share.get() or _chosen:
+    if count := _share.get() or _chosen[0]:
         return count
     if text := os.environ.get("GPUFILT_THREADS"):
         if not (text.strip().isdecimal() and 1 <= int(text) <= limits.THREADS):
@@ -82,8 +83,7 @@ def set_threads(n: int | None) -> None:
     1
     >>> gf.set_threads(None)
     """
-    global _chosen
-    _chosen = None if n is None else checks.integer("n", n, 1, limits.THREADS)
+    _chosen[0] = None if n is None else checks.integer("n", n, 1, limits.THREADS)
 
 
 @contextlib.contextmanager

@@ -94,6 +94,12 @@ def test_arrays_are_traced_and_the_rest_is_read_afresh(rng):
         weights[0], background[1], settings["gain"] = 3, 7, 5
 
 
+def test_a_fused_function_may_give_another_its_arrays_in_any_container():
+    inner = gpufilt.fuse(lambda parts: parts["a"] + parts["b"][0][0])
+    outer = gpufilt.fuse(lambda image: inner({"a": image, "b": [[gpufilt.maximum(image, 3)]]}))
+    assert outer(np.array([1, 5, 2])).tolist() == [6, 10, 7]
+
+
 def test_each_result_has_memory_of_its_own(gf):
     image = gf.move(np.arange(6.0))
     results = gpufilt.fuse(lambda x: (x, x + 1, x + 1))(image)

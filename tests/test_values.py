@@ -10,6 +10,18 @@ from gpufilt._calls.samples import sample_call
 from tests.reference import TYPES, assert_accurate, assert_same
 
 LARGEST = float(np.finfo("f4").max)
+NOT_LOCAL = {
+    *(
+        "blur_region",
+        "tilt_shift",
+        "drop_shadow",
+        "deinterlace",
+        "blur_transition",
+        "pad",
+        "mosaic",
+    ),
+    *("gaussian_pyramid", "laplacian_pyramid", "collapse_pyramid", "normalize", "canny", "thin"),
+}
 
 
 def test_the_largest_float32_does_not_overflow_on_the_way(gf):
@@ -57,7 +69,7 @@ def test_negative_zero_is_kept_by_ranks(gf):
     )
 
 
-@pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if entry.local])
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if name not in NOT_LOCAL])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_nan_or_infinity_stays_near(gf, rng, name, value):
     image = rng.integers(1, 256, (8, 90)).astype("f4")

@@ -13,15 +13,15 @@ class Cache(Generic[K, V]):
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._items: dict[K, V] = {}
-        self.get = self._items.get
-        self._all.append(self._items)
+        self.items: dict[K, V] = {}
+        self.get = self.items.get
+        self._all.append(self.items)
 
     def put(self, key: K, value: V) -> V:
         """Keep a value, and give it back."""
-        if len(self._items) >= self._capacity:
-            self._items.clear()
-        self._items[key] = value
+        if len(self.items) >= self._capacity:
+            self.items.clear()
+        self.items[key] = value
         return value
 
     @classmethod

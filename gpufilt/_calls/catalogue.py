@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 from gpufilt._base import checks
-from gpufilt._calls import destination
+from gpufilt._calls import destination, shortcuts
 from gpufilt._calls.formula import Formula
 from gpufilt._graph.values import Value
 
@@ -78,7 +78,6 @@ class Entry(NamedTuple):
     alpha: Alpha
     values: Values
     last_values: Values  # Of the last among several results.
-    local: bool  # Each output depends on a fixed neighbourhood alone, wherever it lies.
     images: int  # How many images it takes. 0 for a filter that takes a pyramid.
     several: bool  # Whether it returns several images.
 
@@ -111,7 +110,6 @@ def public_filter(
     values: Values = "unitless",
     *,
     last_values: Values | None = None,
-    local: bool = True,
     images: int = 1,
     several: bool = False,
     **defaults: Any,
@@ -137,11 +135,15 @@ def public_filter(
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+            call = formula.number, args, kwargs, kwargs.get("out")
+            if (result := shortcuts.take(*call)) is not None:
+                return result  # type: ignore[no-any-return]
             if not known.issuperset(kwargs):
                 unknown = min(kwargs.keys() - known)
                 hint = checks.suggestion(unknown, known)
                 raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
-            out: Any = kwargs.pop("out", None)
+            options = dict(kwargs)
+            out: Any = options.pop("out", None)
             if out is not None and not isinstance(out, Value):
                 image: Any = args[0] if args else kwargs.get(pictures[0])
                 like = (
@@ -151,8 +153,8 @@ def public_filter(
                 dtype = (
                     None if kwargs.get("dtype") is defaults.get("dtype") else kwargs.get("dtype")
                 )
-                kwargs["dtype"] = destination.checked_type(out, like, dtype)
-            return formula(args, kwargs, out)  # type: ignore[no-any-return]
+                options["dtype"] = destination.checked_type(out, like, dtype)
+            return formula(args, options, out, call)  # type: ignore[no-any-return]
 
         checked.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]
         checked.__doc__ = _documented(function.__doc__ or "", shared)
@@ -160,9 +162,7 @@ def public_filter(
         checked.__module__ = (
             "gpufilt.effects" if function.__module__.endswith("effects") else "gpufilt"
         )
-        CATALOGUE[name] = Entry(
-            checked, alpha, values, last_values or values, local, images, several
-        )
+        CATALOGUE[name] = Entry(checked, alpha, values, last_values or values, images, several)
         return checked
 
     return register

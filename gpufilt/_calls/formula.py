@@ -4,6 +4,7 @@ Tracing takes longer than a small image's kernel, and far longer than most GPU k
 whose arguments were met before goes straight to its plan.
 """
 
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from gpufilt._base.arrays import is_cupy
 from gpufilt._base.caches import Cache
 from gpufilt._base.typing import Array, Shape
-from gpufilt._calls import destination, execution
+from gpufilt._calls import destination, execution, shortcuts
 from gpufilt._devices import on_device_of
 from gpufilt._engines import selection
 from gpufilt._engines.base import Plan
@@ -32,6 +33,7 @@ class _Planned(NamedTuple):
 
 _planned: Cache[Hashable, _Planned] = Cache(128)
 _traced: Cache[Hashable, Any] = Cache(256)
+_numbers = itertools.count()
 
 
 def _frozen(value: Any) -> Any:
@@ -61,7 +63,7 @@ def _key(identity: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Hasha
         return None
 
 
-def holds_values(argument: Any) -> bool:
+def _holds_values(argument: Any) -> bool:
     """Whether an argument is a traced array, or a list with one."""
     listed = argument if type(argument) in (list, tuple) else (argument,)
     return Value in map(type, listed)
@@ -83,12 +85,18 @@ class Formula:
         self, function: Callable[..., Any], images: Sequence[str], defaults: Mapping[str, Any]
     ) -> None:
         self._function, self._images, self._defaults = function, images, defaults
+        self.number = next(_numbers)
 
-    def __call__(self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array = None) -> Any:
-        """The result of a call, in `out` if there is one, which must have its type."""
+    def __call__(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
+    ) -> Any:
+        """The result of a call, in `out` if there is one, which must have its type.
+
+        `call` is what `shortcuts.take` has just missed.
+        """
         if is_tracing():
             args, kwargs = self._with_constants(args, kwargs)
-            if any(map(holds_values, (*args, *kwargs.values(), out))):
+            if any(map(_holds_values, (*args, *kwargs.values(), out))):
                 if out is not None:
                     raise TypeError("out= and output= cannot be traced: use the filter's result")
                 return self._within_trace(args, kwargs)
@@ -103,6 +111,8 @@ class Formula:
             if out is not None:
                 destination.check_shape(out, planned.shape)
             results, container = execution.run(planned.plan, (image,), out), planned.container
+            if out is None or results[0] is out:
+                shortcuts.add(shortcuts.Call(*call), planned.plan, container)
         if container:
             return container(results)
         if out is None or results[0] is out:

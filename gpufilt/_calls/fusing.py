@@ -10,16 +10,16 @@ import numpy as np
 
 from gpufilt._base import arrays, checks
 from gpufilt._calls import execution
-from gpufilt._calls.formula import holds_values
-from gpufilt._graph.values import Trace, Value, own
+from gpufilt._graph.values import Trace, Value, is_tracing, own
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_NOT_ARRAYS = (int, float, str, type(None), Value, np.generic)
 _INNER = ".__wrapped__"
 
 
 def _is_array(argument: Any) -> bool:
-    if isinstance(argument, Value | np.generic):
+    if isinstance(argument, _NOT_ARRAYS):
         return False
     return (
         isinstance(argument, np.ndarray)
@@ -46,9 +46,9 @@ def _leaves(item: Any) -> Iterator[Any]:
         yield item
 
 
-def values_in(result: Any) -> list[Value]:
-    """The traced arrays that a function has returned."""
-    return [leaf for leaf in _leaves(result) if isinstance(leaf, Value)]
+def values_in(item: Any) -> list[Value]:
+    """The traced arrays among a function's arguments or results."""
+    return [leaf for leaf in _leaves(item) if isinstance(leaf, Value)]
 
 
 def traced(
@@ -74,7 +74,7 @@ class Fused:
         self._function = function
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if any(map(holds_values, (*args, *kwargs.values()))):
+        if is_tracing() and values_in([args, kwargs]):
             return self._function(*args, **kwargs)
         with Trace() as trace:
             result = traced(trace, self._function, args, kwargs)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 from gpufilt._base.typing import Array
 from gpufilt._graph.graph import Graph
@@ -17,6 +18,10 @@ class Plan(ABC):
         `out` is C-contiguous and shares no memory with `arrays`.
         """
 
+    def native(self) -> Any:
+        """The extension's `Procedure` that is all of a run on one contiguous array, or None."""
+        return None
+
     @abstractmethod
     def describe(self) -> list[str]:
         """The passes, for people."""
@@ -24,8 +29,6 @@ class Plan(ABC):
 
 class Engine(ABC):
     """Makes plans for arrays in memory."""
-
-    name: str
 
     @abstractmethod
     def plan(self, graph: Graph) -> Plan:

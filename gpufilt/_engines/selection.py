@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 ENGINES = ("cuda", "cpu", "portable")
 _forced: ContextVar[str | None] = ContextVar("gpufilt_engine", default=None)
+SETTINGS = (_forced, "GPUFILT_ENGINE")  # All that the choice depends on, but the array.
 
 
 def forced_engine() -> str | None:

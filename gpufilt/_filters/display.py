@@ -23,7 +23,7 @@ def _margins(name: str, value: Any) -> tuple[int, ...]:
     return checks.per_axis(name, value, 2, checks.integer, 0, limits.WINDOW_SIDE)
 
 
-@public_filter("filtered", "selection", local=False)
+@public_filter("filtered", "selection")
 def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     """Extend an image by a border rule.
 
@@ -59,7 +59,7 @@ def pad(image: Array, width: Any, **shared: Unpack[Buffered]) -> Array:
     return result
 
 
-@public_filter("kept", "tone", local=False, dtype=np.uint8)
+@public_filter("kept", "tone", dtype=np.uint8)
 def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered]) -> Array:
     """Stretch the finite values over 0 to an integer type's maximum, or to 1 for floats.
 
@@ -105,7 +105,7 @@ def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered
     return request.finish(((values - low) / span).clip(0, 1) * white, dtype)
 
 
-@public_filter("filtered", "selection", local=False, images=0)
+@public_filter("filtered", "selection", images=0)
 def mosaic(pyramid: Sequence[Array], *, cval: float = 0, **shared: Unpack[Unbordered]) -> Array:
     """A pyramid in one picture: the first level, with the others in a column to its right.
 

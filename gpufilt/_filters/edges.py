@@ -186,7 +186,7 @@ def compass(
     return strongest, request.finish(direction, dtypes.UINT8, window)
 
 
-@public_filter("kept", "unitless", local=False)
+@public_filter("kept", "unitless")
 def canny(
     image: Array,
     low: float,

@@ -110,7 +110,7 @@ def fog(image: Array, sigma: Reals = 5.0, amount: float = 0.7, **shared: Unpack[
     return average(request, request.separable(masks, amount, keep=1 - amount))
 
 
-@public_filter("weights", "average", local=False)
+@public_filter("weights", "average")
 def blur_region(
     image: Array,
     sigma: Reals = 8.0,
@@ -169,7 +169,7 @@ def blur_region(
     return _blurred_where(request, 1 - share if checks.flag("outside", outside) else share, sigma)
 
 
-@public_filter("weights", "average", local=False)
+@public_filter("weights", "average")
 def tilt_shift(
     image: Array,
     sigma: Reals = 4.0,
@@ -204,7 +204,7 @@ def tilt_shift(
     return _blurred_where(request, ((distance - band / 2) / max(feather, 1e-9)).clip(0, 1), sigma)
 
 
-@public_filter("own", "tone", local=False)
+@public_filter("own", "tone")
 def drop_shadow(
     image: Array,
     sigma: Reals = 4.0,
@@ -277,7 +277,7 @@ def drop_shadow(
     return request.finish(ops.concat([colours, total * white], axis=channel), default)
 
 
-@public_filter("weights", "average", local=False)
+@public_filter("weights", "average")
 def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered]) -> Array:
     """Keep one field's rows, and replace each other row by the mean of its two neighbours.
 
@@ -305,7 +305,7 @@ def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered])
     return request.finish(ops.where(kept, own, between), default)
 
 
-@public_filter("weights", "intensity", local=False, images=2, several=True)
+@public_filter("weights", "intensity", images=2, several=True)
 def blur_transition(
     first: Array, second: Array, frames: int = 10, sigma: Reals = 8.0, **shared: Unpack[Buffered]
 ) -> Array:

@@ -277,7 +277,7 @@ def _removable() -> NDArray[np.uint8]:
     return np.asarray(first + 2 * second, np.uint8)
 
 
-@public_filter("kept", "selection", local=False)
+@public_filter("kept", "selection")
 def thin(image: Array, *, max_iterations: int | None = None, **shared: Unpack[Unbordered]) -> Array:
     """Wear regions down to lines one pixel wide, keeping every region and hole (Guo and Hall).
 

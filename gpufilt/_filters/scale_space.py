@@ -69,7 +69,7 @@ def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Value]]:
     return request, levels
 
 
-@public_filter("weights", "average", local=False, several=True)
+@public_filter("weights", "average", several=True)
 def gaussian_pyramid(
     image: Array, levels: int, *, sigma: Reals = 1.0, **shared: Unpack[Bordered]
 ) -> list[Array]:
@@ -93,7 +93,7 @@ def gaussian_pyramid(
     return _levels(request, _reductions(request, levels, sigma), default)
 
 
-@public_filter("filtered", "difference", last_values="intensity", local=False, several=True)
+@public_filter("filtered", "difference", last_values="intensity", several=True)
 def laplacian_pyramid(
     image: Array, levels: int, *, sigma: Reals = 1.0, **shared: Unpack[Bordered]
 ) -> list[Array]:
@@ -118,7 +118,7 @@ def laplacian_pyramid(
     return _levels(request, [*bands, blurs[-1]], dtypes.signed(request.dtype))
 
 
-@public_filter("filtered", "intensity", local=False, images=0)
+@public_filter("filtered", "intensity", images=0)
 def collapse_pyramid(pyramid: Sequence[Array], **shared: Unpack[Unbordered]) -> Array:
     """Rebuild an image from its Laplacian pyramid.
 

@@ -56,13 +56,7 @@ class _Candidates(NamedTuple):
 
 def _padded(image: Value, op: Extreme, channel: int) -> _Candidates:
     window, is_shrunk = op.window, op.window.mode == "shrink"
-    margins = list(zip(window.before, window.after, strict=True))
-
-    def padded(values: Value, mode: str, cval: float) -> Value:
-        spans = [(-b, n + a) for n, (b, a) in zip(values.shape, margins, strict=True)]
-        return ops.region(values, spans, mode, cval)
-
-    pixels = padded(image, "nearest" if is_shrunk else window.mode, window.cval)
+    pixels = ops.padded(image, window._replace(mode="nearest") if is_shrunk else window)
     is_short = (
         image.dtype.kind != "f"
         and image.dtype.itemsize <= 2
@@ -75,7 +69,9 @@ def _padded(image: Value, op: Extreme, channel: int) -> _Candidates:
     if image.dtype.kind == "f":
         keys = ops.where(ops.isnan(keys), math.inf if op.omit_nan else -math.inf, keys)
     absent = dtypes.extremes(keys.dtype)[1] if is_short else math.nan
-    return _Candidates(padded(keys, "constant", absent) if is_shrunk else keys, pixels, absent)
+    if is_shrunk:
+        keys = ops.padded(keys, window._replace(mode="constant", cval=absent))
+    return _Candidates(keys, pixels, absent)
 
 
 def extreme_pixels(image: Value, op: Extreme, channel: int) -> Value:

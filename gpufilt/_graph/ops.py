@@ -139,6 +139,12 @@ def region(values: Value, spans: Spans, mode: str = "nearest", cval: Any = 0) ->
     return remap(values, maps, [stop - start for start, stop in spans], mode, cval)
 
 
+def padded(values: Value, window: p.Window) -> Value:
+    """With all that a window sees beyond the edges."""
+    margins = zip(values.shape, window.before, window.after, strict=True)
+    return region(values, [(-b, n + a) for n, b, a in margins], window.mode, window.cval)
+
+
 def along(values: Value, axis: int, start: int, stop: int) -> Value:
     """A part of one axis."""
     op, at = values.node.op, 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpufilt._base import arrays, dtypes, warning
 from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._calls import shortcuts
 from gpufilt._calls.formula import Formula
 from gpufilt._devices import on_device_of, to_numpy
 from gpufilt._graph import ops
@@ -43,9 +44,7 @@ def c_cast(values: Any, dtype: DType) -> Any:
     if values.dtype.kind == "f" and dtype.kind in "biu":
         values = values.astype(np.float64)
         values = values + np.copysign(NUDGE, values)
-        if dtype.itemsize == 8:
-            values = np.where(values >= 2.0**63, values - 2.0**64, values)
-        values = values.astype(np.int64)
+        values = values.astype(np.uint64 if dtype.itemsize == 8 else np.int64)
     return values.astype(dtype)
 
 
@@ -96,13 +95,16 @@ def entry_point(function: Function) -> Function:
 
     @functools.wraps(function)
     def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
+        output: Any = args[position] if position < len(args) else kwargs.get("output")
+        call = formula.number, (input, *args), kwargs, output
+        if (result := shortcuts.take(*call)) is not None:
+            return result
         is_ready = type(input) in (np.ndarray, Value) or arrays.is_cupy(input)
         array = input if is_ready else to_numpy(input)
         if array.dtype.kind not in "biufc":
             raise RuntimeError(f"array type {array.dtype} not supported")
-        output: Any = args[position] if position < len(args) else kwargs.get("output")
         if not (isinstance(output, np.ndarray | Value) or arrays.is_cupy(output)):
-            result, output = formula((array, *args), kwargs), None
+            result, output = formula((array, *args), kwargs, None, call), None
         elif arrays.is_cupy(array) != arrays.is_cupy(output):
             raise TypeError("output must be in the same array library as input")
         else:
@@ -110,8 +112,10 @@ def entry_point(function: Function) -> Function:
             if position < len(args):
                 args = (*args[:position], buffer, *args[position + 1 :])
             else:
-                kwargs["output"] = buffer
-            result = formula((array, *args), kwargs, None if output.dtype.kind == "c" else output)
+                kwargs = kwargs | {"output": buffer}
+            result = formula(
+                (array, *args), kwargs, None if output.dtype.kind == "c" else output, call
+            )
         return _assembled(result[0], result[1], output) if type(result) is tuple else result
 
     on_array.__module__ = "gpufilt.ndimage"

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpufilt import _devices
 from gpufilt._base import arrays, checks
+from gpufilt._calls import shortcuts
 from gpufilt._calls.execution import evaluate
 from gpufilt._calls.formula import Formula
 from gpufilt._files.image import Image, outline
@@ -77,7 +78,10 @@ class Pipeline:
             type(image) is np.ndarray or arrays.is_cupy(image)
         ):
             # A step's arrays may have changed since the last call, so they are part of this one.
-            return self._formula((image, [[*step.arguments.values()] for step in filters]), shared)
+            args = image, [[*step.arguments.values()] for step in filters]
+            call = self._formula.number, args, shared, None
+            result = shortcuts.take(*call)
+            return self._formula(args, shared, None, call) if result is None else result
         return self._shaped(
             self._chain.apply(self._checked(shared), operand_of(image, shared)), image
         )

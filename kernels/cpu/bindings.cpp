@@ -8,72 +8,29 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#include <chrono>
-#include <stdexcept>
-#include <thread>
-
+#include "python.hpp"
 #include "stencils.hpp"
 
-namespace nb = nanobind;
+namespace nanobind::detail {
+template <> struct type_caster<gpufilt::Shape> {
+    NB_TYPE_CASTER(gpufilt::Shape, const_name("Sequence[int]"))
+
+    bool from_python(handle source, uint8_t flags, cleanup_list* cleanup) noexcept {
+        make_caster<std::vector<gpufilt::i64>> items;
+        if (!items.from_python(source, flags, cleanup)) return false;
+        value = {items.value.data(), items.value.size()};
+        return true;
+    }
+};
+}  // namespace nanobind::detail
 
 namespace gpufilt {
 namespace {
 
-using Input = nb::ndarray<nb::ro, nb::device::cpu>;
-using Output = nb::ndarray<nb::device::cpu>;
 template <class T> using Flat = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Table = nb::ndarray<const i32, nb::shape<-1, 4>, nb::c_contig, nb::device::cpu>;
 using Stack = nb::ndarray<u8, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Masks = std::vector<std::pair<Flat<double>, Flat<double>>>;
-
-Type type_of(nb::dlpack::dtype dtype) {
-    using Code = nb::dlpack::dtype_code;
-    const int width = dtype.bits == 8 ? 0 : dtype.bits == 16 ? 1 : dtype.bits == 32 ? 2 : dtype.bits == 64 ? 3 : -1;
-    require(width >= 0, "unsupported element size");
-    if (Code(dtype.code) == Code::Bool && width == 0) return Type::boolean;
-    if (Code(dtype.code) == Code::UInt) return Type(int(Type::u8) + 2 * width);
-    if (Code(dtype.code) == Code::Int) return Type(int(Type::i8) + 2 * width);
-    require(Code(dtype.code) == Code::Float && width > 0, "unsupported element type");
-    return Type(int(Type::f16) + width - 1);
-}
-
-bool signal_raised() {
-    nb::gil_scoped_acquire gil;
-    return PyErr_CheckSignals() != 0;
-}
-
-Threads threads_of(int threads, bool on_main_thread) {
-    require(threads >= 1, "threads must be positive");
-    return {threads, on_main_thread ? signal_raised : nullptr};
-}
-
-// While Python shuts down it ends a daemon thread that asks for the GIL by unwinding it, which
-// would abort the process on the way through nanobind. Such a thread sleeps instead.
-__attribute__((noinline)) void retake_gil(PyThreadState* state) {
-    struct Parking {
-        bool unwinding = true;
-        ~Parking() {
-            while (unwinding) std::this_thread::sleep_for(std::chrono::hours(1));
-        }
-    } parking;
-    PyEval_RestoreThread(state);
-    parking.unwinding = false;
-}
-
-template <class F> auto without_gil(F&& work) {
-    struct Released {
-        PyThreadState* const state = PyEval_SaveThread();
-        ~Released() { retake_gil(state); }
-    };
-    try {
-        Released released;
-        return work();
-    } catch (const Interrupted&) {
-        throw nb::python_error();
-    } catch (const std::length_error&) {
-        throw std::bad_alloc();
-    }
-}
 
 template <class T> std::vector<T> copied(const Flat<T>& values) {
     return {values.data(), values.data() + values.size()};
@@ -96,36 +53,6 @@ std::vector<Term> terms_of(const Masks& masks) {
     std::vector<Term> terms;
     for (const auto& [down, across] : masks) terms.push_back({copied(down), copied(across)});
     return terms;
-}
-
-template <class Array> View view_of(const Array& array, const Value& value) {
-    // An array of no dimensions stands for one of a single element.
-    const bool is_scalar = array.ndim() == 0 && value.shape == Shape{1};
-    require(type_of(array.dtype()) == value.type && (is_scalar || array.ndim() == value.shape.size()),
-            "the array does not fit");
-    View view{static_cast<char*>(const_cast<void*>(static_cast<const void*>(array.data()))), Shape(value.shape.size())};
-    for (std::size_t axis = 0; axis < array.ndim(); ++axis) {
-        require(i64(array.shape(axis)) == value.shape[axis], "the array does not fit");
-        view.strides[axis] = array.stride(axis) * i64(array.itemsize());
-    }
-    require(!value.needs_packed_rows || view.has_packed_rows(value.shape, value.type), "rows are not contiguous");
-    return view;
-}
-
-void run(const Pass& pass, const nb::list& arrays, int threads, bool on_main_thread) {
-    std::vector<View> views(pass.values().size());
-    std::vector<Input> read;  // These keep the arrays alive, whatever another thread does to the list.
-    std::vector<Output> written;
-    for (std::size_t index = 0; index < views.size(); ++index) {
-        const Value& value = pass.values()[index];
-        if (value.slot < 0) continue;
-        require(std::size_t(value.slot) < arrays.size(), "too few arrays");
-        const nb::object array = arrays[value.slot];
-        views[index] = value.is_written ? view_of(written.emplace_back(nb::cast<Output>(array, false)), value)
-                                        : view_of(read.emplace_back(nb::cast<Input>(array, false)), value);
-    }
-    const Threads team = threads_of(threads, on_main_thread);
-    without_gil([&] { pass.run(views, team); });
 }
 
 void bind_stencil(nb::module_& module) {
@@ -192,9 +119,10 @@ void bind_pass(nb::module_& module) {
                  return pass.add_value(shape, type_from(type), slot);
              })
         .def("remap",
-             [](Pass& pass, int source, Shape shape, const std::vector<Shape>& rows, int border, u64 fill_bits) {
+             [](Pass& pass, int source, Shape shape, const std::vector<std::vector<i64>>& rows, int border,
+                u64 fill_bits) {
                  std::vector<AxisMap> maps;
-                 for (const Shape& row : rows) maps.push_back({row.at(0), row.at(1), row.at(2), row.at(3)});
+                 for (const auto& row : rows) maps.push_back({row.at(0), row.at(1), row.at(2), row.at(3)});
                  return add_remap(pass, source, shape, maps, border_from(border), fill_bits);
              })
         .def("fill",
@@ -213,7 +141,16 @@ void bind_pass(nb::module_& module) {
                            const StencilBuilder& stencil) { return add_stencil(pass, source, shape, stencil); })
         .def("reduce", add_reduce)
         .def("store", &Pass::store)
-        .def("run", run);
+        .def("run", run_pass);
+    nb::class_<Procedure>(module, "Procedure")
+        .def(nb::init<std::size_t, std::vector<std::size_t>, i64>())
+        .def("add_step", &Procedure::add_step)
+        .def(
+            "run",
+            [](const Procedure& self, nb::tuple inputs, nb::handle out, int threads, bool on_main_thread) {
+                return self.run(&PyTuple_GET_ITEM(inputs.ptr(), 0), inputs.size(), out, threads, on_main_thread);
+            },
+            nb::arg(), nb::arg().none(), nb::arg(), nb::arg());
 }
 
 Planes planes_of(const Stack& stack, int threads, bool on_main_thread) {
@@ -242,6 +179,7 @@ std::vector<const char*> supported_levels() {
 
 DEFINE_MODULE(GPUFILT_MODULE, module) {
     using namespace gpufilt;
+    nb::set_leak_warnings(false);  // Cached procedures live until Python exits.
     module.attr("VECTOR_BYTES") = kVectorBytes;
     module.def("supported_levels", supported_levels);
     module.def("has_compiled_median", has_compiled_median);
@@ -256,4 +194,5 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
     });
     bind_stencil(module);
     bind_pass(module);
+    bind_shortcuts(module);
 }

@@ -128,6 +128,7 @@ Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKi
         // After a narrowing the accumulator is not the result, which is then read back from its cell.
         const bool narrows = cells[result].type != type && cells[result].type != Type::boolean;
         if (cells[result].is_read_later || narrows) emit(by_type(Code::store, result), in_cell(result));
+        needs_own_cells_ |= narrows && !cells[result].is_read_later;
         held = narrows ? cells.size() : result;
     }
 }

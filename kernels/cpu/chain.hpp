@@ -36,6 +36,8 @@ public:
     Chain(Type type, const std::vector<Link>& links, const std::vector<CellKind>& cells);
 
     i64 spare_bytes() const { return spares_ * kVectors * kVectorBytes; }
+    // Whether it writes a cell that nothing after it reads.
+    bool needs_own_cells() const { return needs_own_cells_; }
     void run(char* const* cells, char* spare, i64 count) const;
 
 private:
@@ -54,6 +56,7 @@ private:
     Type type_;
     std::vector<Operation> operations_;
     i64 spares_ = 0;
+    bool needs_own_cells_ = false;
 };
 
 }  // namespace gpufilt

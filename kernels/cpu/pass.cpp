@@ -4,7 +4,7 @@ namespace gpufilt {
 namespace {
 
 constexpr i64 kOperationsPerSlab = 1 << 18;
-constexpr i64 kShortestPaddedRow = 512;
+constexpr i64 kShortestPaddedRow = 512, kConflictingStride = 1024;
 // What a thread keeps for its next pass, since fresh memory costs a page fault for every 4 KiB.
 constexpr std::size_t kKeptScratchBytes = 4 << 20;
 
@@ -26,6 +26,7 @@ void compute_in_slabs(const Stage& stage, const Box& box, std::size_t row_axis, 
     const i64 wanted =
         workspace.threads.count > 1 ? elements_from(box, 0) / divide_up(kOperationsPerSlab, stage.cost()) : 1;
     const i64 length = divide_up(box[axis].length, std::clamp<i64>(wanted, 1, box[axis].length));
+    if (length == box[axis].length && workspace.threads.is_within_a_task) return stage.compute(box, workspace);
     parallel_for(workspace.threads, divide_up(box[axis].length, length), [&](i64 index) {
         Box slab = box;
         slab[axis] = {box[axis].start + index * length, std::min(length, box[axis].length - index * length)};
@@ -59,7 +60,7 @@ Workspace::Workspace(const std::vector<Value>& values, const std::vector<View>& 
       pool_(std::move(kept_scratch)) {
     for (std::size_t index = 0; index < values.size(); ++index) {
         if (values[index].maker >= 0) continue;
-        for (const i64 length : values[index].shape) held_[index].box.push_back({0, length});
+        held_[index].box = whole_box(values[index].shape);
         held_[index].view = arrays[index];
     }
 }
@@ -107,8 +108,10 @@ void Workspace::allocate(int index, const Box& box) {
     for (std::size_t axis = box.size(); axis-- > 0;) {
         strides[axis] = bytes;
         if (__builtin_mul_overflow(bytes, box[axis].length, &bytes)) throw std::bad_alloc();
-        // An odd number of cache lines spreads a column of rows over all the cache's sets.
-        if (axis == value.row_axis && bytes >= kShortestPaddedRow)
+        // An odd number of cache lines spreads a column of rows over all the cache's sets. But whole rows
+        // without gaps are one long row to a pointwise stage.
+        if (axis == value.row_axis && bytes >= kShortestPaddedRow &&
+            (box[axis].length < value.shape[axis] || bytes % kConflictingStride == 0))
             bytes = (divide_up(bytes, kCacheLine) | 1) * kCacheLine;
     }
     // The smallest free one that is large enough, or else the largest.
@@ -224,6 +227,7 @@ void Pass::run(const std::vector<View>& arrays, Threads threads) const {
         }
         return tile;
     };
+    for (const auto& stage : stages_) stage->prepare(arrays, values_);
     std::mutex mutex;
     if (count == 1 || count < threads.count || !has_parallel_tiles_) {
         Workspace workspace(values_, arrays, threads, mutex);

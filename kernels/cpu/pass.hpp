@@ -37,6 +37,7 @@ public:
 
     void need(int value, Box box);
     bool is_held(int value) const { return held_[value].view.data; }
+    bool is_cached(int value) const { return held_[value].scratch && threads.is_within_a_task; }
     bool holds_whole_axis(int value, std::size_t axis) const;
     // The offset in bytes of an index along one axis, from the start of what is held.
     i64 offset(int value, std::size_t axis, i64 index) const;
@@ -69,6 +70,8 @@ private:
 class Stage {
 public:
     virtual ~Stage() = default;
+    // Before the first tile.
+    virtual void prepare(const std::vector<View>&, const std::vector<Value>&) const {}
     // Says what a box of the results needs of the sources.
     virtual void declare(const Box& box, Workspace& workspace) const = 0;
     virtual void compute(const Box& box, const Workspace& workspace) const = 0;

@@ -20,6 +20,8 @@ using Clock = std::chrono::steady_clock;
 constexpr auto kPollInterval = std::chrono::milliseconds(50);
 // Sleeping costs more than the last task of a short job.
 constexpr auto kSpinBeforeSleep = std::chrono::microseconds(200);
+// Waking costs more than a short job, and the next pass or call is often close behind.
+constexpr auto kLinger = std::chrono::microseconds(300);
 constexpr std::int64_t kOperationsPerCheck = 1 << 20;
 constexpr int kWatchedFlags = FE_OVERFLOW | FE_UNDERFLOW | FE_INVALID;
 
@@ -78,12 +80,14 @@ public:
             // The system has no more threads to give. Fewer compute the same result.
         }
         open_.push_back(&job);
-        for (int i = 0; i < job.vacancies; ++i) offered_.notify_one();
+        has_offers_ = true;
+        for (int i = 0; i < std::min(job.vacancies - lingering_, sleeping_); ++i) offered_.notify_one();
     }
 
     void withdraw(Job& job) {
         std::unique_lock<std::mutex> lock(mutex_);
         open_.erase(std::remove(open_.begin(), open_.end(), &job), open_.end());
+        has_offers_ = !open_.empty();
         lock.unlock();
         for (const auto start = Clock::now(); job.helpers && Clock::now() - start < kSpinBeforeSleep;)
             std::this_thread::yield();
@@ -99,9 +103,17 @@ private:
     void serve() {
         std::unique_lock<std::mutex> lock(mutex_);
         for (;;) {
+            ++lingering_;
+            lock.unlock();
+            for (const auto start = Clock::now(); !(has_offers_ && lock.try_lock()) && Clock::now() - start < kLinger;)
+                std::this_thread::yield();
+            if (!lock) lock.lock();
+            --lingering_, ++sleeping_;
             offered_.wait(lock, [&] { return !open_.empty(); });
+            --sleeping_;
             Job& job = *open_.front();
             if (--job.vacancies == 0) open_.erase(open_.begin());
+            has_offers_ = !open_.empty();
             ++job.helpers;
             lock.unlock();
             work(job, false);
@@ -114,7 +126,8 @@ private:
     std::mutex mutex_;
     std::condition_variable offered_, left_;
     std::vector<Job*> open_;
-    int workers_ = 0;
+    std::atomic<bool> has_offers_{false};
+    int workers_ = 0, lingering_ = 0, sleeping_ = 0;
 };
 
 // Never destroyed: its threads outlive static destructors. A forked child has none of those

@@ -1,13 +1,12 @@
 // Boxes of an array, and where they lie in memory.
 #pragma once
 
-#include <vector>
-
 #include "frame.hpp"
+#include "small_vector.hpp"
 
 namespace gpufilt {
 
-using Shape = std::vector<i64>;
+using Shape = SmallVector<i64>;
 
 // Indices start to start + length - 1. It may run past the axis's end and on from its beginning,
 // which is what a tile at the edge needs under `wrap`.
@@ -17,9 +16,15 @@ struct Range {
     i64 stop() const { return start + length; }
     bool operator==(const Range& other) const { return start == other.start && length == other.length; }
 };
-using Box = std::vector<Range>;
+using Box = SmallVector<Range>;
 
 inline i64 modulo(i64 i, i64 n) { return i >= 0 && i < n ? i : (i % n + n) % n; }
+
+inline Box whole_box(const Shape& shape) {
+    Box box(shape.size());
+    for (std::size_t axis = 0; axis < shape.size(); ++axis) box[axis] = {0, shape[axis]};
+    return box;
+}
 
 // The shortest range that holds both, on an axis of length n.
 inline Range united(Range a, Range b, i64 n) {
@@ -87,6 +92,22 @@ private:
 public:
     Shape index;
 };
+
+// An element of 1, 2, 4 or 8 bytes, `count` times.
+inline void repeat(char* to, const void* element, i64 size, i64 count) {
+    const auto of = [&](auto word) {
+        std::memcpy(&word, element, sizeof word);
+        using Word = decltype(word);
+        const auto with = [&](auto words) {
+            for_blocks<sizeof words>(count * sizeof word,
+                                     [&](i64 x) INLINED { std::memcpy(to + x, &words, sizeof words); });
+        };
+        if (count >= kLanes<Word>) with(splat(word));
+        else if (count * sizeof word >= 16) with(word - Vec<Word, 16>{});
+        else if (count) with(word);
+    };
+    size == 1 ? of(u8{}) : size == 2 ? of(u16{}) : size == 4 ? of(u32{}) : of(u64{});
+}
 
 inline i64 elements_from(const Box& box, std::size_t axis) {
     i64 elements = 1;

@@ -10,13 +10,7 @@
 namespace gpufilt {
 namespace {
 
-constexpr i64 kRegisterBytes = 8192;
-
-void repeat(char* to, const void* element, i64 size, i64 count) {
-    std::memcpy(to, element, size);
-    for (i64 done = size; done < count * size; done *= 2)
-        std::memcpy(to + done, to, std::min(done, count * size - done));
-}
+constexpr i64 kRegisterBytes = 8192, kLongestBlock = 1 << 16;
 
 class PointwiseStage : public Stage {
 public:
@@ -69,21 +63,24 @@ public:
         while (outer > 0 && (box[outer - 1].length == 1 || std::all_of(streams.begin(), streams.end(), joins)))
             length *= box[--outer].length;
 
-        const i64 block = std::min(kRegisterBytes / widest_, length), pitch = round_up(block * widest_, kCacheLine);
+        // A lone chain keeps no results in the registers, and takes as much of a uniform one at any length.
+        const std::optional<Chain>& last = groups_.back().chain;
+        const bool is_one_chain = last && !last->needs_own_cells() && length >= Chain::kShortest && groups_.size() == 1;
+        const i64 block = std::min(is_one_chain ? kLongestBlock : kRegisterBytes / widest_, length);
+        const i64 held = is_one_chain ? Chain::kShortest : block, pitch = round_up(held * widest_, kCacheLine);
         const std::unique_ptr<char[]> memory(new char[register_count_ * pitch + spare_bytes_ + kCacheLine]);
         char* const registers = memory.get() + (-std::uintptr_t(memory.get()) % kCacheLine);
         std::vector<char*> at(cells_.size());
         for (std::size_t index = 0; index < cells_.size(); ++index) {
             const Cell& cell = cells_[index];
             at[index] = registers + cell.slot * pitch;
-            if (!cell.is_computed && cell.value < 0) repeat(at[index], &cell.bits, size_of(cell.type), block);
+            if (!cell.is_computed && cell.value < 0) repeat(at[index], &cell.bits, size_of(cell.type), held);
         }
         Counter rows(box, outer);
         do {
             for (Stream& stream : streams) {
                 stream.row = stream.view.data + rows.offset(stream.view.strides);
-                if (!stream.element_bytes)
-                    repeat(at[stream.cell], stream.row, size_of(cells_[stream.cell].type), block);
+                if (!stream.element_bytes) repeat(at[stream.cell], stream.row, size_of(cells_[stream.cell].type), held);
             }
             for (i64 done = 0; done < length; done += block) {
                 // A short last block reaches back, so that chains can take it.

@@ -56,6 +56,16 @@ public:
     ReduceStage(Loop join, Fold fold, u64 neutral, int target)
         : join_(std::move(join)), fold_(fold), neutral_(neutral), target_(target) {}
 
+    void prepare(const std::vector<View>& arrays, const std::vector<Value>& values) const override {
+        const Value& target = values[target_];
+        const Box whole = whole_box(target.shape);
+        Counter elements(whole, whole.size());
+        do
+            std::memcpy(arrays[target_].data + elements.offset(arrays[target_].strides), &neutral_,
+                        size_of(target.type));
+        while (elements.advance());
+    }
+
     void declare(const Box& box, Workspace& workspace) const override { workspace.need(sources[0], box); }
 
     void compute(const Box& box, const Workspace& workspace) const override {
@@ -83,7 +93,7 @@ public:
             char *best = reinterpret_cast<char*>(memory.data()), *spare = best + memory.size() * 4;
             const View from = workspace.view(sources[0], part);
             i64 pixels = std::min(block, part[row].length);
-            for (i64 at = 0; at < pixels * pixel_bytes; at += size) std::memcpy(best + at, &neutral_, size);
+            repeat(best, &neutral_, size, pixels * channels);
             Box lines = part;
             i64 length = part[row].length;
             // Rows that follow one another are one row.

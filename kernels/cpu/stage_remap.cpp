@@ -1,6 +1,7 @@
 // Stages that only move pixels. A row is copied as a few stretches of evenly spaced pixels.
 #include <array>
 
+#include "shuffles.hpp"
 #include "stages.hpp"
 
 namespace gpufilt {
@@ -26,9 +27,23 @@ template <int Bytes, int Step> void copy_to_packed(char* __restrict to, const ch
     }
 }
 
+// Borders are short, so 16 bytes at a time.
+template <int Bytes> void copy_reversed(char* to, const char* last, i64 count) {
+    constexpr int lanes = 16 / Bytes;
+    for_blocks<lanes>(count, [&](i64 x) INLINED {
+        Vec<Word<Bytes>, 16> words, reversed;
+        std::memcpy(&words, last - (x + lanes - 1) * Bytes, 16);
+        unrolled<lanes>([&](int i) INLINED { reversed[i] = words[lanes - 1 - i]; });
+        std::memcpy(to + x * Bytes, &reversed, 16);
+    });
+}
+
 template <int Bytes> void copy_spaced(char* to, i64 to_stride, const char* from, i64 from_stride, i64 count) {
-    if (to_stride == Bytes && from_stride == -Bytes) return copy_to_packed<Bytes, -1>(to, from, count);
-    if (to_stride == Bytes && from_stride == 0) return copy_to_packed<Bytes, 0>(to, from, count);
+    if constexpr (8 % Bytes == 0) {
+        if (to_stride == Bytes && from_stride == 0) return repeat(to, from, Bytes, count);
+        if (to_stride == Bytes && from_stride == -Bytes && count * Bytes >= 16)
+            return copy_reversed<Bytes>(to, from, count);
+    }
     if (to_stride == Bytes && from_stride == 4 * Bytes) return copy_to_packed<Bytes, 4>(to, from, count);
 #pragma GCC unroll 4
     for (i64 i = 0; i < count; ++i) std::memcpy(to + i * to_stride, from + i * from_stride, Bytes);
@@ -62,17 +77,10 @@ template <int Bytes, int Times> void copy_repeatedly(char* __restrict to, const 
 // Each of `count` contiguous pieces, `times` in a row. Enlarging and broadcasting are made of this.
 void copy_repeated(char* to, const char* from, i64 count, i64 bytes, i64 times) {
     if (times == 2 && bytes == 4) return copy_repeatedly<4, 2>(to, from, count);
-    if (times == 2 && bytes == 8) return copy_repeatedly<8, 2>(to, from, count);
     if (times == 2 && bytes == 12) return copy_repeatedly<12, 2>(to, from, count);
     if (times == 2 && bytes == 16) return copy_repeatedly<16, 2>(to, from, count);
     if (times == 4 && bytes == 4) return copy_repeatedly<4, 4>(to, from, count);
     for (i64 i = 0; i < times; ++i) copy_spaced(to + i * bytes, times * bytes, from, bytes, count, bytes);
-}
-
-void fill(char* to, i64 bytes, u64 bits, i64 element_bytes) {
-    if (bits == 0 || element_bytes == 1) return void(std::memset(to, int(bits), bytes));
-    std::memcpy(to, &bits, element_bytes);
-    for (i64 done = element_bytes; done < bytes; done *= 2) std::memcpy(to + done, to, std::min(done, bytes - done));
 }
 
 // Along a row: `count` pixels from `to` on, `to_step` apart, whose sources are `stride` bytes apart.
@@ -156,11 +164,17 @@ public:
                                   std::all_of(pieces.begin(), pieces.end(), [&](const Piece& p) {
                                       return p.from == pieces[0].from && p.from != kOutside && p.bytes == size;
                                   });
-        std::vector<Shape> offsets(row_axis);
+        const bool are_runs =
+            is_whole_pixel && !is_far && pieces[0].from != kOutside &&
+            std::all_of(stretches.begin(), stretches.end(), [](const Stretch& s) { return s.to_step == 1; });
+        std::vector<std::vector<i64>> offsets(row_axis);
         for (std::size_t axis = 0; axis < row_axis; ++axis)
             for (i64 i = box[axis].start; i < box[axis].stop(); ++i)
                 offsets[axis].push_back(is_outside ? kOutside : along(axis, i));
         const char* const source = workspace_.held(source_).data;
+        const bool doubles =
+            std::any_of(stretches.begin(), stretches.end(), [](const Stretch& s) { return s.times == 2; });
+        const Resampler doubler(pixel_bytes, 1, doubles ? 2 : 1);
         for (i64 left = 0; left < box[row_axis].length; left += band) {
             Counter rows(box, row_axis);
             const char* previous = nullptr;
@@ -180,20 +194,26 @@ public:
                                   i64(pieces.size()));
                     continue;
                 }
+                if (are_runs && row != kOutside) {
+                    copy_runs(out, source + row + pieces[0].from, stretches, pixel_bytes);
+                    continue;
+                }
                 for (const Stretch& stretch : stretches) {
                     const i64 count = std::min(band, stretch.count - left), stride = stretch.to_step * pixel_bytes;
                     for (std::size_t i = 0; i < pieces.size() && count > 0; ++i) {
                         char* const first = out + stretch.to * pixel_bytes + left * stride + pieces[i].to;
                         const i64 from = plus(plus(row, stretch.from), pieces[i].from), bytes = pieces[i].bytes;
-                        if (from != kOutside && stretch.times > 1)
-                            copy_repeated(first, source + from, count, bytes, stretch.times);
-                        else if (from != kOutside)
+                        if (from != kOutside && stretch.times > 1) {
+                            const i64 done = doubler.copy(source + from, count, first, 2 * count) / 2;
+                            copy_repeated(first + done * stride, source + from + done * bytes, count - done, bytes,
+                                          stretch.times);
+                        } else if (from != kOutside)
                             copy_spaced(first, stride, source + from + left * stretch.stride, stretch.stride, count,
                                         bytes);
-                        else if (stride == bytes) fill(first, count * bytes, fill_bits_, size);
+                        else if (stride == bytes) repeat(first, &fill_bits_, size, count * bytes / size);
                         else
                             for (i64 pixel = 0; pixel < count; ++pixel)
-                                fill(first + pixel * stride, bytes, fill_bits_, size);
+                                repeat(first + pixel * stride, &fill_bits_, size, bytes / size);
                     }
                 }
             } while (rows.advance());
@@ -201,6 +221,16 @@ public:
     }
 
 private:
+    // A row of whole pixels, side by side. Pads and crops are made of this.
+    void copy_runs(char* out, const char* row, const std::vector<Stretch>& stretches, i64 bytes) const {
+        const i64 size = size_of(value_.type), channels = u32(bytes) / u32(size);
+        for (const Stretch& stretch : stretches) {
+            char* const first = out + stretch.to * bytes;
+            if (stretch.from == kOutside) repeat(first, &fill_bits_, size, stretch.count * channels);
+            else copy_spaced(first, bytes, row + stretch.from, stretch.stride, stretch.count, bytes);
+        }
+    }
+
     static i64 plus(i64 a, i64 b) { return a == kOutside || b == kOutside ? kOutside : a + b; }
 
     static i64 position(const AxisMap& map, i64 index) {
@@ -366,7 +396,7 @@ public:
             return;
         }
         Counter rows(box, value.row_axis);
-        do fill(to.data + rows.offset(to.strides), elements_from(box, value.row_axis) * size, bits_, size);
+        do repeat(to.data + rows.offset(to.strides), &bits_, size, elements_from(box, value.row_axis));
         while (rows.advance());
     }
 

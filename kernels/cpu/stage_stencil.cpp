@@ -60,9 +60,19 @@ private:
         const int source = sources[0];
         const View &in = workspace.held(source), out = workspace.view(results[0], box);
         const Axis unit{1, 1, 1, 0, 1, 0, 0, 0};
-        Frame frame{
-            in.data,         out.data,      stencil_.in_type,   stencil_.out_type, {}, unit, unit, stencil_.channels,
-            stencil_.border, stencil_.fill, stencil_.fill_bits, workspace.threads};
+        Frame frame{in.data,
+                    out.data,
+                    stencil_.in_type,
+                    stencil_.out_type,
+                    {},
+                    unit,
+                    unit,
+                    stencil_.channels,
+                    stencil_.border,
+                    stencil_.fill,
+                    stencil_.fill_bits,
+                    workspace.threads,
+                    workspace.is_cached(source)};
         for (i64 axis = 0; axis <= stencil_.columns; ++axis) {
             const i64 length = workspace.values[source].shape[axis], first = first_input(box[axis], axis);
             Range pixels = behind(box[axis], axis, workspace);

@@ -26,7 +26,7 @@ struct Instruction {
 std::vector<int> add_pointwise(Pass& pass, Shape shape, const std::vector<Instruction>& program,
                                const std::vector<std::size_t>& results);
 
-// Joins each tile's extreme into `target`, an array that already holds the neutral value.
+// Joins each tile's extreme into `target`, which is an array.
 void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
 
 using Kernel = std::function<void(const Frame&)>;

@@ -10,10 +10,12 @@ namespace {
 constexpr float kTiny = 1e-15f;
 
 bool is_all_tiny(const Frame& frame) {
-    Box box;
-    Shape strides;
-    for (const Axis& axis : frame.outer) box.push_back({0, axis.length}), strides.push_back(axis.stride_bytes);
-    box.push_back({0, frame.y.length}), strides.push_back(frame.y.stride_bytes);
+    Box box(frame.outer.size() + 1);
+    Shape strides(box.size());
+    for (std::size_t index = 0; index < box.size(); ++index) {
+        const Axis& axis = index < frame.outer.size() ? frame.outer[index] : frame.y;
+        box[index] = {0, axis.length}, strides[index] = axis.stride_bytes;
+    }
     Counter rows(box, box.size());
     do {
         const float* row = reinterpret_cast<const float*>(frame.in + rows.offset(strides));

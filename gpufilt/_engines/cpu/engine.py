@@ -4,12 +4,11 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import dtypes
-from gpufilt._base.typing import Array
+from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
 from gpufilt._engines.cpu import extension, lowering
@@ -23,11 +22,11 @@ from gpufilt._threads import get_threads
 
 
 class _Step(NamedTuple):
-    """`run` takes the arrays by their slots, the threads, and whether this is the main one."""
+    """`work` and `made` are as `Procedure.add_step` takes them."""
 
-    run: Callable[[list[Array], int, bool], object]
+    work: Any
     describe: Callable[[], list[str]]
-    allocated: list[tuple[int, Callable[[], Array]]]
+    made: list[tuple[int, Shape, DType]]
     freed: list[int]
 
 
@@ -44,13 +43,6 @@ def _in_place(
     else:
         extension.kernels().hysteresis(_planes(arrays[source]), *threads)
         arrays[target] = arrays[source].view(bool)
-
-
-def _allocator(node: Node) -> Callable[[], Array]:
-    if isinstance(node.op, nodes.Reduce):
-        neutral = dtypes.extremes(node.dtype)[not node.op.maximum]
-        return functools.partial(np.full, node.shape, neutral, node.dtype)
-    return functools.partial(np.empty, node.shape, node.dtype)
 
 
 class _Steps:
@@ -75,26 +67,19 @@ class _Steps:
                 )
             else:
                 bound = BoundPass(scheduled, graph.nodes, self._slots.__getitem__)
-                allocated = [(self._slots[node], _allocator(node)) for node in stored]
-                read, step = bound.read, _Step(bound.native.run, bound.describe, allocated, [])
+                allocated = [(self._slots[node], node.shape, node.dtype) for node in stored]
+                read, step = bound.read, _Step(bound.native, bound.describe, allocated, [])
             self._steps.append(step)
             last_steps.update(dict.fromkeys(read, step))
         self._outputs = [self._slots[output] for output in graph.outputs]
         for node, step in last_steps.items():
             step.freed.extend({self._slots[node]}.difference(self._outputs))
         is_plain = graph.outputs and not isinstance(graph.outputs[0].op, nodes.Reduce)
-        self._out_slot = self._outputs[0] if is_plain else -1
-
-    def run(self, inputs: Sequence[Array], out: Array) -> list[Array]:
-        arrays = [*inputs, *[None] * len(self._made)]
-        threads, is_main = get_threads(), threading.get_ident() == threading.main_thread().ident
+        self.procedure = extension.kernels().Procedure(
+            inputs + len(self._made), self._outputs, self._outputs[0] if is_plain else -1
+        )
         for step in self._steps:
-            for slot, allocate in step.allocated:
-                arrays[slot] = out if out is not None and slot == self._out_slot else allocate()
-            step.run(arrays, threads, is_main)
-            for slot in step.freed:
-                arrays[slot] = None
-        return [arrays[slot] for slot in self._outputs]
+            self.procedure.add_step(step.work, step.made, step.freed)
 
     def describe(self) -> list[str]:
         lines = []
@@ -121,7 +106,12 @@ class _CpuPlan(Plan):
                 strided += (slot,)
         key = len(arrays), strided
         steps = self._variants.get(key) or self._variants.setdefault(key, _Steps(self._graph, *key))
-        return steps.run(arrays, out)
+        is_main = threading.get_ident() == threading.main_thread().ident
+        return steps.procedure.run(tuple(arrays), out, get_threads(), is_main)  # type: ignore[no-any-return]
+
+    def native(self) -> Any:
+        steps = self._variants.get((1, ()))
+        return steps and steps.procedure
 
     def describe(self) -> list[str]:
         slots = [n.op.slot for n in self._graph.nodes if isinstance(n.op, nodes.Input)]
@@ -130,8 +120,6 @@ class _CpuPlan(Plan):
 
 class CpuEngine(Engine):
     """Serves NumPy arrays."""
-
-    name = "cpu"
 
     def plan(self, graph: Graph) -> Plan:
         return _CpuPlan(graph)

@@ -141,7 +141,5 @@ class _CudaPlan(Plan):
 class CudaEngine(Engine):
     """Serves CuPy arrays."""
 
-    name = "cuda"
-
     def plan(self, graph: Graph) -> Plan:
         return _CudaPlan(graph)

@@ -107,7 +107,5 @@ def _copy(array: Array) -> Array:
 class PortableEngine(Engine):
     """Serves any array API library."""
 
-    name = "portable"
-
     def plan(self, graph: Graph) -> Plan:
         return _PortablePlan(graph.rewritten(ops.spelt_out))

@@ -1,0 +1,105 @@
+"""A repeated call goes straight to the kernels, and is never mistaken for another."""
+
+import threading
+from unittest import mock
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import gpufilt
+from gpufilt._calls import formula, shortcuts
+from gpufilt._engines.cpu import extension
+from tests.reference import assert_same, noise
+
+pytestmark = pytest.mark.skipif(bool(extension.obstacle()), reason="there is no cpu engine")
+
+
+def repeated(call):
+    call(), call()
+    with mock.patch.object(formula.Formula, "__call__", side_effect=AssertionError("no shortcut")):
+        return call()
+
+
+def test_filters_pipelines_and_ndimage_have_shortcuts(cpu, rng):
+    image, steps = noise(rng, (20, 90), "u2"), gpufilt.Pipeline(["maximum:3", "minimum:5"])
+    out, expected = np.zeros_like(image), ndimage.maximum_filter(image, 3)
+    assert_same(repeated(lambda: gpufilt.maximum(image, (3, 3), dtype=np.uint16)), expected)
+    assert_same(repeated(lambda: gpufilt.maximum(image, footprint=np.ones((3, 3)))), expected)
+    assert_same(repeated(lambda: steps(image)), ndimage.minimum_filter(expected, 5))
+    assert repeated(lambda: gpufilt.maximum(image, np.int64(3), out=out)) is out
+    assert_same(out, expected)
+    assert repeated(lambda: gpufilt.ndimage.minimum_filter(image, 3, None, out)) is out
+    assert_same(out, ndimage.minimum_filter(image, 3))
+    dy, _ = repeated(lambda: gpufilt.gradient(image))
+    assert_same(dy, ndimage.sobel(image.astype("f4"), 0))
+
+
+@pytest.mark.parametrize("size", [3.0, True, (3, 3.0), np.float32(3), "3", 2**64 + 3])
+def test_an_equal_argument_of_another_type_is_checked(cpu, size):
+    image = np.zeros((5, 5))
+    for known in (3, 1, (3, 3), np.int32(3)):
+        repeated(lambda: gpufilt.maximum(image, known))  # noqa: B023
+    with pytest.raises((TypeError, ValueError), match="size"):
+        gpufilt.maximum(image, size)
+
+
+def test_the_sign_of_zero_and_changed_weights_are_seen(cpu):
+    image, weights = np.ones(4), np.array([1.0, 2, 3])
+    repeated(lambda: gpufilt.pad(image, 1, mode="constant", cval=0.0))
+    assert np.signbit(gpufilt.pad(image, 1, mode="constant", cval=-0.0)[0])
+    repeated(lambda: gpufilt.correlate(image, weights))
+    weights[0] = 5
+    assert gpufilt.correlate(image, weights)[0] == 10
+
+
+def test_other_memory_of_the_same_shape_and_type(cpu, rng):
+    image, out = noise(rng, (40, 40), "i2"), np.zeros((40, 40), "i2")
+    repeated(lambda: gpufilt.median(image, 3))
+    repeated(lambda: gpufilt.median(image, 3, out=out))
+    shifted = np.frombuffer(b"\0" + image.tobytes(), "i2", offset=1).reshape(40, 40)
+    for other in (image.T, image[::-1], image.view("u2"), image.astype(">i2"), shifted):
+        assert_same(gpufilt.median(other, 3), ndimage.median_filter(other + 0, 3))
+    both = noise(rng, (41, 40), "i2")
+    expected = ndimage.median_filter(both[:40], 3)
+    assert_same(gpufilt.median(both[:40], 3, out=both[1:]), expected)
+    out.flags.writeable = False
+    with pytest.raises(ValueError, match="read-only"):
+        gpufilt.median(image, 3, out=out)
+    with pytest.raises(TypeError, match="mask"):
+        gpufilt.median(np.ma.array(image), 3)
+
+
+def test_settings_end_a_shortcut(monkeypatch):
+    image = np.zeros((5, 5))
+
+    def is_short():
+        with mock.patch.object(shortcuts, "add") as add:
+            gpufilt.mean(image, 3), gpufilt.mean(image, 3)
+        return not add.called
+
+    repeated(lambda: gpufilt.mean(image, 3))
+    assert is_short()
+    with gpufilt.use_engine("portable"):
+        assert not is_short()
+    gpufilt.set_threads(3)
+    assert not is_short()
+    gpufilt.set_threads(None)
+    monkeypatch.setenv("GPUFILT_THREADS", "many")
+    with pytest.raises(ValueError, match="GPUFILT_THREADS"):
+        gpufilt.mean(image, 3)
+
+
+def test_threads_share_a_shortcut(rng):
+    images, wrong = [noise(rng, (30, 200), "u1") for _ in range(4)], []
+
+    def work(image):
+        expected = ndimage.median_filter(image, 3)
+        wrong.extend(i for i in range(200) if (gpufilt.median(image, 3) != expected).any())
+
+    workers = [threading.Thread(target=work, args=(image,)) for image in images]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert not wrong
