@@ -27,10 +27,12 @@ class _CheckedPlan(Plan):
                 violation = Value(node.operands[1]).astype(dtypes.UINT8)
                 flags.append(ops.extreme(violation, tuple(range(violation.ndim)), maximum=True))
                 self._messages.append(node.op.message)
-        self._checks = engine.plan(lowering.simplified(Graph([flag.node for flag in flags])))
+        checks = lowering.simplified(Graph([flag.node for flag in flags]))
+        self._checks = engine.plan(checks) if flags else None
 
     def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
-        for message, flag in zip(self._messages, self._checks.run(arrays), strict=True):
+        flags = self._checks.run(arrays) if self._checks else []
+        for message, flag in zip(self._messages, flags, strict=True):
             if array_tools.namespace(flag).any(flag != 0):
                 raise ValueError(message)
         results = iter(self._plan.run(arrays, None if 0 in self._outputs[0].shape else out))
@@ -42,8 +44,8 @@ class _CheckedPlan(Plan):
         ]
 
     def describe(self) -> list[str]:
-        checks = [f"to check the values: {line}" for line in self._checks.describe()]
-        return checks + self._plan.describe()
+        checks = self._checks.describe() if self._checks else []
+        return [f"to check the values: {line}" for line in checks] + self._plan.describe()
 
 
 def plan_of(engine: Engine, graph: Graph) -> Plan:

@@ -64,8 +64,7 @@ def _over_box(
 def _non_flat(
     input: Array, window: Window, footprint: Array, heights: Array, maximum: bool
 ) -> Array:
-    spans = [(-b, n + a) for n, b, a in zip(input.shape, window.before, window.after, strict=True)]
-    padded = ops.region(input, spans, window.mode, window.cval).astype(np.float64)
+    padded = ops.padded(input, window).astype(np.float64)
     candidates = (
         ops.region(padded, [(o, o + n) for o, n in zip(offset, input.shape, strict=True)])
         + float(heights[tuple(offset)]) * (1 if maximum else -1)
