@@ -59,6 +59,8 @@ endif()
 # Each level is a module of its own, so the linker can never hand one level's copy of an inline
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
+# It only turns arguments into calls, and is slow to optimise.
+set_source_files_properties(kernels/cpu/bindings.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 separate_arguments(GPUFILT_FLAGS)
 foreach(level IN LISTS GPUFILT_LEVELS)
   set(module _${level})

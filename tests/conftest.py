@@ -9,6 +9,7 @@ import pytest
 import gpufilt
 from gpufilt._base.caches import Cache
 from gpufilt._cli.main import main
+from gpufilt._engines.cpu import arithmetic
 from tests.engines import ENGINES, running_on
 
 hypothesis.settings.register_profile(
@@ -41,6 +42,12 @@ def cuda(request):
     """`gf`, for the simulator and for a real GPU if there is one."""
     with running_on(request.param) as library:
         yield library
+
+
+@pytest.fixture
+def _without_fixed_point(monkeypatch):
+    """For tests that hold a blur of bytes to float32's rounding. Fixed point has tests of its own."""
+    monkeypatch.setattr(arithmetic, "fixed_point_masks", lambda *_: None)
 
 
 @pytest.fixture

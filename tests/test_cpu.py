@@ -24,7 +24,9 @@ pytestmark = pytest.mark.skipif(bool(extension.obstacle()), reason="there is no 
     [
         ("histogram", "u1"),
         ("histogram", "i1"),
-        *((m, t) for m in ("network", "ordinal") for t in ("u1", "i2", "f4", "i8")),
+        ("bisection", "u1"),
+        ("bisection", "i1"),
+        *((m, t) for m in ("network", "pivots", "ordinal") for t in ("u1", "i2", "f4", "i8")),
     ],
 )
 def test_each_rank_algorithm(cpu, rng, method, dtype):
@@ -48,10 +50,12 @@ def test_each_equalisation_algorithm(cpu, rng, method):
         assert_accurate(cpu.local_equalize(image, (5, 7)), 255 * expected, 255)
 
 
-@pytest.mark.parametrize("side", [0, 16, 32, 64, 128])
+@pytest.mark.parametrize("side", [0, 32, 64, 128])
 def test_each_transform_size(cpu, rng, side):
     image, weights = noise(rng, (70, 330), "f4"), rng.standard_normal((9, 12))
-    with mock.patch.object(methods, "transform_side", return_value=side):
+    with mock.patch.object(
+        methods, "fourier_block", return_value=(side and (1, side, side, side**2)) or ()
+    ):
         assert_accurate(
             cpu.correlate(image, weights),
             ndimage.correlate(image.astype(float), weights),
@@ -91,6 +95,7 @@ def test_large_windows_overflow_no_counter(cpu, photograph, size):
 
 
 @pytest.mark.parametrize("width", [63, 257, 4099, 17001])
+@pytest.mark.usefixtures("_without_fixed_point")
 def test_rows_that_span_several_strips(cpu, rng, width):
     image = noise(rng, (23, width), "u1")
     values = image.astype("f4")
@@ -266,12 +271,18 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: stage("pointwise", (4, 70), [("load", 1, [0]), ("add", 10, [0, 0])], [1]),
         lambda: stage("concat", [0, 0], 2),
         lambda: task(result=3).box_extreme(False, False),
-        lambda: task().dense(np.ones(8), 0.0, False, 0),
-        lambda: task().dense(np.ones(9), 0.0, False, 24),
+        lambda: task().dense(np.ones(8), 0.0, 1, ()),
+        lambda: task().dense(np.ones(9), 0.0, 1, (1, 24, 24, 1024 + 24)),
+        lambda: task().dense(np.ones(9), 0.0, 1, (1, 64, 64, 1024)),
+        lambda: task().smooth_bytes([1, 2, 3], [1, 2]),
+        lambda: task().bisected_rank(ones, 9),
+        lambda: task().pivot_rank(ones, np.full(10, 9, "i4"), False),
         lambda: task().run_extreme(np.array([[0, 0, 2, 2]], "i4"), False, False),
         lambda: task().histogram_rank(9, 0.0),
         lambda: task().ordinal_rank(ones, np.full(10, 9, "i4"), False, 0.0),
-        lambda: task().network_rank(ones, False, 0, no_steps, 0, np.array([[0, 99, 9, -1]], "i4")),
+        lambda: task().network_rank(
+            ones, False, 0, no_steps, 0, np.array([[0, 99, 9, -1]], "i4"), False
+        ),
     ]:
         with pytest.raises(ValueError, match=r"\w"):
             unsafe()

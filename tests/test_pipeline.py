@@ -179,6 +179,7 @@ def test_edge_filters_leave_alpha_alone(disc, step):
     assert result[..., :-1].any()
 
 
+@pytest.mark.usefixtures("_without_fixed_point")
 def test_the_fourth_ink_is_no_alpha(disc):
     inks = disc.replace(color="cmyk", alpha=False)
     assert_accurate(

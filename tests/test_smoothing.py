@@ -9,6 +9,7 @@ from tests.reference import MODES, PADDING, TYPES, assert_accurate, assert_same,
 
 
 @pytest.mark.parametrize("dtype", TYPES, ids=str)
+@pytest.mark.usefixtures("_without_fixed_point")
 def test_every_type(gf, rng, dtype):
     image = noise(rng, (45, 60), dtype)
     result = gf.gaussian(image, 1.2)
@@ -52,6 +53,7 @@ def test_gaussian_in_n_dimensions(gf, rng, shape, sigma):
     ("shape", "channel_axis"),
     [((30, 90, 3), -1), ((3, 30, 40), 0), ((20, 4, 30), 1), ((9, 80, 4), 2), ((9, 12, 7), 2)],
 )
+@pytest.mark.usefixtures("_without_fixed_point")
 def test_channels_are_independent(gf, rng, shape, channel_axis):
     image, axes = noise(rng, shape, "u1"), [a for a in range(3) if a != channel_axis % 3]
     expected = ndimage.gaussian_filter(image.astype(float), 2, axes=axes)

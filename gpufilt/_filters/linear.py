@@ -53,7 +53,7 @@ def _dense(
         return _run(
             request, Dense(request.window(mask.shape), placed * scale, offset), [mask], flip
         )
-    op = request.separable(factors, scale, offset=offset, skip_zeros=True)
+    op = request.separable(factors, scale, offset=offset, skip_zeros=True, local_error=False)
     return _run(request, op, [mask], flip)
 
 
@@ -74,7 +74,9 @@ def _separable(
             f"{len(request.axes)} filtered axes, not masks of shapes {[m.shape for m in masks]}"
         )
     scale, offset = _scale_and_offset(scale, offset)
-    op = request.separable([m[::-1].copy() if flip else m for m in masks], scale, offset=offset)
+    op = request.separable(
+        [m[::-1].copy() if flip else m for m in masks], scale, offset=offset, local_error=False
+    )
     return _run(request, op, masks, flip)
 
 

@@ -89,6 +89,7 @@ class Separable(NamedTuple):
     offset: float = 0.0
     skip_zeros: bool = False  # Zero weights are no part of the window, and pass no NaN on.
     precise: bool = False  # Compute in float64 whatever the types.
+    local_error: bool = True  # As in `Dense`.
 
 
 class Dense(NamedTuple):

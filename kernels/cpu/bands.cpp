@@ -11,7 +11,7 @@ template <class T> Bands<T>::Bands(const Frame& frame, const Tile& tile, i64 dep
     if (plane_ && inside) plane_ += (margins_.left + margins_.begin) * channels * bytes;
     const bool is_narrow = with_loaded_type<T>(frame.in_type, [](auto stored) { return sizeof stored < sizeof(T); });
     const bool is_loadable = is_read_as<T>(frame.in_type) || (widens && is_narrow && fill == 0);
-    if (!is_loadable || !margins_.fetched.empty() || inside < kLanes<T>) {
+    if (!is_loadable || !margins_.fetched.empty() || inside < 2 * kLanes<T>) {
         ring_.emplace(frame, tile, depth, false, nan);
         return;
     }

@@ -11,10 +11,11 @@ namespace gpufilt {
 template <class T> class Bands {
 public:
     // A band needs `depth` input rows. If the caller `widens`, its loops take the types of `with_loaded_type`.
+    // They may overrun rows that are shorter than two vectors.
     Bands(const Frame& frame, const Tile& tile, i64 depth, i64 lines, bool widens, T nan = kHighest<T>);
     ~Bands();
 
-    // Calls body(the type that `row` points to). Rows that the caller cannot load are converted copies.
+    // Calls body(the type that rows are in). Rows that the caller cannot load are converted copies.
     template <class F> auto with_row_type(F&& body) const {
         return ring_ ? body(T{}) : with_loaded_type<T>(frame_.in_type, body);
     }
@@ -23,9 +24,13 @@ public:
     void advance(i64 top) {
         if (ring_) ring_->advance(band_top_ = top, depth_);
     }
-    const void* row(i64 index) const {
-        if (ring_) return ring_->rows()[index - band_top_];
-        return source_row(index);
+    void list_rows(i64 top, i64 count, const void** rows) const {
+        if (ring_) return void(std::copy_n(ring_->rows() + (top - band_top_), count, rows));
+        const i64 y = top_ + top, stride = frame_.y.stride_bytes;
+        if (plane_ && y >= 0 && y + count <= frame_.y.length)
+            for (const char* row = plane_ + y * stride; count--; row += count ? stride : 0) *rows++ = row;
+        else
+            for (i64 i = 0; i < count; ++i) rows[i] = source_row(top + i);
     }
     Ahead ahead(i64 index) const {
         return Ahead::of(frame_.is_cached ? nullptr : source_row(index), size_of(frame_.in_type));

@@ -43,10 +43,11 @@ template <class Row> std::vector<Row> rows_of(const Table& table) {
 }
 
 template <class Enum> Enum checked(int code, Enum last) {
-    require(code >= 0 && code <= int(last), "unknown type or border");
+    require(code >= 0 && code <= int(last), "unknown code");
     return Enum(code);
 }
 Type type_from(int code) { return checked(code, Type::f64); }
+Arithmetic arithmetic_from(int code) { return checked(code, Arithmetic::precise); }
 Border border_from(int code) { return checked(code, Border::shrink); }
 
 std::vector<Term> terms_of(const Masks& masks) {
@@ -78,21 +79,39 @@ void bind_stencil(nb::module_& module) {
                                   {}});
              })
         .def("separable",
-             [](Self& self, const Masks& terms, bool magnitude, bool skip_zeros, bool precise, double keep,
-                double offset) { self.separable({terms_of(terms), magnitude, skip_zeros, precise, keep, offset}); })
-        .def("dense", [](Self& self, Flat<double> weights, double offset, bool precise,
-                         i64 fourier_side) { self.dense(copied(weights), offset, precise, fourier_side); })
+             [](Self& self, const Masks& terms, bool magnitude, bool skip_zeros, int arithmetic, double keep,
+                double offset) {
+                 self.separable({terms_of(terms), magnitude, skip_zeros, keep, offset}, arithmetic_from(arithmetic));
+             })
+        .def("smooth_bytes", &Self::smooth_bytes)
+        .def("dense",
+             [](Self& self, Flat<double> weights, double offset, int arithmetic, Shape block) {
+                 require(block.empty() || block.size() == 4, "bad block");
+                 self.dense(copied(weights), offset, arithmetic_from(arithmetic),
+                            block.empty() ? std::nullopt
+                                          : std::optional(FourierBlock{block[0], block[1], block[2], block[3]}));
+             })
+        .def("smooth_columns",
+             [](Self& self, i64 block, i64 nodes, Flat<double> moments, Flat<double> middle, Flat<double> outputs,
+                double offset, bool precise) {
+                 self.smooth_columns({block, nodes, copied(moments), copied(middle), copied(outputs), offset}, precise);
+             })
         .def("box_mean", &Self::box_mean)
         .def("box_extreme", &Self::box_extreme)
         .def("run_extreme", [](Self& self, Table runs, bool maximum,
                                bool omit_nan) { self.run_extreme(rows_of<Run>(runs), maximum, omit_nan); })
-        .def("compiled_median", &Self::compiled_median)
+        .def("compiled_rank",
+             [](Self& self, Flat<i32> ranks, bool omit_nan) { self.compiled_rank(copied(ranks), omit_nan); })
+        .def("pivot_rank", [](Self& self, Flat<u8> footprint, Flat<i32> ranks,
+                              bool omit_nan) { self.pivot_rank(copied(footprint), copied(ranks), omit_nan); })
+        .def("bisected_rank",
+             [](Self& self, Flat<u8> footprint, i64 rank) { self.bisected_rank(copied(footprint), rank); })
         .def("network_rank",
              [](Self& self, Flat<u8> footprint, bool shared, i64 sort_scratch, Table sort, i64 select_scratch,
-                Table select) {
+                Table select, bool omit_nan) {
                  using Exchange = std::array<i32, 4>;
                  self.network_rank(copied(footprint), shared, {sort_scratch, rows_of<Exchange>(sort)},
-                                   {select_scratch, rows_of<Exchange>(select)});
+                                   {select_scratch, rows_of<Exchange>(select)}, omit_nan);
              })
         .def("histogram_rank", &Self::histogram_rank, "rank"_a.none(), "scale"_a)
         .def(
@@ -105,7 +124,7 @@ void bind_stencil(nb::module_& module) {
         .def("direct_pixel_rank",
              [](Self& self, Flat<u8> footprint, double scale) { self.direct_pixel_rank(copied(footprint), scale); })
         .def("ridges", [](Self& self, const Masks& terms, bool precise, double low, double high, bool euclidean) {
-            self.ridges({terms_of(terms), false, true, precise}, low, high, euclidean);
+            self.ridges({terms_of(terms), false, true}, precise, low, high, euclidean);
         });
 }
 
@@ -182,7 +201,10 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
     nb::set_leak_warnings(false);  // Cached procedures live until Python exits.
     module.attr("VECTOR_BYTES") = kVectorBytes;
     module.def("supported_levels", supported_levels);
-    module.def("has_compiled_median", has_compiled_median);
+    module.def("has_compiled_network", has_compiled_network);
+    module.def("has_pivot_rank", [](nb::ndarray<const u8, nb::ndim<3>, nb::c_contig, nb::device::cpu> footprint) {
+        return has_pivot_rank(footprint.shape(0), footprint.shape(1), footprint.shape(2), footprint.data());
+    });
     module.def("hysteresis", [](Stack stack, int threads, bool on_main_thread) {
         const Planes planes = planes_of(stack, threads, on_main_thread);
         without_gil([&] { hysteresis(planes); });

@@ -4,9 +4,12 @@
 
 #include "box_down.hpp"
 #include "kernels.hpp"
+#include "lanes.hpp"
 
 namespace gpufilt {
 namespace {
+
+constexpr std::size_t kMostSpans = 8;  // For a size up to 255, whose bits are as many at most.
 
 // Along a row: spans of radix, radix^2... pixels are built from each other and cover the window.
 struct Cover {
@@ -24,7 +27,7 @@ struct Cover {
 // Extremes may count a pixel twice, so one overlapping span finishes them.
 Cover cover_of(i64 size, bool may_overlap) {
     Cover best{};
-    for (i64 radix = 3; radix <= 7; ++radix)
+    for (i64 radix = 2; radix <= 7; ++radix)
         for (i64 levels = 0, widest = 1; widest <= size; ++levels, widest *= radix) {
             if (size / widest > 2 * radix) continue;
             Cover cover{radix, levels, {}};
@@ -32,7 +35,8 @@ Cover cover_of(i64 size, bool may_overlap) {
                 for (; covered + span <= size; covered += span) cover.spans.push_back({level, covered});
                 if (may_overlap && covered < size) cover.spans.push_back({level, size - span}), covered = size;
             }
-            if (best.spans.empty() || cover.cost() < best.cost()) best = cover;
+            const bool is_better = best.spans.empty() || cover.cost() < best.cost();
+            if (is_better && (size > 255 || cover.spans.size() <= kMostSpans)) best = cover;
         }
     return best;
 }
@@ -45,7 +49,6 @@ template <class T, class Out> struct LastPass {
     Out* out;
     i64 length;
     Ahead ahead;
-    T* spare;
 };
 
 template <class T, class Out> using Finish = std::function<void(const LastPass<T, Out>&)>;
@@ -54,22 +57,22 @@ template <class T, class Out> void filter_tile(const Frame& frame, const Tile& t
                                                const Reduction<T>& reduction, T nan, const Finish<T, Out>& finish) {
     BoxColumns<T> columns(frame, tile, reduction, nan);
     const Bands<T>& bands = columns.bands;
-    const Writer<Out> writer(frame, tile, 8, 1, kLanes<T> * sizeof(Out));
-    Rows<T> levels(cover.levels + 1, bands.line_length);
+    const Writer<Out> writer(frame, tile, 8, 1, kVectorBytes);
+    Rows<T> levels(cover.levels, bands.line_length);
     std::vector<const void*> rows(std::max<std::size_t>(cover.spans.size(), cover.radix));
     const i64 channels = frame.channels;
     for (i64 y = 0, row = 0; y < tile.rows; ++y, row = row + 1 < columns.height ? row + 1 : 0) {
         if (row == 0) columns.reduce(y);
-        const auto level_row = [&](i64 level) { return level ? levels[level] : bands.line(row); };
+        const auto level_row = [&](i64 level) { return level ? levels[level - 1] : bands.line(row); };
         for (i64 level = 0, step = channels; level < cover.levels; ++level, step *= cover.radix) {
             for (i64 i = 0; i < cover.radix; ++i) rows[i] = level_row(level) + i * step;
-            reduction.of_lines(rows.data(), cover.radix, levels[level + 1],
+            reduction.of_lines(rows.data(), cover.radix, levels[level],
                                bands.line_length - cover.radix * step + channels, {});
         }
         const void** next = rows.data();
         for (const auto [level, x] : cover.spans) *next++ = level_row(level) + x * channels;
         finish({tile.y + y, tile.x, tile.pixels, rows.data(), i64(cover.spans.size()), writer.line(y), writer.length,
-                bands.ahead(y + columns.height + frame.y.size - 1), levels[0]});
+                bands.ahead(y + columns.height + frame.y.size - 1)});
         writer.commit(y);
     }
 }
@@ -93,26 +96,24 @@ template <class Op, class T> void filter_extreme(const Frame& frame, T nan, void
     filter_box<T, T>(frame, reduction_of<Op, T>(), nan, finish, after_tile);
 }
 
-// out = (sums + bias) * factor >> (16 + shift), where the sum and the quotient saturate.
-void divide_to_bytes(const u16* __restrict sums, u8* __restrict out, i64 length, i32 bias, u16 factor, int shift) {
-    const u16 raise = u16(std::max(bias, 0)), lower = u16(std::max(-bias, 0));
-    i64 x = 0;
-#if defined(__AVX2__)
-    // Compilers widen this product to 32 bits.
-    const auto quotients = [&](i64 at) INLINED {
-        const __m256i raised =
-            _mm256_adds_epu16(_mm256_loadu_si256((const __m256i*)(sums + at)), _mm256_set1_epi16(raise));
-        const __m256i biased = _mm256_subs_epu16(raised, _mm256_set1_epi16(lower));
-        return _mm256_srl_epi16(_mm256_mulhi_epu16(biased, _mm256_set1_epi16(factor)), _mm_cvtsi32_si128(shift));
-    };
-    for (; x + 32 <= length; x += 32)
-        _mm256_storeu_si256((__m256i*)(out + x),
-                            _mm256_permute4x64_epi64(_mm256_packus_epi16(quotients(x), quotients(x + 16)), 0xd8));
-#endif
-    for (; x < length; ++x) {
-        const u16 raised = u16(lesser<u16>(sums[x], ~raise) + raise), biased = u16(greater(raised, lower) - lower);
-        out[x] = u8(lesser<u16>(u16(u32(biased) * factor >> 16) >> shift, 255));
-    }
+// out = (the sum of the rows + bias) * factor >> (16 + shift), where the sum and the quotient saturate.
+template <int Count> void divide_to_bytes(const LastPass<u16, u8>& pass, i32 bias, u16 factor, int shift) {
+    const u16* rows[Count];
+    unrolled<Count>([&](int i) INLINED { rows[i] = static_cast<const u16*>(pass.rows[i]); });
+    const Vec<u16> least = splat(u16(std::max(-bias, 0))), most = splat(u16(kHighest<u16> - std::max(bias, 0)));
+    const bool may_wrap = bias < 0 || bias > 255;
+    u8* const out = pass.out;
+    const Ahead ahead = pass.ahead;
+    for_blocks<kVectorBytes>(pass.length, [&](i64 x) INLINED {
+        const auto quotients = [&](i64 at) INLINED {
+            Vec<u16> sum = load(rows[0] + at);
+            unrolled<Count - 1>([&](int i) INLINED { sum += load(rows[i + 1] + at); });
+            if (__builtin_expect(may_wrap, false)) sum = lesser(greater(sum, least), most);
+            return Vec<i16>(high_product(sum + u16(bias), splat(factor)) >> shift);
+        };
+        ahead.fetch<u8, 1>(x);
+        store_packed(out + x, quotients(x), quotients(x + kLanes<u16>));
+    });
 }
 
 // Sums of up to 255 bytes fit in 16 bits, which is twice the lanes. Where no mean lies halfway between
@@ -126,9 +127,10 @@ bool try_mean_of_bytes(const Frame& frame, double offset) {
         return false;
     const u32 shift = 31 - __builtin_clz(count - 1), one = 1u << (16 + shift), factor = one / count + 1;
     if (u64(factor * count - one) * (256 * count) >= one) return false;
+    const i32 whole_bias = i32(std::floor(bias));
     filter_box<u16, u8>(frame, reduction_of<Add, u16>(), 0, [=](const LastPass<u16, u8>& pass) {
-        reduce_rows<Add, u16>(pass.rows, pass.count, pass.spare, pass.length, pass.ahead);
-        divide_to_bytes(pass.spare, pass.out, pass.length, i32(std::floor(bias)), u16(factor), int(shift));
+        static constexpr auto loops = table_of<kMostSpans>([](auto n) { return divide_to_bytes<n>; });
+        loops[pass.count - 1](pass, whole_bias, u16(factor), int(shift));
     });
     return true;
 }

@@ -7,15 +7,15 @@ namespace {
 
 constexpr i64 kMostListedBlocks = 7;
 
-i64 band_height(i64 size) { return size > 8 ? 8 : size > 4 ? 4 : size > 2 ? 2 : kTallestBand; }
+i64 band_height(i64 size) { return size > 8 ? 8 : size > 4 ? 4 : kTallestBand; }
 i64 blocks_for(i64 size) { return std::max<i64>((size - 1) / kTallestBand - 1, 0); }
 
 template <class Op, class Stored, class T, int Height, bool KeepsBlock = Height == kTallestBand>
 void reduce_band(const typename Reduction<T>::Band& given, T* const* to, i64 length) {
     // Each pointer serves several vectors, where there are registers for them.
-    constexpr int vectors = kVectorBytes == 64 || Height < 8 ? 2 : 1;
+    constexpr int count = kVectorBytes == 64 || Height < 8 ? 2 : 1;
     const auto band = given;
-    const auto reduce = [&](auto count, i64 x) INLINED {
+    for_blocks<count * kLanes<T>>(length, [&](i64 x) INLINED {
         Vec<T> suffixes[Height][count], shared[count], block[count];
         const auto each = [&](const void* row, auto stored, auto&& body) INLINED {
             const auto* const from = static_cast<const decltype(stored)*>(row) + x;
@@ -44,13 +44,33 @@ void reduce_band(const typename Reduction<T>::Band& given, T* const* to, i64 len
         if (KeepsBlock && band.new_block)
             unrolled<count>([&](int v)
                                 INLINED { store(band.new_block + x + v * kLanes<T>, Op::apply(block[v], prefix[v])); });
-    };
-    for_vectors<kLanes<T>, vectors>(length, reduce);
+    });
+}
+
+// Each row is loaded once, and slides through registers.
+template <class Op, class Stored, class T, int Size>
+void reduce_short_windows(const void* const* rows, i64 height, T* const* out, i64 length) {
+    constexpr int count = 4;
+    for (; height > 0; rows += count, out += count, height -= count) {
+        const void* from[count + Size - 1];
+        T* to[count];
+        std::copy_n(rows, count + Size - 1, from), std::copy_n(out, count, to);
+        for_aligned_vectors(to[0], length, [&](i64 x) INLINED {
+            Vec<T> values[count + Size - 1];
+            unrolled<count + Size - 1>([&](int i) INLINED { values[i] = in_register(load_as<T, Stored>(from[i], x)); });
+            unrolled<count>([&](int row) INLINED {
+                Vec<T> total = values[row];
+                unrolled<Size - 1>([&](int i) INLINED { total = Op::apply(total, values[row + 1 + i]); });
+                store(to[row] + x, total);
+            });
+        });
+    }
 }
 
 template <class Op, class Stored, class T> typename Reduction<T>::Loops loops_of() {
     return {reduce_rows<Op, Stored, T>,
-            {reduce_band<Op, Stored, T, 2>, reduce_band<Op, Stored, T, 4>, reduce_band<Op, Stored, T, 8>}};
+            table_of<3>([](auto n) { return reduce_short_windows<Op, Stored, T, n + 1>; }),
+            {reduce_band<Op, Stored, T, 4>, reduce_band<Op, Stored, T, 8>}};
 }
 
 }  // namespace
@@ -65,7 +85,7 @@ template <class Op, class T> Reduction<T> reduction_of() {
 }
 
 template <class T> BoxColumns<T>::BoxColumns(const Frame& frame, const Tile& tile, const Reduction<T>& reduction, T nan)
-    : height(std::min(band_height(frame.y.size), frame.y.size > 2 ? kTallestBand : tile.rows)),
+    : height(std::min(band_height(frame.y.size), frame.y.size > 1 ? kTallestBand : tile.rows)),
       bands(frame, tile, frame.y.span(height), height, reduction.adds, nan), reduction_(reduction),
       loops_(reduction.loops_for(bands)), size_(frame.y.size), block_count_(blocks_for(size_)),
       blocks_(block_count_ ? block_count_ + 2 : 0, bands.length), rows_(3 * kTallestBand) {}
@@ -99,14 +119,13 @@ template <class T> void BoxColumns<T>::list_blocks(i64 band) {
 
 template <class T> void BoxColumns<T>::reduce(i64 first) {
     bands.advance(first);
-    const auto list_rows = [&](i64 at, i64 row, i64 count) {
-        for (i64 i = 0; i < count; ++i) rows_[at + i] = bands.row(row + i);
-    };
+    const auto list_rows = [&](i64 at, i64 row, i64 count) { bands.list_rows(row, count, &rows_[at]); };
     T* out[kTallestBand];
     for (i64 row = 0; row < height; ++row) out[row] = bands.line(row) + bands.first;
-    if (size_ <= 2) {
+    if (size_ <= 4) {
         list_rows(0, first, size_ + height - 1);
-        for (i64 row = 0; row < height; ++row) loops_.of_rows(&rows_[row], size_, out[row], bands.length, {});
+        if (size_ > 1) loops_.of_short_windows[size_ - 2](rows_.data(), height, out, bands.length);
+        for (i64 row = 0; size_ == 1 && row < height; ++row) loops_.of_rows(&rows_[row], 1, out[row], bands.length, {});
     } else {
         const i64 before_blocks = size_ - 1 - block_count_ * kTallestBand, band = first / height;
         for (i64 index = 0; band == 0 && index < block_count_; ++index) {
@@ -118,7 +137,7 @@ template <class T> void BoxColumns<T>::reduce(i64 first) {
         }
         list_rows(0, first, before_blocks), list_rows(before_blocks, first + size_ - 1, height);
         if (block_count_) list_blocks(band);
-        loops_.of_band[height / 4]({rows_.data(), rows_.data() + before_blocks, before_blocks - height, listed_.data(),
+        loops_.of_band[height / 8]({rows_.data(), rows_.data() + before_blocks, before_blocks - height, listed_.data(),
                                     i64(listed_.size()), block_count_ ? block(band + block_count_) : nullptr},
                                    out, bands.length);
     }

@@ -25,7 +25,9 @@ template <class T> struct Reduction {
     using OfRows = void (*)(const void* const* rows, i64 count, T* out, i64 length, Ahead ahead);
     struct Loops {
         OfRows of_rows;
-        OfBand of_band[3];  // For bands of 2, 4 and 8 rows.
+        std::array<void (*)(const void* const* rows, i64 height, T* const* out, i64 length), 3>
+            of_short_windows;  // Of 2 to 4 rows.
+        OfBand of_band[2];     // For bands of 4 and 8 rows.
     };
 
     bool adds;

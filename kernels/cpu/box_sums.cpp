@@ -25,14 +25,6 @@ template <class Stored> void slide(const Stored* entering, const Stored* leaving
 }
 
 #if defined(__AVX512F__) || (defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32)
-ALWAYS_INLINE Vec<u32> permuted(Vec<u32> values, Vec<u32> order) {
-#if defined(__AVX512F__)
-    return Vec<u32>(_mm512_maskz_permutexvar_epi32(0xffff, __m512i(order), __m512i(values)));
-#else
-    return Vec<u32>(_mm256_permutevar8x32_epi32(__m256i(values), __m256i(order)));
-#endif
-}
-
 // Within a vector, each lane adds the lanes 1, 2, 4... pixels before it, and then the last pixel of the vector before.
 template <int Steps> void accumulate_lanes(const u32* values, u32* totals, i64 length, u32 channels) {
     Vec<u32> lane, last, total{};

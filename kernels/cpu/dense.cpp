@@ -69,11 +69,12 @@ template <class T> void DenseFilter<T>::filter_listed(const Tile& tile) const {
     }
 }
 
+template class DenseFilter<i16>;
 template class DenseFilter<float>;
 template class DenseFilter<double>;
 
-int dense(const Frame& frame, const double* weights, double offset, bool precise) {
-    return with_real_type(precise, [&](auto real) {
+int dense(const Frame& frame, const double* weights, double offset, Arithmetic arithmetic) {
+    return with_type_of(arithmetic, [&](auto real) {
         const DenseFilter<decltype(real)> filter(frame, weights, offset);
         const i64 pixels = strip_pixels(frame, frame.window_planes() * (frame.y.size + kRowsAtOnce), sizeof real);
         const Tiling tiling{pixels, kRowsAtOnce, frame.window_elements() + 8};

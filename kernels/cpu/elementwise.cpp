@@ -184,10 +184,7 @@ template <class To> struct Wrapped {
     template <class T> static ALWAYS_INLINE To of(T a) { return To(a); }
 };
 
-template <class F> Pointer with_unsigned(Type type, F&& body) {
-    const int size = size_of(type);
-    return size == 1 ? body(u8{}) : size == 2 ? body(u16{}) : size == 4 ? body(u32{}) : body(u64{});
-}
+template <class F> Pointer with_unsigned(Type type, F&& body) { return with_word(size_of(type), body); }
 
 template <class F> Pointer with_integer(Type type, F&& body) {
     const bool is_signed = type == Type::i8 || type == Type::i16 || type == Type::i32 || type == Type::i64;

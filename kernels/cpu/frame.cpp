@@ -39,6 +39,18 @@ i64 Frame::window_planes() const {
     return planes;
 }
 
+DeepFrame::DeepFrame(const Frame& frame, i64 most_depth) : Frame(frame) {
+    if (window_planes() == 1 || outer.back().size < window_planes()) return;
+    Axis& z = outer.back();
+    plain_length = z.out_length, depth = evened(z.out_length, most_depth);
+    z.size += depth - 1, z.step = depth, z.out_length = divide_up(z.out_length, depth);
+}
+
+std::pair<i64, i64> DeepFrame::planes_of(i64 plane) const {
+    const i64 groups = divide_up(plain_length, depth), first = plane % groups * depth;
+    return {plane / groups * plain_length + first, std::min(depth, plain_length - first)};
+}
+
 std::vector<const char*> source_planes(const Frame& frame, i64 out_plane) {
     std::vector<const char*> planes(frame.window_planes(), frame.in);
     for (std::size_t plane = 0; plane < planes.size(); ++plane) {

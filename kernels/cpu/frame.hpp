@@ -41,12 +41,23 @@ struct Frame {
     double fill;    // Outside the image, for arithmetic.
     u64 fill_bits;  // The same in the input's own type, for ranks.
     Threads threads;
-    bool is_cached;  // The input was written a moment ago, so nothing needs fetching.
+    bool is_cached;  // The input is small, or was written a moment ago, so fetching ahead would not pay.
 
     i64 out_planes() const;
     char* out_plane(i64 plane) const;
     i64 window_planes() const;
     i64 window_elements() const { return window_planes() * y.size * x.size; }
+};
+
+// A frame in which up to `depth` consecutive planes of the result are one, whose window is that much deeper.
+// The depth is 1 unless the last outer axis is the only one that is filtered.
+struct DeepFrame : Frame {
+    DeepFrame(const Frame& frame, i64 most_depth);
+
+    // The planes of the plain frame behind one of this: the first, and how many.
+    std::pair<i64, i64> planes_of(i64 plane) const;
+
+    i64 depth = 1, plain_length = 1;
 };
 
 // A rectangle of one output plane.

@@ -15,9 +15,13 @@ SHAPES = [
     (6, 6, 4),
     (7, 7, 4),
     (8, 8, 2),
-    (9, 9, 2),
+    (9, 9, 4),
+    (11, 11, 2),
     (3, 9, 8),
 ]
+# Boxes whose values are all sorted, for other ranks and for omitting NaN. Each has a median above.
+SORTS = [(3, 3, 8), (5, 5, 4), (7, 7, 4), (3, 9, 4)]
+HEAD = "template <class Key, class In> static ALWAYS_INLINE void"
 
 # Loaded by path: the package cannot be imported while it is being built.
 networks = runpy.run_path(str(Path(__file__).parents[2] / "gpufilt/_engines/compiled/networks.py"))
@@ -37,14 +41,35 @@ def median_struct(columns: int, length: int) -> str:
         ["out"],
         has_other=True,
     )
-    head = "template <class Key, class In> static ALWAYS_INLINE void"
     return (
         f"template <> struct Median<{columns}, {length}> {{\n"
-        f"{head} sort(In in, Key* out) {{\n{sort}\n}}\n"
-        f"{head} select(In in, Key& out) {{\n{select}\n}}\n}};\n"
+        f"{HEAD} sort(In in, Key* out) {{\n{sort}\n}}\n"
+        f"{HEAD} select(In in, Key& out) {{\n{select}\n}}\n}};\n"
     )
 
 
-listing = " ".join(f"X{shape}" for shape in SHAPES)
-structs = "".join(median_struct(*shape[:2]) for shape in SHAPES)
-Path(sys.argv[1]).write_text(f"{structs}#define FOR_EACH_MEDIAN(X) {listing}\n")
+def sorted_struct(columns: int, length: int) -> str:
+    """One specialisation of `Sorted`, which merges sorted columns."""
+    merge = networks["as_source"](
+        networks["merging"](columns, length),
+        [f"in({x}, {i})" for x in range(columns) for i in range(length)],
+        [f"out[{i}]" for i in range(columns * length)],
+        has_other=True,
+    )
+    return (
+        f"template <> struct Sorted<{columns}, {length}> {{\n"
+        f"{HEAD} merge(In in, Key* out) {{\n{merge}\n}}\n}};\n"
+    )
+
+
+parts = [median_struct(*shape[:2]) for shape in SHAPES] + [
+    sorted_struct(*shape[:2]) for shape in SORTS
+]
+for name, shapes in [("MEDIAN", SHAPES), ("SORT", SORTS)]:
+    # Few x86 processors still need the baseline, so the largest are not worth its build time.
+    small = [shape for shape in shapes if shape[0] <= 5]
+    old, new = (
+        f"#define FOR_EACH_{name}(X) {' '.join(f'X{s}' for s in own)}" for own in (small, shapes)
+    )
+    parts.append(f"#if defined(__SSE2__) && !defined(__AVX2__)\n{old}\n#else\n{new}\n#endif\n")
+Path(sys.argv[1]).write_text("".join(parts))

@@ -68,6 +68,57 @@ template <class Narrow> ALWAYS_INLINE void store_rounded(Narrow* to, const Vec<f
 #endif
 }
 
+// Stores two vectors of numbers that are not negative, and saturates.
+ALWAYS_INLINE void store_packed(u8* to, Vec<i16> first, Vec<i16> second) {
+#if defined(__AVX512F__)
+    const __m512i packed = _mm512_packus_epi16(__m512i(first), __m512i(second));
+    _mm512_storeu_si512(to, _mm512_maskz_permutexvar_epi64(0xff, _mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7), packed));
+#elif defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
+    const __m256i packed = _mm256_packus_epi16(__m256i(first), __m256i(second));
+    _mm256_storeu_si256((__m256i*)to, _mm256_permute4x64_epi64(packed, 0xd8));
+#elif defined(__SSE2__) && GPUFILT_VECTOR_BYTES == 16
+    _mm_storeu_si128((__m128i*)to, _mm_packus_epi16(__m128i(first), __m128i(second)));
+#else
+    for (int v = 0; v < 2; ++v) {
+        const auto bytes = __builtin_convertvector(lesser(v ? second : first, splat<i16>(255)), Vec<u8, kLanes<i16>>);
+        std::memcpy(to + v * kLanes<i16>, &bytes, kLanes<i16>);
+    }
+#endif
+}
+
+#if defined(__AVX512F__) || (defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32)
+ALWAYS_INLINE Vec<u32> permuted(Vec<u32> values, Vec<u32> order) {
+#if defined(__AVX512F__)
+    return Vec<u32>(_mm512_maskz_permutexvar_epi32(0xffff, __m512i(order), __m512i(values)));
+#else
+    return Vec<u32>(_mm256_permutevar8x32_epi32(__m256i(values), __m256i(order)));
+#endif
+}
+#endif
+
+// One more in each lane whose value is below its limit.
+template <class Counts, class V> ALWAYS_INLINE Counts counted(Counts counts, V values, V limits) {
+#if defined(__AVX512F__)
+    return values < limits ? counts + 1 : counts;
+#else
+    return counts - Counts(values < limits);
+#endif
+}
+
+// The upper half of each product.
+ALWAYS_INLINE Vec<u16> high_product(Vec<u16> a, Vec<u16> b) {
+#if defined(__AVX512F__)
+    return Vec<u16>(_mm512_mulhi_epu16(__m512i(a), __m512i(b)));
+#elif defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
+    return Vec<u16>(_mm256_mulhi_epu16(__m256i(a), __m256i(b)));
+#elif defined(__SSE2__) && GPUFILT_VECTOR_BYTES == 16
+    return Vec<u16>(_mm_mulhi_epu16(__m128i(a), __m128i(b)));
+#else
+    for (int i = 0; i < kLanes<u16>; ++i) a[i] = u16(u32(a[i]) * b[i] >> 16);
+    return a;
+#endif
+}
+
 // From as many 32-bit lanes as a vector of T has.
 template <class T, class V> ALWAYS_INLINE Vec<T> as_reals(V values) {
     [[maybe_unused]] constexpr bool is_whole = std::is_integral_v<std::remove_reference_t<decltype(values[0])>>;

@@ -1,6 +1,5 @@
 // Ranks in small windows by selection networks, one pixel per lane, each column sorted once.
-// The common medians are compiled; any other rank or footprint is interpreted.
-#include <atomic>
+// The common medians are compiled, as are full sorts of the smallest boxes. The rest is interpreted.
 #include <memory>
 
 #include "kernels.hpp"
@@ -11,6 +10,7 @@ namespace gpufilt {
 namespace {
 
 template <int Columns, int Length> struct Median;
+template <int Columns, int Length> struct Sorted;
 #include "medians.inc"
 
 // Strips are narrow enough for their sorted columns to stay in the first-level cache.
@@ -24,6 +24,7 @@ template <class Key> struct Network {
     virtual i64 sorted_length(i64 needed) const { return needed; }
     virtual void sort(const Key* const* rows, i64 first, const Rows<Key>& sorted, i64 length) = 0;
     virtual void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead ahead) = 0;
+    virtual bool omits_nan() const { return false; }
     // For a footprint whose columns differ: each element is a line of its own.
     virtual void select_unsorted(const Key* const*, Key*, i64) {}
 };
@@ -46,6 +47,16 @@ template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
     }
 
     void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead ahead) override {
+        for_windows(sorted, channels, out, length, ahead, [](auto window) INLINED {
+            Vec<Key> median;
+            Median<Columns, Length>::select(window, median);
+            return median;
+        });
+    }
+
+    // Stores choose(a function of a column and a place in it).
+    template <class F> static ALWAYS_INLINE void for_windows(const Rows<Key>& sorted, i64 channels, Key* out,
+                                                             i64 length, Ahead ahead, F choose) {
         const Key* const from = sorted[0];
         for_blocks<kLanes<Key>>(length, [&](i64 x) INLINED {
             ahead.fetch<Key, 1>(x);
@@ -54,12 +65,35 @@ template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
                 columns[column] = from + x + column * channels;
                 asm("" : "+r"(columns[column]));  // Else the compiler keeps a pointer for every load, on the stack.
             });
-            Vec<Key> median;
-            Median<Columns, Length>::select(
-                [&](int column, int i) INLINED { return load(columns[column] + i * pitch); }, median);
-            store(out + x, median);
+            store(out + x, choose([&](int column, int i) INLINED { return load(columns[column] + i * pitch); }));
         });
     }
+};
+
+// Sorts whole windows, which serves any rank, and a rank of its own for each lane that holds NaN.
+template <class Key, int Columns, int Length> struct CompiledSort : Compiled<Key, Columns, Length> {
+    CompiledSort(const Ranks& ranks, bool omits) : ranks_(ranks.for_count.data()), omits_(omits) {}
+
+    bool omits_nan() const override { return omits_; }
+
+    void select(const Rows<Key>& sorted, i64 channels, Key* out, i64 length, Ahead ahead) override {
+        constexpr int count = Columns * Length;
+        this->for_windows(sorted, channels, out, length, ahead, [ranks = ranks_, omits = omits_](auto window) INLINED {
+            Vec<Key> values[count];
+            Sorted<Columns, Length>::merge(window, values);
+            Vec<Key> result = values[ranks[count]];
+            for (int numbers = count - 1; omits && numbers >= 0; --numbers) {
+                const auto has_fewer = values[numbers] == kHighest<Key>;
+                if (!byte_mask(has_fewer)) break;
+                result = has_fewer ? values[numbers ? ranks[numbers] : 0] : result;
+            }
+            return result;
+        });
+    }
+
+private:
+    const i32* const ranks_;
+    const bool omits_;
 };
 
 template <class Key> class Interpreted : public Network<Key> {
@@ -130,6 +164,7 @@ template <class Key> void median_of_nine(const Threes<Key>& given, i64 channels)
     const Threes<Key> band = given;
     const auto median = [](V low, V high, V third) INLINED { return greater(low, lesser(high, third)); };
     for_blocks<kLanes<Key>>(band.length, [&](i64 x) INLINED {
+        band.fetch(x);
         V sorted[kThreesHeight + 2][3];
         const auto sort = [&](int r) INLINED {
             Median<3, 3>::sort([&](int i) INLINED { return in_register(load(band.rows[r] + x + i * channels)); },
@@ -153,30 +188,29 @@ template <class Key> void median_of_nine(const Threes<Key>& given, i64 channels)
 }
 
 // Throws at a NaN, which only `filter` deals with.
-template <class Key> void medians_of_nine(const Frame& frame, void (*after_tile)() = [] {}) {
-    const auto kernel = [&](const Threes<Key>& band) { median_of_nine(band, frame.channels); };
+template <class Key> void medians_of_nine(const Frame& frame, void (*look_for_nan)() = [] {}) {
+    const auto kernel = [&](const Threes<Key>& band) { median_of_nine(band, frame.channels), look_for_nan(); };
     for_tiles(frame, {strip_pixels(frame, 16, sizeof(Key)), kThreesHeight, 6 * i64(sizeof(Key))},
               [&](const Tile& tile) {
                   if (!filter_threes<Key>(frame, tile, kernel)) throw MetNan{};
-                  after_tile();
               });
 }
 
 template <class Key> bool try_median_of_nine(const Frame& frame) try {
-    if (!try_without_keys(frame, [&](auto after_tile) { medians_of_nine<float>(frame, after_tile); }))
+    if (!try_without_keys(frame, [&](auto look_for_nan) { medians_of_nine<float>(frame, look_for_nan); }))
         medians_of_nine<Key>(frame);
     return true;
 } catch (const MetNan&) {
     return false;
 }
 
-// `line` lists one column of the footprint, or all of it where columns differ.
+// False if it has stopped at a NaN that it cannot omit.
 template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost,
-                                 const MakeNetwork<Key>& make_network) {
+                                 bool omit_nan, const MakeNetwork<Key>& make_network) try {
+    // One column of the footprint, or all of it where columns differ.
     std::vector<Offset> line;
     for (const Offset offset : footprint)
         if (!shared || offset.x == 0) line.push_back(offset);
-    std::atomic<bool> saw_nan{false};
     const i64 channels = frame.channels;
     const i64 pixels = divide_up(kStripBytes, channels * i64(sizeof(Key)));
     for_tiles(frame, {pixels, 1, cost * i64(sizeof(Key)) / 2}, [&](const Tile& tile) {
@@ -200,7 +234,8 @@ template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& 
                 network->select_unsorted(rows.data(), out, writer.length);
             }
             // Floats become keys as they are read, so a ring that has seen a NaN holds whole rows.
-            if (ring.reader.saw_nan) {
+            if (ring.reader.saw_nan && !network->omits_nan()) {
+                if (omit_nan) throw MetNan{};
                 for (std::size_t i = 0; i < footprint.size(); ++i) window[i] = ring.at(footprint[i], channels);
                 reduce_rows<Max, Key>(window.data(), i64(window.size()), largest[0], writer.length);
                 const Key* __restrict top = largest[0];
@@ -208,38 +243,52 @@ template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& 
             }
             writer.commit(y);
         }
-        if (ring.reader.saw_nan) saw_nan = true;
     });
-    return saw_nan;
+    return true;
+} catch (const MetNan&) {
+    return false;
 }
 
 }  // namespace
 
-bool has_compiled_median(i64 columns, i64 column_length, i64 key_bytes, i64 channels) {
+bool has_compiled_network(i64 columns, i64 column_length, i64 key_bytes, i64 channels, bool is_median) {
 #define MATCHES(C, L, BYTES) || (columns == C && column_length == L && key_bytes <= BYTES)
-    return key_bytes * channels <= kWidestPixelBytes && (false FOR_EACH_MEDIAN(MATCHES));
+    return key_bytes * channels <= kWidestPixelBytes &&
+           (is_median ? false FOR_EACH_MEDIAN(MATCHES) : false FOR_EACH_SORT(MATCHES));
 }
 
-bool compiled_median(const Frame& frame) {
-    const std::vector<u8> box(frame.window_elements(), 1);
-    const i64 columns = frame.x.size, length = frame.window_planes() * frame.y.size;
+bool compiled_rank(const Frame& frame, const Ranks& ranks) {
+    const i64 columns = frame.x.size, length = frame.window_planes() * frame.y.size, count = columns * length;
+    const std::vector<u8> box(count, 1);
+    const bool is_median = ranks.for_count[count] == count / 2;
     return with_key_type(frame.in_type, [&](auto key) {
         using Key = decltype(key);
-        if (columns == 3 && frame.y.size == 3 && length == 3 && try_median_of_nine<Key>(frame)) return false;
-        MakeNetwork<Key> make;
-#define CHOOSE(C, L, BYTES)             \
-    if constexpr (sizeof(Key) <= BYTES) \
-        if (columns == C && length == L) make = [](i64) { return std::make_unique<Compiled<Key, C, L>>(); };
-        FOR_EACH_MEDIAN(CHOOSE)
-        return filter<Key>(frame, offsets_of(frame, box.data()), true, columns * columns * length, make);
+        const auto run = [&](const MakeNetwork<Key>& make) {
+            return filter<Key>(frame, offsets_of(frame, box.data()), true, columns * count, ranks.omit_nan, make);
+        };
+        if (is_median && columns == 3 && frame.y.size == 3 && length == 3 && try_median_of_nine<Key>(frame))
+            return true;
+#define TRY_MEDIAN(C, L, BYTES)                                               \
+    if constexpr (sizeof(Key) <= BYTES)                                       \
+        if (is_median && columns == C && length == L &&                       \
+            run([](i64) { return std::make_unique<Compiled<Key, C, L>>(); })) \
+            return true;
+        FOR_EACH_MEDIAN(TRY_MEDIAN)
+#define TRY_SORT(C, L, BYTES)            \
+    if constexpr (sizeof(Key) <= BYTES)  \
+        if (columns == C && length == L) \
+            return run([&](i64) { return std::make_unique<CompiledSort<Key, C, L>>(ranks, ranks.omit_nan); });
+        FOR_EACH_SORT(TRY_SORT)
+        return false;
     });
 }
 
-bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select) {
+bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select,
+                  bool omit_nan) {
     return with_key_type(frame.in_type, [&](auto key) {
         using Key = decltype(key);
         return filter<Key>(
-            frame, offsets_of(frame, footprint), shared, 4 * i64(select.exchanges.size()),
+            frame, offsets_of(frame, footprint), shared, 4 * i64(select.exchanges.size()), omit_nan,
             [&](i64 length) { return std::make_unique<Interpreted<Key>>(sort, select, frame.x.size, length); });
     });
 }

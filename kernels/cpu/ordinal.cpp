@@ -3,6 +3,7 @@
 // each step touches only the window's edge.
 #include <cmath>
 
+#include "bits.hpp"
 #include "kernels.hpp"
 #include "order.hpp"
 #include "rows.hpp"
@@ -13,26 +14,6 @@ namespace {
 constexpr u32 kBlock = 64;  // Places that one mask covers.
 constexpr u32 kPlacesPerGroup = 1024;
 constexpr i64 kTilesPerTask = 8;
-
-struct SelectTable {
-    u8 position[256][8] = {};
-    constexpr SelectTable() {
-        for (int byte = 0; byte < 256; ++byte)
-            for (int bit = 0, found = 0; bit < 8; ++bit)
-                if (byte >> bit & 1) position[byte][found++] = u8(bit);
-    }
-};
-constexpr SelectTable kSelect;
-
-// The position of set bit number `n`. PDEP would do, but is microcoded on older AMD processors.
-ALWAYS_INLINE u32 nth_set_bit(u64 bits, u64 n) {
-    constexpr u64 ones = 0x0101010101010101u;
-    u64 sums = bits - (bits >> 1 & 0x55 * ones);
-    sums = (sums & 0x33 * ones) + (sums >> 2 & 0x33 * ones);
-    sums = ((sums + (sums >> 4)) & 0x0f * ones) * ones;
-    const u32 shift = __builtin_ctzll(~((n | 0x80) * ones - sums) & 0x80 * ones) - 7;
-    return shift + kSelect.position[bits >> shift & 0xff][n - (sums << 8 >> shift & 0xff)];
-}
 
 // Where elements enter and leave as the window moves by one pixel, relative to the old position.
 struct Edge {

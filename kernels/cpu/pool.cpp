@@ -1,6 +1,7 @@
 #include "pool.hpp"
 
 #include <pthread.h>
+#include <sched.h>
 
 #include <algorithm>
 #include <atomic>
@@ -70,6 +71,30 @@ void work(Job& job, bool is_caller) {
     worker = outer;
 }
 
+// Linux often wakes a helper on the CPU of the thread that woke it, above all after an idle spell, and the two
+// then take turns there for many milliseconds. A helper that finds itself there stays off that CPU.
+class Aversion {
+public:
+#if defined(__linux__)
+    static int own_cpu() { return sched_getcpu(); }
+
+    void avoid(int cpu) {
+        cpu_set_t allowed;
+        if (cpu < 0 || cpu >= CPU_SETSIZE || own_cpu() != cpu || sched_getaffinity(0, sizeof allowed, &allowed)) return;
+        if (avoided_ >= 0 && CPU_EQUAL(&allowed, &chosen_)) CPU_SET(avoided_, &allowed);
+        CPU_CLR(cpu, &allowed);
+        if (sched_setaffinity(0, sizeof allowed, &allowed) == 0) chosen_ = allowed, avoided_ = cpu;
+    }
+
+private:
+    cpu_set_t chosen_{};
+    int avoided_ = -1;
+#else
+    static int own_cpu() { return -1; }
+    void avoid(int) {}
+#endif
+};
+
 class Pool {
 public:
     void offer(Job& job) {
@@ -80,7 +105,7 @@ public:
             // The system has no more threads to give. Fewer compute the same result.
         }
         open_.push_back(&job);
-        has_offers_ = true;
+        has_offers_ = true, callers_cpu_ = Aversion::own_cpu();
         for (int i = 0; i < std::min(job.vacancies - lingering_, sleeping_); ++i) offered_.notify_one();
     }
 
@@ -101,21 +126,25 @@ public:
 
 private:
     void serve() {
+        Aversion aversion;
         std::unique_lock<std::mutex> lock(mutex_);
         for (;;) {
             ++lingering_;
             lock.unlock();
+            aversion.avoid(callers_cpu_);
             for (const auto start = Clock::now(); !(has_offers_ && lock.try_lock()) && Clock::now() - start < kLinger;)
                 std::this_thread::yield();
             if (!lock) lock.lock();
             --lingering_, ++sleeping_;
-            offered_.wait(lock, [&] { return !open_.empty(); });
+            if (open_.empty()) offered_.wait(lock);
             --sleeping_;
+            if (open_.empty()) continue;
             Job& job = *open_.front();
             if (--job.vacancies == 0) open_.erase(open_.begin());
             has_offers_ = !open_.empty();
             ++job.helpers;
             lock.unlock();
+            aversion.avoid(callers_cpu_);
             work(job, false);
             lock.lock();
             --job.helpers;
@@ -127,6 +156,7 @@ private:
     std::condition_variable offered_, left_;
     std::vector<Job*> open_;
     std::atomic<bool> has_offers_{false};
+    std::atomic<int> callers_cpu_{-1};
     int workers_ = 0, lingering_ = 0, sleeping_ = 0;
 };
 

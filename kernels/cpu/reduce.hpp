@@ -38,7 +38,7 @@ struct MetNan {};
 
 // Runs `work`, which compares float32 values as they are and so needs no conversion to keys.
 // False if keys are needed after all: it met a NaN, or this processor would not say so.
-// `work` gets a function to call after each tile.
+// `work` gets a function to call after each tile, or sooner.
 bool try_without_keys(const Frame& frame, const std::function<void(void (*)())>& work);
 
 // Calls body(Op, key for NaN). NaN takes the winning key to propagate, the losing one to be omitted.

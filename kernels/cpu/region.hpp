@@ -95,7 +95,7 @@ public:
 
 // An element of 1, 2, 4 or 8 bytes, `count` times.
 inline void repeat(char* to, const void* element, i64 size, i64 count) {
-    const auto of = [&](auto word) {
+    with_word(size, [&](auto word) {
         std::memcpy(&word, element, sizeof word);
         using Word = decltype(word);
         const auto with = [&](auto words) {
@@ -105,8 +105,7 @@ inline void repeat(char* to, const void* element, i64 size, i64 count) {
         if (count >= kLanes<Word>) with(splat(word));
         else if (count * sizeof word >= 16) with(word - Vec<Word, 16>{});
         else if (count) with(word);
-    };
-    size == 1 ? of(u8{}) : size == 2 ? of(u16{}) : size == 4 ? of(u32{}) : of(u64{});
+    });
 }
 
 inline i64 elements_from(const Box& box, std::size_t axis) {

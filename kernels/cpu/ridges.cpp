@@ -66,8 +66,8 @@ template <class T> void find_ridges(const Frame& frame, const Tile& tile, const 
 
 }  // namespace
 
-void ridges(const Frame& frame, const Bank& gradient, double low, double high, bool euclidean) {
-    with_real_type(gradient.precise, [&](auto real) {
+void ridges(const Frame& frame, const Bank& gradient, bool precise, double low, double high, bool euclidean) {
+    with_real_type(precise, [&](auto real) {
         using T = decltype(real);
         const auto terms = taps_of<T>(gradient);
         for_tiles(frame, {strip_pixels(frame, frame.y.size + 40, sizeof(T)), 1, 48},

@@ -5,6 +5,14 @@
 
 namespace gpufilt {
 
+// `count` elements that lie `from_step` apart, to lie `to_step` apart.
+template <class T>
+void copy_channel(const T* __restrict from, i64 from_step, T* __restrict to, i64 to_step, i64 count) {
+    if (from_step == 1 && to_step == 1) return void(std::memcpy(to, from, count * sizeof(T)));
+#pragma GCC unroll 4
+    for (i64 i = 0; i < count; ++i) to[i * to_step] = from[i * from_step];
+}
+
 // What lies at each position of a row that has its halo. Pixels `begin` to `end` are inside the image.
 struct Margins {
     Margins(const Frame& frame, i64 x, i64 outputs);
@@ -103,18 +111,23 @@ public:
     }
 
     void commit(i64 row) const {
-        if (in_place_) checkpoint(cost_);
+        if (in_place_) report();
         else write(row, line(row));
     }
 
     void write(i64 row, const T* values) const {
         store_(values, first_ + row * row_bytes_, length);
-        checkpoint(cost_);
+        report();
     }
 
     const i64 length;
 
 private:
+    void report() const {
+        if ((unreported_ += cost_) >= 1 << 18) checkpoint(std::exchange(unreported_, 0));
+    }
+
+    mutable i64 unreported_ = 0;
     const Storer<T> store_;
     const i64 row_bytes_;
     char* const first_;

@@ -81,6 +81,7 @@ template <class T, Order order> void filter_three_by_three(const Frame& frame, c
         const auto sum = [](const Vec<T>* mask, Vec<T> a, Vec<T> b, Vec<T> c)
                              INLINED { return mask[0] * a + mask[2] * c + mask[1] * b; };
         for_blocks<kLanes<T>>(band.length, [&](i64 x) INLINED {
+            band.fetch(x);
             Vec<T> lines[height + 2][order == Order::down_first ? 3 : Terms];
             unrolled<height + 2>([&](auto r) INLINED {
                 const Vec<T> left = in_register(load(band.rows[r] + x)),
@@ -114,16 +115,17 @@ bool is_three_by_three(const Frame& frame, const Bank& bank) {
 
 }  // namespace
 
-int separable(const Frame& frame, const Bank& bank) {
-    return with_real_type(bank.precise, [&](auto real) {
+int separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic) {
+    return with_type_of(arithmetic, [&](auto real) {
         using T = decltype(real);
-        if (const Weights& down = bank.terms[0].down; is_three_by_three(frame, bank))
-            return for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 16}, [&](const Tile& tile) {
-                if (bank.magnitude) filter_three_by_three<T, Order::magnitude>(frame, tile, bank);
-                else if (is_float(frame.in_type) && down[0] == -down[2])
-                    filter_three_by_three<T, Order::down_first>(frame, tile, bank);
-                else filter_three_by_three<T, Order::across_first>(frame, tile, bank);
-            });
+        if constexpr (std::is_floating_point_v<T>)
+            if (const Weights& down = bank.terms[0].down; is_three_by_three(frame, bank))
+                return for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 16}, [&](const Tile& tile) {
+                    if (bank.magnitude) filter_three_by_three<T, Order::magnitude>(frame, tile, bank);
+                    else if (is_float(frame.in_type) && down[0] == -down[2])
+                        filter_three_by_three<T, Order::down_first>(frame, tile, bank);
+                    else filter_three_by_three<T, Order::across_first>(frame, tile, bank);
+                });
         const auto terms = taps_of<T>(bank);
         const i64 count = i64(terms.size()), cost = count * (frame.y.size + frame.x.size) + 8;
         const i64 pixels = strip_pixels(frame, frame.y.span(2 * kRowsAtOnce), sizeof(T));

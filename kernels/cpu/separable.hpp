@@ -38,7 +38,6 @@ public:
 private:
     void advance(i64 first);
     void sum_down(std::size_t term, T* const* out, const Ahead* ahead);
-    bool is_source_a_line(std::size_t term) const;
     void split_phases(const T* line);
 
     Bands<T> bands_;
@@ -50,7 +49,8 @@ private:
     std::vector<const void*> rows_, dealt_, pointers_;
     std::vector<i64> offsets_;  // For each tap of a decimating pass, within `phases_`.
     std::vector<T> dealt_weights_;
-    std::vector<Column<T>> columns_;  // For each term, one for each phase; none if too short to stack.
+    std::vector<Column<T>> columns_;    // For each term, one for each phase; none if too short to stack.
+    std::vector<u8> is_source_a_line_;  // For each term: whether the pass down has nothing to do.
     Rows<T> phases_;
     const Resampler resampler_;
 };

@@ -11,6 +11,11 @@ SeparableRows<T>::SeparableRows(const Frame& frame, const Tile& tile, const std:
       resampler_(frame.channels * sizeof(T), frame.x.step, 1) {
     for (i64 x = 0; frame.x.step > 1 && x < frame.x.size; ++x)
         offsets_.push_back(x % frame.x.step * phases_.pitch() + x / frame.x.step * frame.channels);
+    const bool may_be_lines = frame.y.size == 1 && frame.x.step == 1 && bands_.length == bands_.line_length &&
+                              out_length_ >= kVectorsAlong * kLanes<T> && bands_.room_after >= kLanes<T> &&
+                              bands_.with_row_type([](auto stored) { return sizeof stored == sizeof(T); });
+    for (const TermTaps<T>& term : terms)
+        is_source_a_line_.push_back(may_be_lines && term.down.complete && term.down.weights[0] == 1);
     const i64 step = frame.y.step, size = frame.y.size;
     if (size / step < kRowsAtOnce - 1) return;
     dealt_.resize(rows_.size()), dealt_weights_.resize(terms.size() * size);
@@ -32,18 +37,10 @@ template <class T> void SeparableRows<T>::advance(i64 first) {
     const i64 step = frame_.y.step, depth = i64(rows_.size());
     first_ = first * step, count_ = std::min<i64>(kRowsAtOnce, height_ - first);
     bands_.advance(first_);
-    for (i64 i = 0; i < depth; ++i) rows_[i] = bands_.row(first_ + i);
+    bands_.list_rows(first_, depth, rows_.data());
     const void** next = dealt_.data();
     for (i64 phase = 0; step > 1 && !dealt_.empty() && phase < step; ++phase)
         for (i64 i = phase; i < depth; i += step) *next++ = rows_[i];
-}
-
-template <class T> bool SeparableRows<T>::is_source_a_line(std::size_t term) const {
-    const Taps<T>& taps = terms_[term].down;
-    return frame_.y.size == 1 && frame_.x.step == 1 && taps.complete && taps.weights[0] == 1 &&
-           bands_.length == bands_.line_length && out_length_ >= kVectorsAlong * kLanes<T> &&
-           bands_.room_after >= kLanes<T> &&
-           bands_.with_row_type([](auto stored) { return sizeof stored == sizeof(T); });
 }
 
 template <class T> void SeparableRows<T>::sum_down(std::size_t term, T* const* out, const Ahead* ahead) {
@@ -79,7 +76,7 @@ template <class T> void SeparableRows<T>::filter_down_into(i64 first, const Writ
 template <class T> void SeparableRows<T>::filter_down(i64 first) {
     advance(first);
     for (std::size_t term = 0; term < terms_.size(); ++term) {
-        if (is_source_a_line(term)) continue;
+        if (is_source_a_line_[term]) continue;
         T* out[kRowsAtOnce];
         for (i64 r = 0; r < kRowsAtOnce; ++r) out[r] = bands_.line(term * kRowsAtOnce + r) + bands_.first;
         sum_down(term, out, nullptr);
@@ -111,8 +108,8 @@ template <class T> void SeparableRows<T>::split_phases(const T* line) {
 template <class T> void SeparableRows<T>::filter_across(std::size_t term, i64 row, T start, T* out) {
     const Taps<T>& taps = terms_[term].across;
     const i64 channels = frame_.channels, step = frame_.x.step;
-    const T* const line = is_source_a_line(term) ? static_cast<const T*>(rows_[row * frame_.y.step])
-                                                 : bands_.line(term * kRowsAtOnce + row);
+    const T* const line = is_source_a_line_[term] ? static_cast<const T*>(rows_[row * frame_.y.step])
+                                                  : bands_.line(term * kRowsAtOnce + row);
     const Ahead ahead = term || step > 1 ? Ahead{} : bands_.ahead(first_ + i64(rows_.size()) + row * frame_.y.step);
     if (step == 1 && taps.complete && taps.count() >= kFewestChainedTaps<T>)
         return chained_sum(line, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);

@@ -75,6 +75,20 @@ template <class To, class From> ALWAYS_INLINE To bits_as(From from) {
     return to;
 }
 
+// The lanes of two vectors, numbered one after the other, in this order.
+template <int... Lanes, class V> ALWAYS_INLINE V shuffled(V a, V b) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, Lanes...);
+#else
+    return __builtin_shuffle(a, b, decltype(a < b){Lanes...});
+#endif
+}
+
+// Calls body(the unsigned type of 1, 2, 4 or 8 bytes).
+template <class F> auto with_word(i64 bytes, F&& body) {
+    return bytes == 1 ? body(u8{}) : bytes == 2 ? body(u16{}) : bytes == 4 ? body(u32{}) : body(u64{});
+}
+
 // One bit per byte of a comparison's result.
 template <class V> ALWAYS_INLINE u64 byte_mask(V comparison) {
     const char* bytes = reinterpret_cast<const char*>(&comparison);
@@ -178,6 +192,8 @@ struct Ahead {
 };
 
 constexpr i64 divide_up(i64 n, i64 by) { return (n + by - 1) / by; }
+// The length of the fewest equal parts of n that are no longer than `most`.
+constexpr i64 evened(i64 n, i64 most) { return divide_up(n, divide_up(n, most)); }
 constexpr i64 round_up(i64 n, i64 to) { return divide_up(n, to) * to; }
 
 // Zeroed, aligned scratch rows with slack after each. The pitch is an odd number of cache

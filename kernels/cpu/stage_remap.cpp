@@ -3,6 +3,7 @@
 
 #include "shuffles.hpp"
 #include "stages.hpp"
+#include "strided.hpp"
 
 namespace gpufilt {
 namespace {
@@ -17,15 +18,6 @@ template <int Bytes> using Word = std::conditional_t<
     std::conditional_t<
         Bytes == 2, u16,
         std::conditional_t<Bytes == 4, u32, std::conditional_t<Bytes == 8, u64, std::array<char, Bytes>>>>>;
-
-// With strides that are known, compilers use vectors.
-template <int Bytes, int Step> void copy_to_packed(char* __restrict to, const char* __restrict from, i64 count) {
-    for (i64 i = 0; i < count; ++i) {
-        Word<Bytes> word;
-        std::memcpy(&word, from + i * Step * Bytes, Bytes);
-        std::memcpy(to + i * Bytes, &word, Bytes);
-    }
-}
 
 // Borders are short, so 16 bytes at a time.
 template <int Bytes> void copy_reversed(char* to, const char* last, i64 count) {
@@ -44,7 +36,6 @@ template <int Bytes> void copy_spaced(char* to, i64 to_stride, const char* from,
         if (to_stride == Bytes && from_stride == -Bytes && count * Bytes >= 16)
             return copy_reversed<Bytes>(to, from, count);
     }
-    if (to_stride == Bytes && from_stride == 4 * Bytes) return copy_to_packed<Bytes, 4>(to, from, count);
 #pragma GCC unroll 4
     for (i64 i = 0; i < count; ++i) std::memcpy(to + i * to_stride, from + i * from_stride, Bytes);
 }
@@ -333,7 +324,10 @@ public:
     }
 
     void compute(const Box& box, const Workspace& workspace) const override {
-        mover(workspace).copy(box, workspace.values[results[0]].row_axis, workspace.view(results[0], box));
+        const Value& result = workspace.values[results[0]];
+        const View from = mover(workspace).as_view(box), to = workspace.view(results[0], box);
+        if (!from.data || !try_copy_strided(from, to, box, result.row_axis, size_of(result.type)))
+            mover(workspace).copy(box, result.row_axis, to);
     }
 
 private:

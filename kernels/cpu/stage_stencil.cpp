@@ -5,6 +5,8 @@
 namespace gpufilt {
 namespace {
 
+constexpr i64 kSmallImageBytes = 256 << 10;
+
 class StencilStage : public Stage {
 public:
     explicit StencilStage(Stencil stencil) : stencil_(std::move(stencil)) {}
@@ -95,6 +97,7 @@ private:
             do frame.outer.pop_back();
             while (!frame.outer.empty() && try_merge(frame.outer.back(), frame.y));
         }
+        frame.is_cached |= frame.outer.empty() && frame.y.length * frame.y.stride_bytes <= kSmallImageBytes;
         return frame;
     }
 

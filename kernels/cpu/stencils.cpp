@@ -25,6 +25,10 @@ bool is_all_tiny(const Frame& frame) {
     return true;
 }
 
+bool has_left_its_range(const Frame& frame, int flags) {
+    return flags & FE_OVERFLOW || (flags & FE_UNDERFLOW && frame.in_type == Type::f32 && is_all_tiny(frame));
+}
+
 void check_program(const Program& program, i64 inputs, i64 outputs) {
     require(program.scratch >= 0 && program.scratch < 1 << 20, "bad program");
     const i64 slots = inputs + outputs + program.scratch;
@@ -52,21 +56,27 @@ StencilBuilder::StencilBuilder(Stencil geometry) : Stencil(std::move(geometry)) 
     }
 }
 
-void StencilBuilder::set_real(std::function<int(const Frame&, bool)> run, bool precise) {
-    kernel = [run = std::move(run), precise](const Frame& frame) {
-        const int flags = run(frame, precise);
-        if (!precise &&
-            (flags & FE_OVERFLOW || (flags & FE_UNDERFLOW && frame.in_type == Type::f32 && is_all_tiny(frame))))
-            run(frame, true);
+void StencilBuilder::set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic) {
+    require(arithmetic != Arithmetic::whole || (size_of(in_type) == 1 && border != Border::shrink),
+            "16 bits are for bytes");
+    kernel = [run = std::move(run), arithmetic](const Frame& frame) {
+        const int flags = run(frame, arithmetic);
+        if (arithmetic == Arithmetic::single && has_left_its_range(frame, flags)) run(frame, Arithmetic::precise);
     };
 }
 
 void StencilBuilder::set_rank(std::function<bool(const Frame&)> run) {
     require(kernel || border != Border::shrink, "shrink needs the ordinal method for its edges");
-    if (border == Border::shrink) edge_kernel = kernel;
-    kernel = [run = std::move(run), with_nan = omits_nan_ ? kernel : nullptr](const Frame& frame) {
-        if (run(frame) && with_nan) with_nan(frame);
+    if (border == Border::shrink && !edge_kernel) edge_kernel = kernel;
+    kernel = [run = std::move(run), earlier = kernel](const Frame& frame) {
+        if (!run(frame)) earlier(frame);
     };
+}
+
+void StencilBuilder::check_ranks(const std::vector<i32>& ranks, i64 count) const {
+    require_same_type();
+    require(i64(ranks.size()) == count + 1, "one rank is needed for each count");
+    for (i64 n = 1; n <= count; ++n) require(ranks[n] >= 0 && ranks[n] < n, "rank outside the window");
 }
 
 void StencilBuilder::check_terms(const Bank& bank) const {
@@ -82,33 +92,56 @@ i64 StencilBuilder::count_of(const Footprint& footprint) const {
     return count;
 }
 
-void StencilBuilder::separable(Bank bank) {
+void StencilBuilder::separable(Bank bank, Arithmetic arithmetic) {
     check_terms(bank);
     require(bank.keep == 0 || !decimates_, "a decimating filter cannot keep the pixel");
-    Bank wide = bank;
-    wide.precise = true;
-    set_real(
-        [bank, wide](const Frame& frame, bool precise) { return gpufilt::separable(frame, precise ? wide : bank); },
-        bank.precise);
+    set_real([bank](const Frame& frame, Arithmetic own) { return gpufilt::separable(frame, bank, own); }, arithmetic);
 }
 
-void StencilBuilder::dense(Weights weights, double offset, bool precise, i64 side) {
+void StencilBuilder::smooth_bytes(std::vector<i16> down, std::vector<i16> across) {
+    require_planar(), require_same_type();
+    require(in_type == Type::u8 && fill == 0 && border != Border::shrink, "fixed point is for bytes");
+    require(2 * i64(down.size()) - 1 == height_ && 2 * i64(across.size()) - 1 == width_, "mask and window differ");
+    kernel = [=](const Frame& frame) { gpufilt::smooth_bytes(frame, down.data(), across.data()); };
+}
+
+void StencilBuilder::dense(Weights weights, double offset, Arithmetic arithmetic, std::optional<FourierBlock> fourier) {
     require(!decimates_ && i64(weights.size()) == planes_ * height_ * width_, "mask and window differ");
-    if (side) require_planar();
-    require(
-        !side || (side >= std::max<i64>({16, height_, width_}) && side <= 1 << 14 && __builtin_popcountll(side) == 1),
-        "bad transform size");
+    if (fourier) {
+        const auto [planes, rows, pixels, points] = *fourier;
+        require(planes >= planes_ && rows >= height_ && pixels >= width_ && pixels % kLanes<float> == 0, "bad block");
+        require(points >= 64 * kLanes<float> && points <= 1 << 28 && __builtin_popcountll(points) == 1 &&
+                    double(planes) * double(rows) * double(pixels) <= double(points),
+                "bad transform size");
+    }
     set_real(
-        [weights = std::move(weights), offset, side](const Frame& frame, bool wide) {
-            return side ? dense_fourier(frame, weights.data(), offset, wide, side)
-                        : gpufilt::dense(frame, weights.data(), offset, wide);
+        [weights = std::move(weights), offset, fourier](const Frame& frame, Arithmetic own) {
+            return fourier ? dense_fourier(frame, weights.data(), offset, own == Arithmetic::precise, *fourier)
+                           : gpufilt::dense(frame, weights.data(), offset, own);
         },
-        precise);
+        arithmetic);
+}
+
+void StencilBuilder::smooth_columns(BlockedMask mask, bool precise) {
+    require_planar();
+    require(kernel && width_ == 1 && mask.nodes >= 4 && mask.nodes <= mask.block && 2 * mask.block < height_,
+            "bad block");
+    const i64 blocks = (height_ - 1) / mask.block - 1;
+    require(i64(mask.moments.size()) == mask.nodes * mask.block &&
+                i64(mask.middle.size()) == mask.nodes * blocks * mask.nodes &&
+                i64(mask.outputs.size()) == mask.block * (height_ - blocks * mask.block + mask.nodes),
+            "mask and window differ");
+    kernel = [mask = std::move(mask), precise, direct = kernel](const Frame& frame) {
+        const int flags = gpufilt::smooth_columns(frame, mask, precise);
+        if (flags & FE_INVALID || has_left_its_range(frame, flags)) direct(frame);
+    };
 }
 
 void StencilBuilder::box_mean(double offset, bool precise) {
     require_planar();
-    set_real([offset](const Frame& frame, bool wide) { return gpufilt::box_mean(frame, offset, wide); }, precise);
+    set_real([offset](const Frame& frame,
+                      Arithmetic own) { return gpufilt::box_mean(frame, offset, own == Arithmetic::precise); },
+             precise ? Arithmetic::precise : Arithmetic::single);
 }
 
 void StencilBuilder::box_extreme(bool maximum, bool omit_nan) {
@@ -131,52 +164,65 @@ void StencilBuilder::run_extreme(std::vector<Run> runs, bool maximum, bool omit_
 void StencilBuilder::ordinal_rank(Footprint footprint, std::optional<std::vector<i32>> ranks, bool omit_nan,
                                   double scale) {
     const i64 count = count_of(footprint);
-    if (ranks) {
-        require_same_type();
-        require(i64(ranks->size()) == count + 1, "one rank is needed for each count");
-        for (i64 n = 1; n <= count; ++n) require((*ranks)[n] >= 0 && (*ranks)[n] < n, "rank outside the window");
-    }
-    omits_nan_ = omit_nan;
+    if (ranks) check_ranks(*ranks, count);
     kernel = [footprint = std::move(footprint), ranks = std::move(ranks), omit_nan, scale](const Frame& frame) {
         gpufilt::ordinal_rank(frame, footprint.data(), ranks ? ranks->data() : nullptr, omit_nan, scale);
     };
 }
 
-void StencilBuilder::compiled_median() {
-    require_same_type();
-    require(has_compiled_median(width_, planes_ * height_, size_of(in_type), channels),
-            "no compiled median of this size");
-    set_rank(gpufilt::compiled_median);
+void StencilBuilder::pivot_rank(Footprint footprint, std::vector<i32> ranks, bool omit_nan) {
+    check_ranks(ranks, count_of(footprint));
+    require(has_pivot_rank(planes_, height_, width_, footprint.data()), "no pivots for this footprint");
+    set_rank(
+        [=](const Frame& frame) { return gpufilt::pivot_rank(frame, footprint.data(), ranks.data(), omit_nan), true; });
 }
 
-void StencilBuilder::network_rank(Footprint footprint, bool shared, Program sort, Program select) {
+void StencilBuilder::compiled_rank(std::vector<i32> ranks, bool omit_nan) {
+    const i64 count = planes_ * height_ * width_;
+    check_ranks(ranks, count);
+    require(has_compiled_network(width_, planes_ * height_, size_of(in_type), channels, ranks[count] == count / 2),
+            "no compiled network of this size");
+    set_rank(
+        [all = Ranks{std::move(ranks), omit_nan}](const Frame& frame) { return gpufilt::compiled_rank(frame, all); });
+}
+
+void StencilBuilder::bisected_rank(Footprint footprint, i64 rank) {
+    require_same_type();
+    const i64 count = count_of(footprint);
+    require(size_of(in_type) == 1 && count <= 255 && rank >= 0 && rank < count, "bisection counts bytes in bytes");
+    set_rank([=](const Frame& frame) { return gpufilt::bisected_rank(frame, footprint.data(), rank), true; });
+}
+
+void StencilBuilder::network_rank(Footprint footprint, bool shared, Program sort, Program select, bool omit_nan) {
     require_same_type();
     const i64 count = count_of(footprint), line = shared ? count / width_ : 0;
     for (std::size_t i = 0; shared && i < footprint.size(); ++i)
         require(!footprint[i] == !footprint[i - i % width_], "columns differ");
     check_program(sort, line, line), check_program(select, count, 1);
-    set_rank([=](const Frame& frame) { return gpufilt::network_rank(frame, footprint.data(), shared, sort, select); });
+    set_rank([=](const Frame& frame) {
+        return gpufilt::network_rank(frame, footprint.data(), shared, sort, select, omit_nan);
+    });
 }
 
 void StencilBuilder::histogram_rank(std::optional<i64> rank, double scale) {
     require_planar();
     require(size_of(in_type) == 1, "histograms need 8-bit values");
     if (rank) require_same_type(), require(*rank >= 0 && *rank < height_ * width_, "rank outside the window");
-    set_rank([=](const Frame& frame) { return gpufilt::histogram_rank(frame, rank ? &*rank : nullptr, scale), false; });
+    set_rank([=](const Frame& frame) { return gpufilt::histogram_rank(frame, rank ? &*rank : nullptr, scale), true; });
 }
 
 void StencilBuilder::direct_pixel_rank(Footprint footprint, double scale) {
     require(count_of(footprint) < (size_of(in_type) == 1 ? 1 << 8 : 1 << 16), "window too large to count in");
-    set_rank([=](const Frame& frame) { return gpufilt::direct_pixel_rank(frame, footprint.data(), scale), false; });
+    set_rank([=](const Frame& frame) { return gpufilt::direct_pixel_rank(frame, footprint.data(), scale), true; });
 }
 
-void StencilBuilder::ridges(Bank gradient, double low, double high, bool euclidean) {
+void StencilBuilder::ridges(Bank gradient, bool precise, double low, double high, bool euclidean) {
     check_terms(gradient);
     require(gradient.terms.size() == 2 && channels == 1 && out_type == Type::u8 && !decimates_,
             "ridges need grey planes");
     require(rows >= 0 && rows + 2 == i64(sizes.size()), "ridges need the last two axes");
     needs_whole_planes = true;
-    kernel = [=](const Frame& frame) { gpufilt::ridges(frame, gradient, low, high, euclidean); };
+    kernel = [=](const Frame& frame) { gpufilt::ridges(frame, gradient, precise, low, high, euclidean); };
 }
 
 }  // namespace gpufilt

@@ -15,33 +15,41 @@ public:
     explicit StencilBuilder(Stencil geometry);
 
     // Float32 arithmetic is done again in float64 wherever its range falls short.
-    void separable(Bank bank);
-    void dense(Weights weights, double offset, bool precise, i64 fourier_side);
+    void separable(Bank bank, Arithmetic arithmetic);
+    void dense(Weights weights, double offset, Arithmetic arithmetic, std::optional<FourierBlock> fourier);
+    // In place of the separable kernel that was set before it, which still gets infinities and the like.
+    void smooth_columns(BlockedMask mask, bool precise);
     void box_mean(double offset, bool precise);
+
+    void smooth_bytes(std::vector<i16> down, std::vector<i16> across);
 
     void box_extreme(bool maximum, bool omit_nan);
     void run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan);
 
-    // Without ranks, the pixel's own rank. The other rank methods can leave no value out, so if this
-    // is set first they hand it the windows with NaN or, under `shrink`, at the edges.
+    // Without ranks, the pixel's own rank. A later method hands an earlier one what it cannot do: the edges
+    // under `shrink`, which only this one knows, and NaN that it would have to omit.
     void ordinal_rank(Footprint footprint, std::optional<std::vector<i32>> rank_for_count, bool omit_nan, double scale);
-    void compiled_median();
-    void network_rank(Footprint footprint, bool shared, Program sort, Program select);
+    void pivot_rank(Footprint footprint, std::vector<i32> rank_for_count, bool omit_nan);
+    void compiled_rank(std::vector<i32> rank_for_count, bool omit_nan);
+    void network_rank(Footprint footprint, bool shared, Program sort, Program select, bool omit_nan);
+    void bisected_rank(Footprint footprint, i64 rank);
     void histogram_rank(std::optional<i64> rank, double scale);
     void direct_pixel_rank(Footprint footprint, double scale);
 
-    void ridges(Bank gradient, double low, double high, bool euclidean);
+    void ridges(Bank gradient, bool precise, double low, double high, bool euclidean);
 
 private:
-    void set_real(std::function<int(const Frame&, bool)> run, bool precise);
+    void set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic);
+    // `run` returns whether it has finished.
     void set_rank(std::function<bool(const Frame&)> run);
     void check_terms(const Bank& bank) const;
+    void check_ranks(const std::vector<i32>& rank_for_count, i64 count) const;
     i64 count_of(const Footprint& footprint) const;
     void require_planar() const { require(!decimates_ && planes_ == 1, "the window must be 2-D"); }
     void require_same_type() const { require(!decimates_ && in_type == out_type, "types differ"); }
 
     i64 planes_ = 1, height_ = 1, width_ = 1;
-    bool decimates_ = false, omits_nan_ = false;
+    bool decimates_ = false;
 };
 
 }  // namespace gpufilt

@@ -113,14 +113,15 @@ void chained_sum(const T* row, i64 stride, const T* weights, i64 count, T start,
         unrolled<vectors>([&](int v) INLINED { store(out + x + v * apart, sums[v]); });
     };
     i64 done = 0;
-    with_channels(stride, [&](auto channels) INLINED {
-        const i64 apart = channels * lanes, block = most * apart;
+    const auto in_chains = [&](i64 apart) INLINED {
+        const i64 block = most * apart;
         for (; length >= block && length - done > block / 2; done += block)
             for (i64 first = std::min(done, length - block), x = 0; x < apart; x += lanes) {
                 ahead.fetch<T, most>(first + x * most);
                 run(std::integral_constant<int, most>{}, first + x, apart, true);
             }
-    });
+    };
+    stride == 1 ? in_chains(lanes) : in_chains(stride * lanes);
     if (done >= length) return;
     done = std::clamp<i64>(length - lanes, 0, done);
     for_vectors<lanes, most>(length - done, [&](auto vectors, i64 x) INLINED { run(vectors, done + x, lanes, false); });
@@ -164,6 +165,8 @@ void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i
 }
 
 template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step) {
+    if constexpr (std::is_same_v<T, i16>)
+        if (radius == 1 && step == 1) return short_folded_column<1, 1, Stored, T>;
     if constexpr (std::is_same_v<T, float>) {
         static constexpr auto plain =
             table_of<kLargestUnrolledRadius>([](auto n) { return short_folded_column<n, 1, Stored, T>; });

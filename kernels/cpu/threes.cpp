@@ -29,7 +29,7 @@ bool filter_threes(const Frame& frame, const Tile& tile, const std::function<voi
         ends.erase(ends.begin() + (left ? left + halo : 0), ends.end() - (right ? right + halo : 0));
     }
     Rows<T> copies(depth + height, i64(ends.size())), beyond(tile.rows % height > 0, writer.length);
-    Threes<T> band{{}, {}, middle}, edges{{}, {}, i64(ends.size()) - halo};
+    Threes<T> band{{}, {}, middle, {}}, edges{{}, {}, i64(ends.size()) - halo, {}};
     for (int r = 0; r < depth; ++r) edges.rows[r] = copies[r];
     for (int r = 0; r < height; ++r) edges.out[r] = copies[depth + r];
 
@@ -38,6 +38,7 @@ bool filter_threes(const Frame& frame, const Tile& tile, const std::function<voi
         if (reader.saw_nan && !kIsArithmetic<T>) return false;
         std::copy_n(ring.rows(), depth, band.rows);
         for (int r = 0; r < height; ++r) band.out[r] = (y + r < tile.rows ? writer.line(y + r) : beyond[0]) + left;
+        for (int r = 0; r < height; ++r) band.ahead[r] = reader.ahead(y + depth + r);
         for (int r = 0; r < depth; ++r) {
             T* __restrict to = copies[r];
             for (const i32 from : ends) *to++ = from < 0 ? reader.fill() : band.rows[r][from];

@@ -12,6 +12,11 @@ template <class T> struct Threes {
     const T* rows[kThreesHeight + 2];
     T* out[kThreesHeight];
     i64 length;  // The kernel may overrun it by a cache line, if it is shorter than that.
+    Ahead ahead[kThreesHeight];
+
+    ALWAYS_INLINE void fetch(i64 x) const {
+        unrolled<kThreesHeight>([&](int r) INLINED { Ahead{ahead[r].row, ahead[0].element_bytes}.fetch<T, 1>(x); });
+    }
 };
 
 // False if keys were made of a NaN, in which case it has stopped.

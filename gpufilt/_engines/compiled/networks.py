@@ -154,6 +154,15 @@ def sorting(length: int) -> Network:
     return builder.finish(builder.sort(list(range(length))))
 
 
+def merging(count: int, length: int) -> Network:
+    """A network that sorts `count` sorted lines, given one after another."""
+    builder = _Builder(count * length)
+    lines = [list(range(line * length, (line + 1) * length)) for line in range(count)]
+    while len(lines) > 1:
+        lines = sorted([*lines[2:], builder.merge(*lines[:2])], key=len)
+    return builder.finish(lines[0])
+
+
 @lru_cache(maxsize=128)
 def selection(count: int, length: int, rank: int, *, thorough: bool = False) -> Network:
     """A network that picks `rank` from `count` sorted lines, given one line after another."""

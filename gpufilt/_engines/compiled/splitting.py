@@ -28,15 +28,15 @@ def planar_masks(term: p.Term, layout: Layout) -> tuple[Weights, Weights]:
     return down, across if term.scale == 1 else across * term.scale
 
 
-def _real(op: p.Separable | p.BoxMean, source: DType, result: DType) -> DType:
-    return dtypes.FLOAT64 if needs_float64(op, source, result) else dtypes.FLOAT32
-
-
 class Splitter(NamedTuple):
     """`fuses` says whether one kernel does all of a planar stencil. It must for a plain 1-D one."""
 
     layout: Callable[[Shape, p.Window], Layout]
     fuses: Callable[[Splittable, Layout], bool]
+    is_precise: Callable[[p.Separable | p.BoxMean, DType, DType], bool] = needs_float64
+
+    def _real(self, op: p.Separable | p.BoxMean, source: DType, result: DType) -> DType:
+        return dtypes.FLOAT64 if self.is_precise(op, source, result) else dtypes.FLOAT32
 
     def split(self, node: Node) -> Node:
         """An equivalent whose stencils each have a kernel."""
@@ -50,7 +50,9 @@ class Splitter(NamedTuple):
         if isinstance(op, p.Separable):
             return self._separable(op, image, node.dtype).node
         *early, last = self._groups(op, image.shape)
-        between = node.dtype if isinstance(op, p.Extreme) else _real(op, image.dtype, node.dtype)
+        between = (
+            node.dtype if isinstance(op, p.Extreme) else self._real(op, image.dtype, node.dtype)
+        )
         plain = op if isinstance(op, p.Extreme) else p.BoxMean(op.window)
         for axes in early:
             image = ops.apply(plain._replace(window=op.window.restricted(axes)), image, between)
@@ -69,7 +71,7 @@ class Splitter(NamedTuple):
         return [(axis,) for axis in axes] or [()]
 
     def _separable(self, op: p.Separable, image: Value, dtype: DType) -> Value:
-        real = _real(op, image.dtype, dtype)
+        real = self._real(op, image.dtype, dtype)
         if len(op.terms) > 1 or op.magnitude or op.keep:
             return ops.convert(self._combined(op, image, real), dtype)
         (term,), cval, groups = op.terms, op.window.cval, self._groups(op, image.shape)

@@ -20,6 +20,8 @@ from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._threads import get_threads
 
+_Strided = tuple[tuple[int, Shape], ...]
+
 
 class _Step(NamedTuple):
     """`work` and `made` are as `Procedure.add_step` takes them."""
@@ -28,6 +30,11 @@ class _Step(NamedTuple):
     describe: Callable[[], list[str]]
     made: list[tuple[int, Shape, DType]]
     freed: list[int]
+
+
+def _memory_order(array: Array) -> Shape:
+    """The axes from the longest stride to the shortest. Those that are broadcast stay in front."""
+    return tuple(sorted(range(array.ndim), key=lambda a: -abs(array.strides[a]) or -math.inf))
 
 
 def _planes(array: Array) -> Array:
@@ -48,8 +55,8 @@ def _in_place(
 class _Steps:
     """The plan for one choice of which inputs are strided."""
 
-    def __init__(self, graph: Graph, inputs: int, strided: tuple[int, ...]) -> None:
-        graph = lowering.lowered(graph, strided)
+    def __init__(self, graph: Graph, inputs: int, strided: _Strided) -> None:
+        graph = lowering.lowered(graph, dict(strided))
         self._slots = {n: n.op.slot for n in graph.nodes if isinstance(n.op, nodes.Input)}
         self._steps: list[_Step] = []
         self._made: list[Node] = []
@@ -94,16 +101,18 @@ class _Steps:
 class _CpuPlan(Plan):
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._variants: dict[tuple[int, tuple[int, ...]], _Steps] = {}
+        self._variants: dict[tuple[int, _Strided], _Steps] = {}
 
     def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
-        strided: tuple[int, ...] = ()
+        strided: _Strided = ()
         for slot, array in enumerate(arrays):
             flags = array.flags
             if not flags.aligned:
                 arrays = [*arrays[:slot], array.copy(), *arrays[slot + 1 :]]
             elif not flags.c_contiguous:
-                strided += (slot,)
+                order = _memory_order(array)
+                arrays = [*arrays[:slot], array.transpose(order), *arrays[slot + 1 :]]
+                strided += ((slot, order),)
         key = len(arrays), strided
         steps = self._variants.get(key) or self._variants.setdefault(key, _Steps(self._graph, *key))
         is_main = threading.get_ident() == threading.main_thread().ident

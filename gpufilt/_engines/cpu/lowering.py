@@ -1,12 +1,15 @@
 """Rewrites a graph into nodes that the C++ stages can compute."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 from functools import lru_cache
 
-from gpufilt._base.typing import Shape
+from gpufilt._base.typing import DType, Shape
 from gpufilt._engines.compiled.layout import Layout, layout_of
+from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
+from gpufilt._engines.cpu.arithmetic import blocks_need_float64
+from gpufilt._engines.cpu.blocked_masks import SHORTEST, blocked
 from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
@@ -37,9 +40,58 @@ def _layout(shape: Shape, window: p.Window) -> Layout:
     return found._replace(axes=tuple(None if a is None else order[a] for a in found.axes))
 
 
+def _is_long(op: Splittable) -> bool:
+    window = op.window
+    is_plain = isinstance(op, p.Separable) and window.mode != "shrink" and max(window.step) == 1
+    return is_plain and max(window.size) >= SHORTEST
+
+
+def is_one_long_mask(op: p.Separable) -> bool:
+    """Whether the methods for long masks can take it."""
+    is_bare = len(op.terms) == len(op.window.axes) == 1 and not (op.magnitude or op.keep)
+    return is_bare and _is_long(op)
+
+
+def _is_blocked(op: p.Separable, source: DType, result: DType) -> bool:
+    precise = blocks_need_float64(op, source, result)
+    masks = [mask for term in op.terms for mask in term.masks if mask is not None]
+    return all(len(mask) < SHORTEST or blocked(mask, precise=precise) for mask in masks)
+
+
+def _is_precise(op: p.Separable | p.BoxMean, source: DType, result: DType) -> bool:
+    if isinstance(op, p.Separable) and _is_long(op) and _is_blocked(op, source, result):
+        return blocks_need_float64(op, source, result)
+    return needs_float64(op, source, result)
+
+
 def _fuses(op: Splittable, geometry: Layout) -> bool:
     height, width = geometry.size[-2:]
+    if _is_long(op) and isinstance(op, p.Separable):
+        return min(height, width) == 1 and len(op.terms) == 1 and not (op.keep or op.magnitude)
     return min(height, width) == 1 or height * width * geometry.channels <= _LARGEST_FUSED_WINDOW
+
+
+def _down_the_columns(node: Node) -> Node:
+    """A smooth mask along the rows as one down the columns of the transposed image."""
+    op, (source,) = node.op, node.operands
+    assert isinstance(op, p.Separable)
+    (axis,), order = op.window.axes, list(range(len(node.shape)))
+    other = max(order[:axis], key=node.shape.__getitem__, default=axis)
+    is_along_rows = axis >= row_axis(node.shape) and node.shape[other] > _SHORT_AXES
+    if other == axis or not is_along_rows or not _is_blocked(op, source.dtype, node.dtype):
+        return node
+    order[axis], order[other] = other, axis
+    term = op.terms[0]._replace(masks=tuple(op.terms[0].masks[a] for a in order))
+    turned = op._replace(window=op.window.transposed(tuple(order)), terms=(term,))
+    result = ops.apply(turned, ops.permute(Value(source), tuple(order)), node.dtype)
+    return ops.permute(result, tuple(order)).node
+
+
+def _packed(node: Node, order: Shape) -> Node:
+    """An input whose axes lie in memory in this order, with packed rows. Its array comes in that order."""
+    stored = nodes.node(node.op, (), tuple(node.shape[axis] for axis in order), node.dtype)
+    maps = tuple(map(nodes.AxisMap, order))
+    return nodes.node(nodes.Remap(maps), [stored], node.shape, node.dtype)
 
 
 def _along_rows(operand: Node, shape: Shape) -> Node:
@@ -50,14 +102,14 @@ def _along_rows(operand: Node, shape: Shape) -> Node:
     return nodes.broadcast(operand, operand.shape[:row] + shape[row:])
 
 
-def lowered(graph: Graph, strided: Collection[int]) -> Graph:
-    """`strided` are the slots of the inputs whose rows may not be contiguous."""
-    splitter = Splitter(layout, _fuses)
+def lowered(graph: Graph, strided: Mapping[int, Shape]) -> Graph:
+    """`strided` has the slots of the inputs that are not contiguous, and the order of their axes."""
+    splitter = Splitter(layout, _fuses, _is_precise)
 
     def rewrite(node: Node) -> Node:
         op = node.op
         if isinstance(op, nodes.Input) and op.slot in strided:
-            return nodes.copy_of(node)
+            return _packed(node, strided[op.slot])
         if isinstance(op, p.PixelRank) and node.operands[0].dtype.kind == "f":
             # Keys tell -0.0 from 0.0, which compare equal.
             op = op._replace(window=op.window._replace(cval=op.window.cval + 0))
@@ -69,4 +121,10 @@ def lowered(graph: Graph, strided: Collection[int]) -> Graph:
             return nodes.node(op, operands, node.shape, node.dtype)
         return splitter.split(node)
 
-    return graph.rewritten(rewrite).with_own_outputs()
+    def turn(node: Node) -> Node:
+        is_long = isinstance(node.op, p.Separable) and is_one_long_mask(node.op)
+        return _down_the_columns(node) if is_long else node
+
+    has_long = any(isinstance(n.op, p.Separable) and _is_long(n.op) for n in graph.nodes)
+    graph = graph.rewritten(rewrite)
+    return (graph.rewritten(turn) if has_long else graph).with_own_outputs()

@@ -13,7 +13,7 @@ from gpufilt._engines.cpu import extension
 
 _LARGEST_NETWORK = 160
 _LARGEST_DIRECT_COUNT = {1: 255, 2: 2500, 4: 1800, 8: 1000}
-_LARGEST_TRANSFORM = 4096
+_LARGEST_TRANSFORM = 1 << 24
 
 Program = tuple[int, NDArray[np.int32]]
 
@@ -52,15 +52,29 @@ def _sliding_costs(footprint: Footprint, layout: Layout, itemsize: int) -> dict[
     return costs
 
 
+def sliding_method(footprint: Footprint, layout: Layout, itemsize: int) -> tuple[str, float]:
+    """The best of the methods for large windows that can omit NaN, with its cost."""
+    if extension.kernels().has_pivot_rank(footprint.reshape(-1, *layout.size[-2:]).view(np.uint8)):
+        return "pivots", (28 + 6 * math.log2(itemsize) + 0.6 * max(layout.size)) * (
+            1 if layout.planes == 1 else 1.5
+        )
+    return "ordinal", _sliding_costs(footprint, layout, itemsize)["ordinal"]
+
+
 def rank_method(footprint: Footprint, layout: Layout, rank: int, itemsize: int) -> str:
-    """'median', 'network', 'histogram' or 'ordinal', for a footprint in the layout's shape."""
+    """'compiled', 'network', 'bisection', 'histogram', 'pivots' or 'ordinal'.
+
+    The footprint is in the layout's shape.
+    """
     count, width = int(np.count_nonzero(footprint)), footprint.shape[-1]
-    is_median = count == footprint.size and rank == count // 2
-    if is_median and extension.kernels().has_compiled_median(
-        width, count // width, itemsize, layout.channels
+    if count == footprint.size and extension.kernels().has_compiled_network(
+        width, count // width, itemsize, layout.channels, rank == count // 2
     ):
-        return "median"
-    costs = _sliding_costs(footprint, layout, itemsize)
+        return "compiled"
+    costs = dict([sliding_method(footprint, layout, itemsize)])
+    costs |= _sliding_costs(footprint, layout, itemsize)
+    if itemsize == 1 and count <= _LARGEST_DIRECT_COUNT[1]:
+        costs["bisection"] = 0.115 * count
     if count <= _LARGEST_NETWORK:
         exchanges = sum(len(table) for _, table in programs(count, shared_columns(footprint), rank))
         costs["network"] = 3 * exchanges / _lanes(itemsize)
@@ -74,18 +88,46 @@ def pixel_rank_method(footprint: Footprint, layout: Layout, itemsize: int) -> st
     return "histogram" if "histogram" in _sliding_costs(footprint, layout, itemsize) else "ordinal"
 
 
-def transform_side(taps: int, layout: Layout) -> int:
-    """The side of the Fourier tiles that beat `taps` direct multiplications, or 0 if none do."""
-    if not layout.is_planar or taps < 64:
-        return 0
-    (height, width), (rows, pixels) = layout.size[-2:], layout.out_shape[-2:]
-    best, least = 0, float(taps * rows * pixels)
-    side = 32
-    while side <= _LARGEST_TRANSFORM:
-        if side >= max(height, width):
-            # The mask's own transform costs half a pair of tiles.
-            pairs = -(-rows // (side - height + 1)) * -(-pixels // (2 * (side - width + 1))) + 0.5
-            cost = pairs * side * side * 25 * math.log2(side) * (1.3 if side > 128 else 1)
-            best, least = (side, cost) if cost < least else (best, least)
-        side *= 2
+def _evened(outputs: int, size: int, most: int, unit: int = 1) -> tuple[int, int]:
+    """The side of the fewest blocks along an axis, and their number. The side is 0 if none fits."""
+    most -= most % unit
+    if most < size:
+        return 0, 0
+    count = -(-outputs // (most - size + 1))
+    return -(-(-(-outputs // count) + size - 1) // unit) * unit, count
+
+
+@lru_cache(maxsize=64)
+def fourier_block(taps: int, layout: Layout) -> tuple[int, ...]:
+    """The planes, rows, pixels and points of a transform that beats `taps` products, or ()."""
+    if taps < 64:
+        return ()
+    lanes, (height, width), depth = int(_lanes(4)), layout.size[-2:], layout.planes
+    *outer, rows, pixels = layout.out_shape
+    # Only along the last outer axis can a block hold more planes than the window.
+    planes = outer[-1] if depth > 1 and layout.size[-3] == depth else 1
+    others, best = math.prod(outer) // planes * layout.channels, tuple[int, ...]()
+    least = others * planes * rows * pixels * taps * (1 if depth == 1 and taps <= 256 else 2)
+    first = max(64 * lanes, 1 << (depth * height * max(width, lanes)).bit_length())
+    for points in (
+        first << doublings for doublings in range(7) if first << doublings <= _LARGEST_TRANSFORM
+    ):
+        # Each filtered axis gets the same multiple of its window, or all of the image.
+        growth = (points / (depth * height * width)) ** (
+            1 / sum(n > 1 for n in (depth, height, width))
+        )
+        for widest in (
+            {lanes} if width == 1 else {int(growth * width), int(growth * width) + lanes, points}
+        ):
+            across, columns = _evened(pixels, width, min(widest, points // (depth * height)), lanes)
+            if not across:
+                continue
+            growth_left = math.sqrt(points / (across * depth * height))
+            deep, slabs = _evened(planes, depth, int(growth_left * depth) if depth > 1 else 1)
+            down, bands = _evened(rows, height, points // (across * deep))
+            steps = math.log2(points // lanes if width == 1 else 4 * points)
+            each = points * 22 * steps * (1.3 if points > 1 << 16 else 1) + 3000 * deep * down
+            # Two blocks travel together, and the mask's own transform costs about as much.
+            cost = (-(-others * slabs * bands * columns // 2) + 1) * each
+            best, least = ((deep, down, across, points), cost) if cost < least else (best, least)
     return best

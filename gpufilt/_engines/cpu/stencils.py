@@ -12,7 +12,8 @@ from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import float32_is_exact, needs_float64
 from gpufilt._engines.compiled.splitting import planar_masks
-from gpufilt._engines.cpu import extension, lowering, methods
+from gpufilt._engines.cpu import arithmetic, extension, lowering, methods
+from gpufilt._engines.cpu.blocked_masks import blocked
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
@@ -34,16 +35,23 @@ def _rank(kernel: Any, op: p.Rank, layout: Layout, itemsize: int) -> str:
     footprint, count = p.explicit_footprint(op).reshape(layout.size), p.element_count(op)
     rank = op.rule.among(count)
     method = methods.rank_method(footprint, layout, rank, itemsize)
-    if method == "ordinal" or op.omit_nan or op.window.mode == "shrink":
-        kernel.ordinal_rank(_flat(footprint), op.rule.table(count), op.omit_nan, 0.0)
-    if method == "median":
-        kernel.compiled_median()
+    # NaN that a network cannot omit, and shrunk edges, go to methods that are set before it.
+    sliding = methods.sliding_method(footprint, layout, itemsize)[0] if op.omit_nan else method
+    flat, ranks = _flat(footprint), op.rule.table(count)
+    if "ordinal" in (method, sliding) or op.window.mode == "shrink":
+        kernel.ordinal_rank(flat, ranks, op.omit_nan, 0.0)
+    if "pivots" in (method, sliding) and method != "ordinal":
+        kernel.pivot_rank(flat, ranks, op.omit_nan)
+    if method == "compiled":
+        kernel.compiled_rank(ranks, op.omit_nan)
+    elif method == "bisection":
+        kernel.bisected_rank(flat, rank)
     elif method == "histogram":
         kernel.histogram_rank(rank, 0.0)
     elif method == "network":
         columns = methods.shared_columns(footprint)
         sort, select = methods.programs(count, columns, rank)
-        kernel.network_rank(_flat(footprint), columns > 0, *sort, *select)
+        kernel.network_rank(flat, columns > 0, *sort, *select, op.omit_nan)
     return method
 
 
@@ -59,32 +67,44 @@ def _pixel_rank(kernel: Any, op: p.PixelRank, layout: Layout, itemsize: int) -> 
     return method
 
 
-def _starts_with_a_difference(op: p.Separable) -> bool:
-    """Whether the 3 x 3 kernel subtracts neighbours before it adds any, so that nothing cancels."""
-    masks = [mask.tolist() for mask in op.terms[0].masks if mask is not None] if op.precise else []
-    is_plain = len(op.terms) == 1 and op.terms[0].scale == 1 and not (op.skip_zeros or op.keep)
-    return is_plain and list(map(len, masks)) == [3, 3] and [-1, 0, 1] in masks
+def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, result: DType) -> str:
+    terms = [planar_masks(term, layout) for term in op.terms]
+    if fixed := arithmetic.fixed_point_masks(op, terms[0], source, result):
+        kernel.smooth_bytes(*fixed)
+        return "16-bit fixed point"
+    chosen = arithmetic.arithmetic_for(op, source, result)
+    if (
+        lowering.is_one_long_mask(op)
+        and not op.local_error
+        and (op.skip_zeros or all(map(np.all, terms[0])))
+    ):
+        dense = p.Dense(op.window, np.outer(*terms[0]), op.offset)
+        if "Fourier" in (method := _weighted(kernel, dense, layout, source, result)):
+            return method
+    skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
+    kernel.separable(terms, op.magnitude, skip, chosen.value, op.keep, op.offset)
+    if layout.size[-1] == 1 and lowering.is_one_long_mask(op):
+        precise = arithmetic.blocks_need_float64(op, source, result)
+        if blocks := blocked(terms[0][0] * terms[0][1], precise=precise):
+            kernel.smooth_columns(*blocks, op.offset, precise)
+            return f"{'float64' if precise else 'float32'}, by blocks"
+    return chosen.name
 
 
 def _weighted(
     kernel: Any, op: p.Separable | p.Dense | p.BoxMean, layout: Layout, source: DType, result: DType
 ) -> str:
-    if isinstance(op, p.Separable) and _starts_with_a_difference(op):
-        op = op._replace(precise=False)
-    precise = needs_float64(op, source, result)
-    method = "float64" if precise else "float32"
+    if isinstance(op, p.Separable):
+        return _separable(kernel, op, layout, source, result)
     if isinstance(op, p.BoxMean):
+        precise = needs_float64(op, source, result)
         kernel.box_mean(op.offset, precise)
-    elif isinstance(op, p.Dense):
-        taps = int(np.count_nonzero(op.weights))
-        side = 0 if op.local_error else methods.transform_side(taps, layout)
-        kernel.dense(op.weights.ravel(), op.offset, precise, side)
-        method += ", Fourier" * bool(side)
-    else:
-        skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
-        terms = [planar_masks(term, layout) for term in op.terms]
-        kernel.separable(terms, op.magnitude, skip, precise, op.keep, op.offset)
-    return method
+        return "float64" if precise else "float32"
+    chosen = arithmetic.arithmetic_for(op, source, result)
+    is_direct = op.local_error or chosen is arithmetic.Arithmetic.int16
+    block = () if is_direct else methods.fourier_block(int(np.count_nonzero(op.weights)), layout)
+    kernel.dense(op.weights.ravel(), op.offset, chosen.value, block)
+    return chosen.name + ", Fourier" * bool(block)
 
 
 def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:

@@ -50,6 +50,13 @@ def _is_view(node: Node) -> bool:
     )
 
 
+def _transposes(node: Node) -> bool:
+    """Whether a stage's rows run across those of its source."""
+    if not isinstance(node.op, nodes.Remap) or not node.op.maps:
+        return False
+    return node.op.maps[row_axis(node.operands[0].shape)].axis not in (None, row_axis(node.shape))
+
+
 def _effort(stage: Stage) -> float:
     """The work for one element."""
     node = stage.members[0]
@@ -136,6 +143,11 @@ class _Model:
                 elements += share * (math.prod(min(b + k - 1, n) for b, k, n in spans) - elements)
                 elements += _ELEMENTS_PER_STENCIL_ROW * rows
                 total += _PER_STAGE
+            elif _transposes(
+                node
+            ):  # Each of the source's short rows starts with a wait for memory.
+                source = self._box(node.operands[0], tile)
+                rows += 2 * math.prod(source[: row_axis(node.operands[0].shape)])
             total += effort * elements + _PER_ROW * rows + _PER_STAGE / 4
         return total / math.prod(tile)
 

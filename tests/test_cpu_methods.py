@@ -1,0 +1,171 @@
+"""The cpu engine's methods for bytes, long masks, large ranks and views, on seeded random calls."""
+
+import itertools
+from unittest import mock
+
+import numpy as np
+import pytest
+from scipy import ndimage, signal
+
+import gpufilt
+from gpufilt import masks
+from gpufilt._engines.cpu import extension, methods
+from tests import reference
+from tests.reference import PADDING, assert_accurate, assert_same, noise, peak
+
+pytestmark = pytest.mark.skipif(bool(extension.obstacle()), reason="there is no cpu engine")
+
+
+def test_bytes_are_smoothed_within_the_stated_accuracy(cpu, rng):
+    for shape in [(9, 17001, 1), (5, 6000, 3), *rng.integers(1, [40, 300, 6], (60, 3))]:
+        image = rng.choice([noise(rng, shape, "u1"), 255 * (rng.random(shape) < 0.3).astype("u1")])
+        options = {"mode": str(rng.choice(PADDING)), "axes": (0, 1)}
+        sigma = rng.choice([0, *rng.uniform(0.3, 4, 5)], 2)
+        expected = ndimage.gaussian_filter(image.astype(float), sigma, **options)
+        result = cpu.gaussian(image, sigma, **options)
+        assert np.abs(result - expected).max() < 0.65
+        assert image.size < 2000 or abs(np.mean(result - expected.round())) < 0.05
+    assert "fixed point" in gpufilt.explain(gpufilt.gaussian, image, 4, axes=(0, 1))
+
+
+def test_fixed_point_keeps_every_constant_and_rounds_ties_to_even(cpu, rng):
+    levels = np.broadcast_to(np.arange(256, dtype="u1")[:, None, None], (256, 2, 2))
+    for sigma in np.arange(0.15, 4.5, 0.02):
+        assert_same(cpu.gaussian(levels, sigma, axes=(1, 2)), levels)
+    image = noise(rng, (9, 200), "u1")
+    for size, mask in [((1, 3), [[0.25, 0.5, 0.25]]), (3, np.outer(*[[0.25, 0.5, 0.25]] * 2))]:
+        expected = np.round(ndimage.correlate(image.astype(float), mask)).astype("u1")
+        assert_same(cpu.binomial(image, size), expected)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "?"])
+def test_whole_weights_on_bytes_are_exact_up_to_and_beyond_16_bits(cpu, rng, dtype):
+    image = rng.choice(np.array([0, 255, 128, 127], "u1"), (9, 150)).astype(dtype)
+    for gain, result in itertools.product(
+        (1, 127, 128, 129, 300), ("i2", "u1", "i1", "u2", "f4", "i8")
+    ):
+        options = {"mode": "constant", "cval": int(rng.choice([0, -3, 255])), "dtype": result}
+        for weights in (
+            [[0, gain - 1, 1]],
+            [[-1, 0], [gain - 2, -1]],
+            [[1, 1], [1 - gain // 2] * 2],
+        ):
+            exact = (
+                ndimage.correlate(
+                    image.astype(float), weights, mode="constant", cval=options["cval"]
+                )
+                + 7
+            )
+            limits = (np.finfo if result == "f4" else np.iinfo)(result)
+            expected = exact.clip(limits.min, limits.max).astype(result)
+            assert_same(cpu.correlate(image, weights, offset=7, **options), expected)
+    assert "int16" in gpufilt.explain(gpufilt.sobel, image, 0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "mask", "axes"),
+    [
+        ((30_000,), (2001,), (0,)),
+        ((3, 5000, 2), (700,), (1,)),
+        ((1500, 70), (600,), (0,)),
+        ((90, 130, 3), (31, 40), (0, 1)),
+        ((30, 50, 60), (11, 12, 13), (0, 1, 2)),
+        ((2, 20, 2, 40, 50), (9, 15, 15), (1, 3, 4)),
+    ],
+)
+@pytest.mark.parametrize("dtype", ["u2", "f8"])
+def test_transforms_in_any_dimension(cpu, rng, shape, mask, axes, dtype):
+    image, weights = noise(rng, shape, dtype), rng.standard_normal(mask)
+    placed = np.expand_dims(weights, [a for a in range(len(shape)) if a not in axes])
+    padded = np.pad(
+        image.astype(float), [(n // 2, (n - 1) // 2) for n in placed.shape], "symmetric"
+    )
+    expected = signal.fftconvolve(padded, np.flip(placed), "valid", axes)
+    assert_accurate(
+        cpu.correlate(image, weights, axes=axes), expected, peak(image) * abs(weights).sum()
+    )
+    assert "Fourier" in gpufilt.explain(gpufilt.correlate, image, weights, axes=axes)
+
+
+@pytest.mark.parametrize(("shape", "mask"), [((9000,), (900,)), ((24, 30, 40), (9, 9, 9))])
+def test_a_transform_keeps_nan_local(cpu, rng, shape, mask):
+    image, weights = noise(rng, shape, "f4"), rng.standard_normal(mask)
+    image[tuple(n // 3 for n in shape)] = np.nan
+    expected = ndimage.correlate(image.astype(float), weights)
+    assert_accurate(cpu.correlate(image, weights), expected, peak(image) * abs(weights).sum())
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+def test_wide_gaussians(cpu, rng, dtype):
+    for shape, sigma, mode in [
+        ((150, 131), (23, 47.3), "mirror"),
+        ((333, 70, 3), (80, 25), "constant"),
+    ]:
+        image, options = noise(rng, shape, dtype), {"mode": mode, "cval": 7, "axes": (0, 1)}
+        expected = ndimage.gaussian_filter(image.astype(float), sigma, **options)
+        assert_accurate(cpu.gaussian(image, sigma, **options), expected, peak(image, 7))
+    assert "by blocks" in gpufilt.explain(gpufilt.gaussian, image, sigma, **options)
+    slope = ndimage.gaussian_filter(image.astype(float), (40, 0, 0), order=(1, 0, 0))
+    assert_accurate(cpu.gaussian(image, (40, 0, 0), order=(1, 0, 0)), slope, peak(image) / 50)
+
+
+@pytest.mark.parametrize("value", [1e30, np.inf, np.nan])
+def test_a_wide_gaussian_is_right_to_the_end_of_its_tail_and_zero_beyond(cpu, value):
+    image = np.zeros((300, 310), "f4")
+    image[140, 150] = value
+    expected = ndimage.gaussian_filter(image.astype(float), 30)
+    np.testing.assert_allclose(cpu.gaussian(image, 30), expected, rtol=1e-5)
+    flat = np.full((200, 90), 65535, "u2")
+    assert_same(cpu.gaussian(flat, 45), flat)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
+def test_pivots_over_any_outline(cpu, rng, dtype):
+    triangle, ring = np.tri(19, 23, dtype=bool), masks.disk(6) & ~np.pad(masks.disk(3), 3)
+    triangle[4] = False
+    with mock.patch.object(methods, "_LARGEST_NETWORK", 0):
+        for footprint, shape in [
+            (masks.disk(9), (70, 90)),
+            (triangle, (50, 45)),
+            (ring, (20, 30)),
+            (np.ones((1, 300), bool), (2, 400)),
+            (np.ones((5, 6, 7), bool), (13, 19, 37)),
+        ]:
+            image, options = (
+                noise(rng, shape, dtype),
+                {"footprint": footprint, "mode": str(rng.choice(PADDING))},
+            )
+            image[: len(image) // 3] = image.flat[0]
+            share = float(rng.uniform(1, 99))
+            expected = ndimage.percentile_filter(image, share, **options)
+            assert_same(cpu.percentile(image, share, **options), expected)
+
+
+@pytest.mark.parametrize(
+    "size", [(3, 3), (5, 5), (7, 7), (9, 9), (4, 3), (13, 15), (3, 3, 3), (5, 5, 5)]
+)
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+def test_scattered_nan_is_omitted(cpu, rng, size, dtype):
+    image = rng.standard_normal((5, 20, 50)[-len(size) :]).astype(dtype)
+    image[rng.random(image.shape) < np.linspace(-0.3, 1.3, 50)] = np.nan
+    image.flat[:2] = np.inf, -np.inf
+    windows = np.sort(reference.windows(image, size, "reflect")[0].reshape(*image.shape, -1))
+    counts = (~np.isnan(windows)).sum(-1, keepdims=True)
+    for share in (50, 20):
+        expected = np.take_along_axis(windows, counts * share // 100, -1)[..., 0].astype(dtype)
+        assert_same(cpu.percentile(image, share, size, nan_policy="omit"), expected)
+    kept = np.where(counts == windows.shape[-1], windows[..., 2:3], np.nan)[..., 0].astype(dtype)
+    assert_same(cpu.rank(image, 2, size), kept)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+def test_views_in_any_order_and_direction(cpu, rng, dtype):
+    for _ in range(60):
+        shape = [(70, 150), (5, 66, 130), *((67, 90, channels) for channels in range(2, 6))][
+            rng.integers(6)
+        ]
+        steps, order = rng.choice([1, 1, 1, 1, -1, -1, 2], len(shape)), rng.permutation(len(shape))
+        stored = noise(rng, np.multiply(shape, abs(steps))[order], dtype)
+        view = stored.transpose(np.argsort(order))[tuple(slice(None, None, step) for step in steps)]
+        assert_same(cpu.maximum(view, 1, axes=0), view.copy())
+    assert_same(cpu.maximum(view, 3, axes=(0, 1)), ndimage.maximum_filter(view, 3, axes=(0, 1)))
