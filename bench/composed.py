@@ -1,124 +1,190 @@
-"""Composed filters against OpenCV: python -m bench.composed [--seed N] [--draws N] [--only TEXT].
+"""Filters that are made of several steps, each with the same steps in OpenCV."""
 
-Sizes, channels, types and parameters are drawn from the seed.
-"""
-
-import argparse
-import math
-import re
-import statistics
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import cv2
 import numpy as np
 
 import gpufilt as gf
-from bench.composed_cases import CASES, Case
-from bench.images import Image, photograph
-from gpufilt._base.timing import interleaved_medians
-from gpufilt._engines.cpu import extension
-
-MEAN_TARGET = 2.5
-NEAR_A_COPY = 1.25  # A row this close to a plain copy of its input and output has met any target.
-
-
-def drawn_image(case: Case, rng: np.random.Generator, draw: int, draws: int) -> Image:
-    """From 224 x 224 to 12 megapixels. Each draw has its own part of that range."""
-    pixels = 224**2 * (12e6 / 224**2) ** ((draw + rng.random()) / draws)
-    height = int(math.sqrt(pixels * rng.uniform(0.55, 1)))
-    channels, dtype = int(rng.choice([1, 3, 4])), str(rng.choice(case.dtypes))
-    image = photograph(height, int(pixels / height), dtype, color=channels > 1)
-    image = np.concatenate([image, image[::-1, :, :1]], axis=2) if channels == 4 else image
-    if "omit" in case.name:
-        image[rng.random(image.shape, np.float32) < 0.02] = np.nan
-    return np.maximum(image, 1) if case.name == "geometric_mean" else image  # OpenCV has no log 0.
+from bench.images import Image, with_nan
+from bench.rows import (
+    FLOATS,
+    Case,
+    Pair,
+    Rng,
+    between,
+    blur,
+    box,
+    floats,
+    like,
+    odd,
+    reductions,
+    sobels,
+    white,
+)
 
 
-def _listed(result: Any) -> list[Image]:
-    return list(result) if isinstance(result, list | tuple) else [result]
-
-
-def check(case: Case, ours: list[Image], theirs: list[Image]) -> None:
-    """Stop unless the peer computes what gpufilt does."""
-    inside = (slice(case.margin, -case.margin or None),) * 2
-    for a, b in zip(ours, theirs, strict=True):
-        if (a.dtype, a.shape) != (b.dtype, b.shape):
-            raise SystemExit(
-                f"{case.name}: OpenCV gives {b.shape} {b.dtype}, not {a.shape} {a.dtype}"
-            )
-        errors = np.abs(a.astype("f4") - b.astype("f4"))[inside]
-        errors = np.minimum(errors, abs(errors - 2 * np.pi)) if "direction" in case.name else errors
-        if (share := np.mean(errors > case.tolerance * np.nanmax(np.abs(a)))) > case.outliers:
-            raise SystemExit(f"{case.name}: OpenCV differs in {share:.2%} of the values")
-
-
-def measure(
-    case: Case, image: Image, rng: np.random.Generator, seconds: float
-) -> tuple[str, list[float], bool]:
-    """A row, its ratios on one thread and on all, and whether it has met its target."""
-    pair, channel = case.draw(rng), {"channel_axis": -1} if image.ndim == 3 else {}
-    results = _listed(pair.ours(image, **channel))
-    check(case, results, _listed(pair.peer(image)))
-    traffic = np.ones((image.nbytes + sum(result.nbytes for result in results)) // 2, np.uint8)
-    del results
-    cells, ratios, has_met = [], [], True
-    for threads in (1, None):
-        gf.set_threads(threads)
-        cv2.setNumThreads(gf.get_threads())
-        runs = {
-            "ours": lambda: pair.ours(image, **channel),
-            "peer": lambda: pair.peer(image),
-            "copy": traffic.copy,
-        }
-        times = interleaved_medians(runs, seconds)
-        ratios.append(times["peer"] / times["ours"])
-        is_met = ratios[-1] >= case.target or times["ours"] <= NEAR_A_COPY * times["copy"]
-        cells += [f"{1000 * times['ours']:.3g}", f"{ratios[-1]:.1f}x{'' if is_met else ' MISSED'}"]
-        has_met &= is_met
-    described = f"{'x'.join(map(str, image.shape))} {image.dtype}"
-    return (
-        f"| {case.name} {pair.parameters} | {described} | {' | '.join(cells)} | {case.target}x |",
-        ratios,
-        has_met,
+def _threshold(rng: Rng) -> Pair:
+    n = odd(rng, 51)
+    return Pair(
+        str(n),
+        lambda x, **k: gf.local_threshold(x, n, mode="mirror", **k),
+        lambda x: cv2.compare(floats(x), cv2.boxFilter(x, cv2.CV_32F, (n, n)), cv2.CMP_GT).view(
+            bool
+        ),
     )
 
 
-def main() -> None:
-    """Measure and print."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--draws", type=int, default=4, help="for each filter")
-    parser.add_argument("--only", default="", help="a regular expression for the filters' names")
-    parser.add_argument(
-        "--seconds", type=float, default=0.15, help="for each contestant in each row"
+def _stretch(rng: Rng) -> Pair:
+    n = odd(rng, 31)
+    element = box(n)
+
+    def peer(x: Image) -> Any:
+        low, high = cv2.erode(x, element), cv2.dilate(x, element)
+        return cv2.divide(cv2.subtract(x, low), cv2.subtract(high, low), scale=white(x))
+
+    return Pair(str(n), lambda x, **k: gf.local_stretch(x, n, **k), peer)
+
+
+def _geometric(rng: Rng) -> Pair:
+    n = odd(rng, 15)
+
+    def peer(x: Image) -> Any:
+        return like(cv2.exp(cv2.blur(cv2.log(floats(x)), (n, n))), x)
+
+    return Pair(str(n), lambda x, **k: gf.geometric_mean(x, n, mode="mirror", **k), peer)
+
+
+def _direction(rng: Rng) -> Pair:
+    return Pair(
+        "",
+        lambda x, **k: gf.gradient_direction(x, mode="mirror", **k),
+        lambda x: cv2.phase(*sobels(x)),
     )
-    options = parser.parse_args()
-    print(
-        f"seed {options.seed}, {extension.level()}, {gf.get_threads()} threads, OpenCV {cv2.__version__}\n"
+
+
+def _compass(rng: Rng) -> Pair:
+    ring, values = ((0, 0, 0, 1, 2, 2, 2, 1), (0, 1, 2, 2, 2, 1, 0, 0)), [-1, 0, 1, 2, 1, 0, -1, -2]
+    masks = np.zeros((4, 3, 3), "f4")
+    for turns, mask in enumerate(masks):
+        mask[ring] = np.roll(values, turns)
+
+    def peer(x: Image) -> tuple[Image, Image]:
+        best, *others = (np.abs(cv2.filter2D(x, cv2.CV_32F, mask)) for mask in masks)
+        direction = np.zeros(x.shape, np.uint8)
+        for turns, response in enumerate(others, 1):
+            direction = cv2.max(direction, cv2.compare(response, best, cv2.CMP_GT) & turns)
+            best = cv2.max(best, response)
+        return best, direction
+
+    return Pair("", lambda x, **k: gf.compass(x, mode="mirror", **k), peer)
+
+
+def _normalize(rng: Rng) -> Pair:
+    return Pair(
+        "", gf.normalize, lambda x: cv2.normalize(x, None, 0, 255, cv2.NORM_MINMAX, cv2.CV_8U)
     )
-    print(f"| call | image | ms, one thread | ratio | ms, all | ratio | target |\n{'|---' * 7}|")
-    found: dict[str, list[list[float]]] = {}
-    missed = 0
-    for number, case in enumerate(CASES):
-        for draw in range(options.draws) if re.search(options.only, case.name) else ():
-            rng = np.random.default_rng([options.seed, number, draw])
-            line, ratios, has_met = measure(
-                case, drawn_image(case, rng, draw, options.draws), rng, options.seconds
-            )
-            print(line, flush=True)
-            found.setdefault(case.name, []).append(ratios)
-            missed += not has_met
-    found["all"] = [ratios for rows in found.values() for ratios in rows]
-    print("\n| geometric means | one thread | all threads | least |\n|---|---|---|---|")
-    for name, rows in found.items():
-        means = " | ".join(
-            f"{statistics.geometric_mean(column):.1f}x" for column in zip(*rows, strict=True)
+
+
+def _pad(rng: Rng) -> Pair:
+    borders = {
+        "reflect": cv2.BORDER_REFLECT,
+        "nearest": cv2.BORDER_REPLICATE,
+        "wrap": cv2.BORDER_WRAP,
+        "constant": cv2.BORDER_CONSTANT,
+    }
+    n, mode = int(rng.integers(1, 65)), str(rng.choice(list(borders)))
+    return Pair(
+        f"{n} {mode}",
+        lambda x, **k: gf.pad(x, n, mode=mode, **k),
+        lambda x: cv2.copyMakeBorder(x, n, n, n, n, borders[mode]),
+    )
+
+
+def _pyramid(rng: Rng) -> Pair:
+    count = int(rng.integers(3, 6))
+
+    def peer(x: Image) -> list[Image]:
+        levels = reductions(floats(x), count)
+        pairs = itertools.pairwise(levels)
+        return [
+            *(cv2.subtract(a, cv2.pyrUp(b, dstsize=a.shape[1::-1])) for a, b in pairs),
+            levels[-1],
+        ]
+
+    return Pair(str(count), lambda x, **k: gf.laplacian_pyramid(x, count, mode="mirror", **k), peer)
+
+
+def _morphology(function: Callable[..., Any], operation: int) -> Case:
+    def draw(rng: Rng) -> Pair:
+        n = odd(rng, 31)
+        element = box(n)
+        return Pair(
+            str(n),
+            lambda x, **k: function(x, n, **k),
+            lambda x: cv2.morphologyEx(x, operation, element),
         )
-        print(f"| {name} | {means} | {min(map(min, rows)):.1f}x |")
-    print(
-        f"\n{missed} of {len(found['all'])} rows missed their target. That of all is {MEAN_TARGET}x."
+
+    return Case(function.__name__, draw, target=1.5, tolerance=0)
+
+
+def _omit(rng: Rng) -> Pair:
+    sigma = between(rng, 1, 4)
+
+    def peer(x: Image) -> Any:
+        is_number = x == x
+        return cv2.divide(
+            blur(np.where(is_number, x, 0), sigma), blur(is_number.astype("f4"), sigma)
+        )
+
+    return Pair(
+        str(sigma),
+        lambda x, **k: gf.gaussian(x, sigma, mode="mirror", nan_policy="omit", **k),
+        peer,
     )
 
 
-if __name__ == "__main__":
-    main()
+def _pipeline(rng: Rng) -> Pair:
+    steps = gf.Pipeline(
+        ["median:3:mode=nearest", "gaussian:1:mode=mirror", "gradient_magnitude:mode=mirror"]
+    )
+    return Pair("", steps, lambda x: cv2.magnitude(*sobels(blur(cv2.medianBlur(x, 3), 1))))
+
+
+@gf.fuse
+def local_contrast(image: Any, sigma: float, **shared: Any) -> Any:
+    """The manual's example."""
+    detail = image - gf.gaussian(image, sigma, **shared)
+    return detail / (np.sqrt(gf.gaussian(detail * detail, sigma, **shared)) + 0.01)
+
+
+def _contrast(rng: Rng) -> Pair:
+    sigma = between(rng, 1, 4)
+
+    def peer(x: Image) -> Any:
+        detail = x - blur(x, sigma)
+        return np.asarray(detail / (np.sqrt(blur(detail * detail, sigma)) + 0.01))
+
+    return Pair(str(sigma), lambda x, **k: local_contrast(x, sigma, mode="mirror", **k), peer)
+
+
+CASES = [
+    Case("local_threshold", _threshold, target=1.5, outliers=0.002),
+    Case("local_stretch", _stretch, target=1.5, outliers=0.002),
+    # OpenCV has no logarithm of 0.
+    Case("geometric_mean", _geometric, target=1.5, prepare=lambda image, _: np.maximum(image, 1)),
+    Case("gradient_direction", _direction, target=1.5, outliers=0.002),
+    Case("compass", _compass, target=1.5, outliers=0.002),
+    Case("normalize", _normalize, target=1),
+    Case("pad", _pad, target=1, tolerance=0),
+    Case("laplacian_pyramid", _pyramid, target=1.5, tolerance=0.2, margin=3),
+    _morphology(gf.white_tophat, cv2.MORPH_TOPHAT),
+    _morphology(gf.black_tophat, cv2.MORPH_BLACKHAT),
+    _morphology(gf.morphological_gradient, cv2.MORPH_GRADIENT),
+    _morphology(gf.opening, cv2.MORPH_OPEN),
+    Case("gaussian, omit", _omit, FLOATS, target=2, prepare=with_nan),
+    Case("a pipeline of median, gaussian and gradient_magnitude", _pipeline, FLOATS, target=3),
+    Case("local_contrast, fused", _contrast, FLOATS, target=3, outliers=0.002),
+]

@@ -21,7 +21,7 @@ from gpufilt._engines.selection import engine_named
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.values import Trace
 
-SIZES = (3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 21, 31, 51, 71, 101)
+SIZES = (3, 5, 7, 9, 11, 13, 15, 21, 31, 51, 71, 101)
 
 
 def sweep(
@@ -56,7 +56,8 @@ def main(side: int) -> None:
         image = photograph(side, side, dtype)
         general = ["ordinal"] + ["histogram"] * (dtype == "uint8")
         for size in SIZES:
-            choices = general + ["network"] * (size <= 15)
+            choices = [*general, "pivots"] + ["network"] * (size <= 13)
+            choices += ["bisection"] * (dtype == "uint8" and size <= 15)
             sweep(
                 f"median {size} {dtype}",
                 functools.partial(gf.median, size=size),
@@ -77,13 +78,13 @@ def main(side: int) -> None:
         call = functools.partial(
             gf.correlate, weights=np.random.default_rng(0).random((size, size))
         )
-        sides = [0, *(n for n in (32, 64, 128, 256) if n > size + 8)]
+        blocks = [(), *((1, n, n, n * n) for n in (32, 64, 128, 256) if n > size + 8)]
         sweep(
             f"dense {size} float32",
             call,
             photograph(side, side, "float32"),
-            "transform_side",
-            sides,
+            "fourier_block",
+            blocks,
         )
 
 

@@ -4,7 +4,7 @@ from bench.growth import python, report
 
 _SCRIPT = """
 import re, numpy as np, gpufilt as gf
-from bench.composed_cases import local_contrast
+from bench.composed import local_contrast
 def status(field):
     return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
 image = (np.random.default_rng(0).random({shape}, "f4") * 255).astype("{dtype}")
