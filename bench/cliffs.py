@@ -151,7 +151,7 @@ def _walks(name: str, shape: tuple[int, int]) -> Iterator[dict[str, Run]]:
     arguments, plain = sample_arguments(name, axes), call(sample_call, name, image, axes)
     for key, values in [
         ("size", (3, 5, 7, 9, 11, 13, 17, 23, 31, 41)),
-        ("sigma", 0.5 * 1.4 ** np.arange(15)),
+        ("sigma", tuple(0.5 * 1.4**n for n in range(15))),
     ]:
         if key in arguments:
             yield {f"{key} {value:.3g}": call(plain, **{key: value}) for value in values}
@@ -189,8 +189,9 @@ def main() -> None:
                 {"first": cliff.first, "second": cliff.second}, options.seconds
             )
             ratio = times["first"] / times["second"]
+            verdict = f"{cliff.limit}{' MISSED' * (ratio > cliff.limit)}"
             print(
-                f"| {cliff.name} | {1000 * times['first']:.3g} | {ratio:.2f} | {cliff.limit}{' MISSED' * (ratio > cliff.limit)} |",
+                f"| {cliff.name} | {1000 * times['first']:.3g} | {ratio:.2f} | {verdict} |",
                 flush=True,
             )
     if options.no_finder:

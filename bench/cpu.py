@@ -109,7 +109,7 @@ def measure(case: Case, pair: Pair, image: Image, seconds: float) -> Row:
     for threads in (1, None):
         use_threads(threads, case.peer)
         # A pause counts towards the time that a row may take.
-        spent, clock = (seconds / 20, after_a_pause) if case.pause else (seconds, wall_seconds)
+        spent, clock = (seconds / 8, after_a_pause) if case.pause else (seconds, wall_seconds)
         timings.append(interleaved_medians(runs, spent, clock))
     target = case.target or (1.2 if math.prod(image.shape[:2]) >= 640 * 480 else 1)
     return {

@@ -268,7 +268,7 @@ def _of_pyramid(function: Callable[..., Any], peer: Callable[..., Any]) -> Calla
     return draw
 
 
-def _collapsed(levels: list[Image]) -> Image:
+def _collapsed(levels: list[Image]) -> Any:
     return functools.reduce(
         lambda coarse, band: cv2.add(band, cv2.pyrUp(coarse, dstsize=band.shape[1::-1])),
         reversed(levels),
@@ -279,7 +279,7 @@ def _laid_out(levels: list[Image]) -> Any:
     first, *rest = levels
     width, height = rest[0].shape[1], max(len(first), sum(map(len, rest)))
 
-    def grown(part: Image, rows: int, columns: int) -> Image:
+    def grown(part: Image, rows: int, columns: int) -> Any:
         more = 0, rows - len(part), 0, columns - part.shape[1]
         return cv2.copyMakeBorder(part, *more, cv2.BORDER_CONSTANT)
 

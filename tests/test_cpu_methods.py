@@ -169,3 +169,36 @@ def test_views_in_any_order_and_direction(cpu, rng, dtype):
         view = stored.transpose(np.argsort(order))[tuple(slice(None, None, step) for step in steps)]
         assert_same(cpu.maximum(view, 1, axes=0), view.copy())
     assert_same(cpu.maximum(view, 3, axes=(0, 1)), ndimage.maximum_filter(view, 3, axes=(0, 1)))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+def test_whole_pixels_over_a_box(cpu, rng, dtype):
+    for size, mode in zip(
+        [(3, 3), (2, 9), (13, 6), (7, 7), (40, 3), (5, 4)], [*PADDING, "shrink"], strict=True
+    ):
+        # Few values make many ties.
+        image = rng.choice([0, 1, 255], (30, 200, rng.integers(2, 5))).astype(dtype) * (
+            257 if dtype == "u2" else 1
+        )
+        planes = [
+            reference.windows(plane, size, mode, cval=1) for plane in np.moveaxis(image, 2, 0)
+        ]
+        pixels = np.stack([values.reshape(30, 200, -1) for values, _ in planes], -1)
+        counts = planes[0][1].reshape(30, 200, -1) | (mode != "shrink")
+        for function, sign in [(cpu.minimum, 1), (cpu.maximum, -1)]:
+            keys = np.where(counts, sign * pixels.sum(-1, dtype=float), np.inf)
+            expected = np.take_along_axis(pixels, keys.argmin(-1)[..., None, None], 2)[:, :, 0]
+            result = function(image, size, keep_color=True, channel_axis=-1, mode=mode, cval=1)
+            assert_same(result, expected.astype(dtype))
+    assert "whole pixels" in gpufilt.explain(
+        gpufilt.minimum, image, 3, keep_color=True, channel_axis=-1
+    )
+
+
+@pytest.mark.parametrize(("policy", "first"), [("propagate", [np.nan, 0]), ("omit", [1, 2])])
+def test_whole_pixels_with_nan(cpu, policy, first):
+    image = np.array([[[5, 5], [np.nan, 0]], [[1, 2], [3, 0]]], "f4")
+    result = cpu.minimum(
+        image, 3, keep_color=True, channel_axis=-1, nan_policy=policy, mode="shrink"
+    )
+    assert_same(result, np.full((2, 2, 2), first, "f4"))

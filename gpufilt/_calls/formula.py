@@ -101,10 +101,12 @@ class Formula:
                     raise TypeError("out= and output= cannot be traced: use the filter's result")
                 return self._within_trace(args, kwargs)
         image: Any = args[0] if args else None
-        key = None
+        key, forced = None, selection.forced_engine()
         if type(image) is np.ndarray or is_cupy(image):
-            identity = self, selection.forced_engine(), type(image), image.shape, image.dtype
-            key = _key(identity, args[1:], kwargs)
+            identity = self, forced, type(image), image.shape, image.dtype
+            # An array that has to travel to the forced engine has no plan of its own.
+            elsewhere = "cuda" if type(image) is np.ndarray else "cpu"
+            key = None if forced == elsewhere else _key(identity, args[1:], kwargs)
         if (planned := _planned.get(key)) is None:
             results, container = self._first_call(key, image, args, kwargs, out)
         else:
@@ -135,8 +137,7 @@ class Formula:
         if out is not None:
             destination.check_shape(out, result.shape)
         is_plain = key and trace.is_repeatable and trace.uses == 1 and trace.arrays[0] is image
-        elsewhere = "cuda" if type(image) is np.ndarray else "cpu"
-        if not is_plain or selection.forced_engine() == elsewhere:
+        if not is_plain:
             return execution.compute(graph, trace.arrays, trace.names, out), container
         plan = plan_of(selection.engine_of(image), graph)
         if execution.is_worth_keeping(graph):

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpufilt._base.typing import Array
 from gpufilt._graph.graph import Graph
+from gpufilt._graph.nodes import Node
 
 
 class Plan(ABC):
@@ -29,6 +30,10 @@ class Plan(ABC):
 
 class Engine(ABC):
     """Makes plans for arrays in memory."""
+
+    def takes_whole_pixels(self, node: Node) -> bool:
+        """Whether it has a kernel for this `Extreme` with a channel axis."""
+        return False
 
     @abstractmethod
     def plan(self, graph: Graph) -> Plan:

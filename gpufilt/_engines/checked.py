@@ -20,14 +20,14 @@ class _CheckedPlan(Plan):
     def __init__(self, engine: Engine, graph: Graph) -> None:
         self._outputs = graph.outputs
         filled = Graph([output for output in graph.outputs if 0 not in output.shape])
-        self._plan = engine.plan(lowering.simplified(filled))
+        self._plan = engine.plan(lowering.simplified(filled, engine))
         self._messages, flags = [], []
         for node in filled.nodes:
             if isinstance(node.op, nodes.Guard):
                 violation = Value(node.operands[1]).astype(dtypes.UINT8)
                 flags.append(ops.extreme(violation, tuple(range(violation.ndim)), maximum=True))
                 self._messages.append(node.op.message)
-        checks = lowering.simplified(Graph([flag.node for flag in flags]))
+        checks = lowering.simplified(Graph([flag.node for flag in flags]), engine)
         self._checks = engine.plan(checks) if flags else None
 
     def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
@@ -52,4 +52,4 @@ def plan_of(engine: Engine, graph: Graph) -> Plan:
     """The engine's plan for a graph."""
     if any(isinstance(node.op, nodes.Guard) or 0 in node.shape for node in graph.nodes):
         return _CheckedPlan(engine, graph)
-    return engine.plan(lowering.simplified(graph))
+    return engine.plan(lowering.simplified(graph, engine))

@@ -1,11 +1,13 @@
 """Rewrites a graph without the cases that no engine needs to know."""
 
+import functools
 import math
 
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import folding
-from gpufilt._graph import nodes, ops
+from gpufilt._engines.base import Engine
+from gpufilt._graph import nodes, ops, whole_pixels
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import AxisMap, Node
@@ -36,11 +38,13 @@ def _dense_inside(op: p.Dense, image: Value, dtype: DType) -> Value:
     return ops.convert(total / share + op.offset if op.offset else total / share, dtype)
 
 
-def _simplified(node: Node) -> Node:
+def _simplified(engine: Engine, node: Node) -> Node:
     if isinstance(node.op, nodes.Guard):
         return node.operands[0]
     if not isinstance(node.op, p.Stencil):
         return node
+    if isinstance(node.op, p.Extreme) and node.op.channel is not None:
+        return node if engine.takes_whole_pixels(node) else whole_pixels.spelt_out(node)
     image = Value(node.operands[0])
     op = folding.folded(node.op, image.shape)
     if isinstance(op, p.Dense) and op.window.mode == "shrink":
@@ -51,6 +55,6 @@ def _simplified(node: Node) -> Node:
     return node if op is node.op else ops.apply(op, image, node.dtype).node
 
 
-def simplified(graph: Graph) -> Graph:
+def simplified(graph: Graph, engine: Engine) -> Graph:
     """Without guards, windows far larger than the image, and `shrink` in `Dense` and `Extreme`."""
-    return graph.rewritten(_simplified)
+    return graph.rewritten(functools.partial(_simplified, engine))

@@ -9,9 +9,9 @@ from gpufilt._base.borders import SIGNED_MODES
 from gpufilt._base.typing import Array, Ints, Reals, Weights, Windowed
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import channels, taps
+from gpufilt._filters import taps
 from gpufilt._filters.smoothing import gaussian_masks
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
 from gpufilt._graph.primitives import Dense, Separable, Stencil
 from gpufilt._graph.values import Value
 

@@ -9,9 +9,9 @@ from gpufilt._base import borders, checks, dtypes, limits
 from gpufilt._base.typing import Array, Buffered, Ints, Reals, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import channels, taps
+from gpufilt._filters import taps
 from gpufilt._filters.smoothing import average, blurred, gaussian_masks
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
 from gpufilt._graph.primitives import Dense
 from gpufilt._graph.values import Value
 

@@ -6,7 +6,7 @@ from gpufilt._base import checks
 from gpufilt._base.typing import Array, Ints, NanAware
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters.whole_pixels import extreme_pixels
+from gpufilt._graph import ops
 from gpufilt._graph.primitives import Extreme, Rank, RankRule, element_count
 from gpufilt._graph.values import Value
 
@@ -39,9 +39,9 @@ def _extreme(
         return request.run(op, request.dtype, exact=True)
     if request.channel_axis is None:
         raise ValueError("keep_color=True needs channel_axis, to know which values make a pixel")
-    return request.finish(
-        extreme_pixels(request.image, op, request.channel_axis), request.dtype, op.window
-    )
+    whole = op._replace(channel=request.channel_axis)
+    chosen = ops.apply(whole, request.image) if op.window.axes else request.image
+    return request.finish(chosen, request.dtype, op.window)
 
 
 @public_filter("filtered", "rank")

@@ -32,8 +32,9 @@ def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> We
                 f"sigma must be positive for a derivative of order {order}, not {sigma}"
             )
         return np.ones(1)
-    x = (np.arange(size) - (size - 1) / 2) / sigma
-    bell = np.exp(-0.5 * (x * x - np.min(x * x)))
+    x = np.arange((1 - size) / 2, size / 2) / sigma
+    squares = x * x
+    bell = np.exp(-0.5 * (squares if size % 2 else squares - squares[size // 2]))
     # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
     mask: Weights = bell / bell.sum()
     if order:

@@ -84,7 +84,7 @@ class Graph:
         """The graph with each node, once its operands are new, replaced by an equivalent."""
         new: dict[Node, Node] = {}
         for node in self.nodes:
-            operands = tuple([new[operand] for operand in node.operands])
+            operands = tuple(map(new.__getitem__, node.operands))
             same = (
                 node
                 if operands == node.operands

@@ -109,16 +109,17 @@ _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionar
 
 
 def _key(value: Any) -> Hashable:
-    if type(value) is p.Window:
-        return value.size, value.before, value.step, value.mode, _key(value.cval)
-    if isinstance(value, tuple):
-        return tuple([item if type(item) in _OWN_KEYS else _key(item) for item in value])
-    if isinstance(value, float):  # NaN equals itself here, and -0.0 differs from 0.0.
-        return value.hex()
-    if isinstance(value, np.ndarray | np.generic):
+    kind = type(value)
+    if kind is float:  # NaN equals itself here, and -0.0 differs from 0.0.
+        return value.hex()  # type: ignore[no-any-return]
+    if kind is p.Window:
+        return value if type(value.cval) is int else value._replace(cval=_key(value.cval))  # type: ignore[no-any-return]
+    if kind is np.ndarray or isinstance(value, np.generic):
         data = value.tobytes()
         digest = data if len(data) <= _LONGEST_KEY_BYTES else hashlib.blake2b(data).digest()
         return value.dtype, value.shape, digest
+    if isinstance(value, tuple):
+        return tuple([item if type(item) in _OWN_KEYS else _key(item) for item in value])
     return value  # type: ignore[no-any-return]
 
 

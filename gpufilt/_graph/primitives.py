@@ -110,12 +110,16 @@ class BoxMean(NamedTuple):
 
 
 class Extreme(NamedTuple):
-    """The minimum or maximum over a footprint. An empty window gives the neutral value."""
+    """The minimum or maximum over a footprint. An empty window gives the neutral value.
+
+    With a `channel` axis, it is the whole pixel that `whole_pixels` chooses.
+    """
 
     window: Window
     footprint: Footprint | None
     maximum: bool
     omit_nan: bool = False
+    channel: int | None = None
 
 
 class RankRule(NamedTuple):

@@ -15,8 +15,7 @@ from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._files.gaps import filled
-from gpufilt._filters import channels
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
 from gpufilt._graph.nodes import AxisMap
 from gpufilt._graph.placement import Placement
 from gpufilt._pipeline.calls import Call

@@ -14,8 +14,7 @@ from gpufilt._calls.execution import evaluate
 from gpufilt._calls.fusing import Fused
 from gpufilt._files import depth
 from gpufilt._files.gaps import present, present_in
-from gpufilt._filters import channels
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
 from gpufilt._graph.values import Trace, Value, as_value
 from gpufilt._pipeline import lineage, parsing
 from gpufilt._pipeline.alpha import with_alpha

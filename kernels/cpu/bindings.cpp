@@ -98,6 +98,7 @@ void bind_stencil(nb::module_& module) {
              })
         .def("box_mean", &Self::box_mean)
         .def("box_extreme", &Self::box_extreme)
+        .def("extreme_pixels", &Self::extreme_pixels)
         .def("run_extreme", [](Self& self, Table runs, bool maximum,
                                bool omit_nan) { self.run_extreme(rows_of<Run>(runs), maximum, omit_nan); })
         .def("compiled_rank",
@@ -201,6 +202,9 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
     nb::set_leak_warnings(false);  // Cached procedures live until Python exits.
     module.attr("VECTOR_BYTES") = kVectorBytes;
     module.def("supported_levels", supported_levels);
+    module.def("has_extreme_pixels", [](int type, i64 height, i64 width, i64 channels) {
+        return has_extreme_pixels(type_from(type), height, width, channels);
+    });
     module.def("has_compiled_network", has_compiled_network);
     module.def("has_pivot_rank", [](nb::ndarray<const u8, nb::ndim<3>, nb::c_contig, nb::device::cpu> footprint) {
         return has_pivot_rank(footprint.shape(0), footprint.shape(1), footprint.shape(2), footprint.data());

@@ -45,6 +45,8 @@ int smooth_columns(const Frame& frame, const BlockedMask& mask, bool precise);
 bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise);
 int box_mean(const Frame& frame, double offset, bool precise);
 void box_extreme(const Frame& frame, bool maximum, bool omit_nan);
+bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels);
+void extreme_pixels(const Frame& frame, bool maximum, bool omit_nan);
 
 template <class F> auto with_type_of(Arithmetic arithmetic, F&& body) {
     return arithmetic == Arithmetic::whole    ? body(i16{})

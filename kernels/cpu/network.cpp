@@ -205,8 +205,9 @@ template <class Key> bool try_median_of_nine(const Frame& frame) try {
 }
 
 // False if it has stopped at a NaN that it cannot omit.
-template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost,
-                                 bool omit_nan, const MakeNetwork<Key>& make_network) try {
+template <class Key> bool filter(
+    const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost, bool omit_nan,
+    const MakeNetwork<Key>& make_network, void (*look_for_nan)() = [] {}) try {
     // One column of the footprint, or all of it where columns differ.
     std::vector<Offset> line;
     for (const Offset offset : footprint)
@@ -241,6 +242,7 @@ template <class Key> bool filter(const Frame& frame, const std::vector<Offset>& 
                 const Key* __restrict top = largest[0];
                 for (i64 x = 0; x < writer.length; ++x) out[x] = top[x] == kHighest<Key> ? top[x] : out[x];
             }
+            look_for_nan();
             writer.commit(y);
         }
     });
@@ -268,6 +270,12 @@ bool compiled_rank(const Frame& frame, const Ranks& ranks) {
         };
         if (is_median && columns == 3 && frame.y.size == 3 && length == 3 && try_median_of_nine<Key>(frame))
             return true;
+        const auto on_floats = [&](auto look_for_nan) {
+            const auto make = [](i64) { return std::make_unique<Compiled<float, 5, 5>>(); };
+            if (!filter<float>(frame, offsets_of(frame, box.data()), true, columns * count, false, make, look_for_nan))
+                throw MetNan{};
+        };
+        if (is_median && columns == 5 && length == 5 && try_without_keys(frame, on_floats)) return true;
 #define TRY_MEDIAN(C, L, BYTES)                                               \
     if constexpr (sizeof(Key) <= BYTES)                                       \
         if (is_median && columns == C && length == L &&                       \

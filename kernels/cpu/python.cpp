@@ -24,6 +24,12 @@ __attribute__((noinline)) void retake_gil(PyThreadState* state) {
     parking.unwinding = false;
 }
 
+PyObject* numpy_empty() {
+    static PyObject* empty = nullptr;  // The GIL guards it.
+    if (!empty) empty = nb::object(nb::module_::import_("numpy").attr("empty")).release().ptr();
+    return empty;
+}
+
 // By the letters of Python's `struct`.
 bool is_of_type(const Py_buffer& view, Type type) {
     const char* const letters = type == Type::boolean ? "?"
@@ -93,8 +99,7 @@ void run_pass(const Pass& pass, const nb::list& arrays, int threads, bool on_mai
 }
 
 Procedure::Procedure(std::size_t slots, std::vector<std::size_t> outputs, i64 out_slot)
-    : empty_(nb::module_::import_("numpy").attr("empty")), slots_(slots), outputs_(std::move(outputs)),
-      out_slot_(out_slot) {
+    : empty_(nb::borrow(numpy_empty())), slots_(slots), outputs_(std::move(outputs)), out_slot_(out_slot) {
     for (const std::size_t slot : outputs_) require(slot < slots_, "bad slot");
 }
 

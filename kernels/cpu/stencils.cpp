@@ -149,6 +149,12 @@ void StencilBuilder::box_extreme(bool maximum, bool omit_nan) {
     kernel = [=](const Frame& frame) { gpufilt::box_extreme(frame, maximum, omit_nan); };
 }
 
+void StencilBuilder::extreme_pixels(bool maximum, bool omit_nan) {
+    require_planar(), require_same_type();
+    require(has_extreme_pixels(in_type, height_, width_, channels), "no kernel for such pixels");
+    kernel = [=](const Frame& frame) { gpufilt::extreme_pixels(frame, maximum, omit_nan); };
+}
+
 void StencilBuilder::run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan) {
     require_same_type();
     require(!runs.empty(), "no runs");

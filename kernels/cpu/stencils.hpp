@@ -24,6 +24,7 @@ public:
     void smooth_bytes(std::vector<i16> down, std::vector<i16> across);
 
     void box_extreme(bool maximum, bool omit_nan);
+    void extreme_pixels(bool maximum, bool omit_nan);
     void run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan);
 
     // Without ranks, the pixel's own rank. A later method hands an earlier one what it cannot do: the edges

@@ -18,7 +18,7 @@ from gpufilt._engines import selection
 from gpufilt._engines.chunked import chunks as chunking
 from gpufilt._engines.chunked.chunks import Cuts
 from gpufilt._engines.chunked.tasks import Compute, RegionTask, Stored, overlaps
-from gpufilt._graph import nodes, regions
+from gpufilt._graph import nodes, regions, whole_pixels
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph, in_order
 from gpufilt._graph.nodes import Node
@@ -172,7 +172,7 @@ def lazily(
 
     `among` tasks share the machine's threads; by default, all of them.
     """
-    first = sources[0]
+    first, graph = sources[0], graph.rewritten(whole_pixels.spelt_out)
     like, device = (np.empty(0), first.device) if isinstance(first, Stored) else (first._meta, None)
     inputs = {n: sources[n.op.slot] for n in graph.nodes if isinstance(n.op, nodes.Input)}
     # An input is copied, so that every result is a Dask array of its own.

@@ -33,12 +33,14 @@ def _cost(size: int, block: int, nodes: int) -> float:
     return 2 * nodes + blocks * nodes * nodes / block + block + extra
 
 
-def _lagrange(block: int, count: int) -> tuple[Weights, Weights]:
+def _lagrange(block: int, count: int) -> tuple[list[int], Weights]:
     """Whole places near Chebyshev's, and for each the polynomial that is 1 there and 0 at the others."""
     places = np.unique(np.rint((block - 1) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2))
     gaps = places[:, None] - places + np.eye(len(places))
     factors = (np.arange(block)[:, None, None] - places) / gaps
-    return places.astype(int), np.where(np.eye(len(places), dtype=bool), 1, factors).prod(2).T
+    return places.astype(int).tolist(), np.where(np.eye(len(places), dtype=bool), 1, factors).prod(
+        2
+    ).T
 
 
 def _blocked(mask: Weights, block: int, count: int, tolerance: float) -> BlockedMask | None:

@@ -14,6 +14,7 @@ from gpufilt._engines.base import Engine, Plan
 from gpufilt._engines.cpu import extension, lowering
 from gpufilt._engines.cpu.binding import BoundPass
 from gpufilt._engines.cpu.schedule import schedule_of
+from gpufilt._engines.cpu.stencils import TYPES
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
@@ -129,6 +130,19 @@ class _CpuPlan(Plan):
 
 class CpuEngine(Engine):
     """Serves NumPy arrays."""
+
+    def takes_whole_pixels(self, node: Node) -> bool:
+        op, last = node.op, len(node.shape) - 1
+        assert isinstance(op, p.Extreme)
+        is_plain = (
+            op.footprint is None and op.channel == last and op.window.axes == (last - 2, last - 1)
+        )
+        if not is_plain or lowering.layout(node.shape, op.window).channels != node.shape[last]:
+            return False
+        sides = op.window.size[-3:-1]
+        return bool(
+            extension.kernels().has_extreme_pixels(TYPES[node.dtype], *sides, node.shape[last])
+        )
 
     def plan(self, graph: Graph) -> Plan:
         return _CpuPlan(graph)

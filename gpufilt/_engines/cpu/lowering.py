@@ -110,6 +110,10 @@ def lowered(graph: Graph, strided: Mapping[int, Shape]) -> Graph:
         op = node.op
         if isinstance(op, nodes.Input) and op.slot in strided:
             return _packed(node, strided[op.slot])
+        if isinstance(op, p.Extreme) and op.channel is not None:
+            # Repeating the edge of a box adds no candidate, and moves none ahead of another.
+            window = op.window._replace(mode="nearest") if op.window.mode == "shrink" else op.window
+            return ops.apply(op._replace(window=window), Value(node.operands[0])).node
         if isinstance(op, p.PixelRank) and node.operands[0].dtype.kind == "f":
             # Keys tell -0.0 from 0.0, which compare equal.
             op = op._replace(window=op.window._replace(cval=op.window.cval + 0))

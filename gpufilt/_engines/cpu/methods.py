@@ -107,7 +107,7 @@ def fourier_block(taps: int, layout: Layout) -> tuple[int, ...]:
     # Only along the last outer axis can a block hold more planes than the window.
     planes = outer[-1] if depth > 1 and layout.size[-3] == depth else 1
     others, best = math.prod(outer) // planes * layout.channels, tuple[int, ...]()
-    least = others * planes * rows * pixels * taps * (1 if depth == 1 and taps <= 256 else 2)
+    least: float = others * planes * rows * pixels * taps * (1 if depth == 1 and taps <= 256 else 2)
     first = max(64 * lanes, 1 << (depth * height * max(width, lanes)).bit_length())
     for points in (
         first << doublings for doublings in range(7) if first << doublings <= _LARGEST_TRANSFORM

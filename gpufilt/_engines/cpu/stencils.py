@@ -136,6 +136,9 @@ def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:
             piece = map(min, layout.out_shape[-2:], (tile[rows], tile[columns]))
             layout = layout._replace(out_shape=(*layout.out_shape[:-2], *piece))
         return kernel, _weighted(kernel, op, layout, source.dtype, node.dtype)
+    if op.channel is not None:
+        kernel.extreme_pixels(op.maximum, op.omit_nan)
+        return kernel, "whole pixels"
     if op.footprint is None:
         kernel.box_extreme(op.maximum, op.omit_nan)
         return kernel, "box"

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpufilt._base import dtypes
 from gpufilt._base.runs import runs_of
-from gpufilt._filters import channels
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
+from gpufilt._graph.nodes import Node
 from gpufilt._graph.primitives import Extreme
 from gpufilt._graph.values import Value
 
@@ -74,11 +74,9 @@ def _padded(image: Value, op: Extreme, channel: int) -> _Candidates:
     return _Candidates(keys, pixels, absent)
 
 
-def extreme_pixels(image: Value, op: Extreme, channel: int) -> Value:
+def _extreme_pixels(image: Value, op: Extreme, channel: int) -> Value:
     """The first in reading order wins a tie, and an empty window keeps its own pixel."""
     axes = op.window.axes
-    if 0 in image.shape or not axes:
-        return image
     padded, last = _padded(image, op, channel), axes[-1]
     if op.footprint is None:
         for axis in reversed(axes):
@@ -96,3 +94,10 @@ def extreme_pixels(image: Value, op: Extreme, channel: int) -> Value:
     runs = runs_of(op.footprint.reshape(1, -1, sides[-1])).tolist()
     best = functools.reduce(_Candidates.against, (of_run(*run[1:]) for run in runs))
     return ops.where(best.is_present(), best.pixels, image)
+
+
+def spelt_out(node: Node) -> Node:
+    """An `Extreme` of whole pixels in simpler steps, and any other node as it is."""
+    if not isinstance(op := node.op, Extreme) or op.channel is None:
+        return node
+    return _extreme_pixels(Value(node.operands[0]), op, op.channel).node

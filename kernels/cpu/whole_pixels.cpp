@@ -1,0 +1,123 @@
+// The whole pixel whose channel sum is least or greatest in a box. The first in reading order wins a tie.
+//
+// A tile's candidates are compared with those 1, 2, 4... places on, first along the rows and then down.
+#include <cmath>
+
+#include "kernels.hpp"
+#include "rows.hpp"
+
+namespace gpufilt {
+namespace {
+
+constexpr int kPlaceBits = 14;
+
+// A sum of short integers and its place share a word, whose minimum then settles ties too.
+class PackedCandidates {
+public:
+    PackedCandidates(i64 count, bool maximum, bool) : words_(1, count), flip_(maximum ? ~0u << kPlaceBits : 0) {}
+
+    template <class T, class Channels> ALWAYS_INLINE void fill(const T* __restrict row, Channels channels, i64 pixels) {
+        u32* __restrict const to = words_[0];
+        const u32 flip = flip_;
+        for (i64 x = 0; x < pixels; ++x) {
+            u32 sum = 0;
+            for (i64 c = 0; c < channels; ++c) sum += row[x * channels + c];
+            to[x] = ((sum << kPlaceBits) ^ flip) + u32(x);
+        }
+    }
+
+    void compare(i64 distance, i64 count) {
+        u32* const words = words_[0];
+        for (i64 i = 0; i < count - distance; i += kLanes<u32>)
+            store(words + i, lesser(load(words + i), load(words + i + distance)));
+    }
+
+    ALWAYS_INLINE i64 winner(i64 place) const { return words_[0][place] & ((1 << kPlaceBits) - 1); }
+
+private:
+    Rows<u32> words_;
+    const u32 flip_;
+};
+
+class RealCandidates {
+public:
+    RealCandidates(i64 count, bool maximum, bool omit_nan)
+        : keys_(1, count), places_(1, count), sign_(maximum ? -1 : 1), nan_(omit_nan ? INFINITY : -INFINITY) {}
+
+    template <class T, class Channels> ALWAYS_INLINE void fill(const T* __restrict row, Channels channels, i64 pixels) {
+        double* __restrict const keys = keys_[0];
+        i64* __restrict const places = places_[0];
+        const double sign = sign_, nan = nan_;
+        for (i64 x = 0; x < pixels; ++x) {
+            double sum = row[x * channels];
+            for (i64 c = 1; c < channels; ++c) sum += row[x * channels + c];
+            keys[x] = sum == sum ? sign * sum : nan, places[x] = x;
+        }
+    }
+
+    void compare(i64 distance, i64 count) {
+        double* const keys = keys_[0];
+        i64* const places = places_[0];
+        for (i64 i = 0; i < count - distance; i += kLanes<double>) {
+            const Vec<double> own = load(keys + i), later = load(keys + i + distance);
+            store(places + i, later < own ? load(places + i + distance) : load(places + i));
+            store(keys + i, lesser(later, own));
+        }
+    }
+
+    ALWAYS_INLINE i64 winner(i64 place) const { return places_[0][place]; }
+
+private:
+    Rows<double> keys_;
+    Rows<i64> places_;
+    const double sign_, nan_;
+};
+
+template <class T> void filter_strip(const Frame& frame, const Tile& strip, i64 side, bool maximum, bool omit_nan) {
+    const i64 rows = frame.y.span(strip.rows), pitch = frame.x.span(side);
+    std::conditional_t<std::is_floating_point_v<T>, RealCandidates, PackedCandidates> candidates(rows * pitch, maximum,
+                                                                                                 omit_nan);
+    const Rows<T> image(1, rows * pitch * frame.channels), results(1, side * frame.channels);
+    for (i64 left = 0; left < strip.pixels; left += side) {
+        const Tile tile{strip.plane, strip.y, strip.rows, strip.x + left, std::min(side, strip.pixels - left)};
+        Reader<T> reader(frame, tile);
+        const Writer<T> writer(frame, tile, 0, 0, 0);
+        T* const pixels = image[0];
+        for (i64 y = 0; y < rows; ++y) reader.read(0, y, pixels + y * pitch * frame.channels);
+        with_channels(frame.channels, [&](auto channels) INLINED { candidates.fill(pixels, channels, rows * pitch); });
+        for (const auto& [size, unit] : {std::pair{frame.x.size, i64(1)}, {frame.y.size, pitch}})
+            for (i64 span = 1; span < size; span *= 2)
+                candidates.compare(std::min(span, size - span) * unit, rows * pitch);
+        for (i64 y = 0; y < tile.rows; ++y) {
+            // Three channels move as four, of which the next pixel overwrites the last.
+            with_channels(frame.channels, [&, to = results[0], count = tile.pixels](auto channels) INLINED {
+#pragma GCC unroll 4
+                for (i64 x = 0; x < count; ++x)
+                    std::memcpy(to + x * channels, pixels + candidates.winner(y * pitch + x) * channels,
+                                (channels == 3 ? 4 : channels) * sizeof(T));
+            });
+            writer.write(y, results[0]);
+        }
+        checkpoint(32 * rows * pitch);
+    }
+}
+
+}  // namespace
+
+bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels) {
+    const bool is_packed = (type == Type::u8 && channels <= 64) || (type == Type::u16 && channels <= 4);
+    return (is_packed || type == Type::f32 || type == Type::f64) && std::max(height, width) <= 96;
+}
+
+void extreme_pixels(const Frame& frame, bool maximum, bool omit_nan) {
+    const i64 rows = evened(frame.y.out_length, std::clamp<i64>(3 * frame.y.size, 24, 129 - frame.y.size));
+    const i64 places = std::clamp<i64>(64 * frame.y.size * frame.x.size, 1 << (kPlaceBits - 2), 1 << kPlaceBits);
+    const i64 side = evened(frame.x.out_length, std::max<i64>(places / frame.y.span(rows), 128) - frame.x.size + 1);
+    static constexpr decltype(&filter_strip<u8>) by_size[] = {filter_strip<u8>, filter_strip<u16>, filter_strip<float>,
+                                                              filter_strip<double>};
+    for_tiles(frame, {16 * side, rows, 32, true}, [&](const Tile& strip) {
+        by_size[__builtin_ctz(size_of(frame.in_type))](frame, strip, side, maximum, omit_nan);
+    });
+}
+
+}  // namespace gpufilt
