@@ -42,6 +42,7 @@ def listing(folder):
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.usefixtures("_without_fixed_point")
 def test_the_main_job(cli, photos, tmp_path, request, device):
     if device == "cuda":
         request.getfixturevalue("simulator")()

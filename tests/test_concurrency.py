@@ -124,7 +124,7 @@ def test_a_hundred_thousand_calls_do_not_grow_memory():
         import resource, numpy as np, gpufilt
         def calls(first, last):
             for i in range(first, last):
-                n = i // 3  # A call is planned once, and then found in the cache.
+                n = i // 8  # A call is planned once, found in the cache once, and then has a shortcut.
                 image = np.ones((4 + n % 29, 4 + n % 31), "f4")
                 if i % 50: gpufilt.gaussian(image, 0.5 + n * 3e-5, mode="constant", cval=n)
                 else: gpufilt.percentile(image, i % 97, (1 + i % 7, 1 + i % 3))

@@ -35,6 +35,14 @@ def test_filters_pipelines_and_ndimage_have_shortcuts(cpu, rng):
     assert_same(dy, ndimage.sobel(image.astype("f4"), 0))
 
 
+@pytest.mark.parametrize("output", [None, complex, np.zeros(9, complex)])
+def test_complex_results_of_real_images_are_repeated(cpu, output):
+    image, weights = np.arange(9.0), np.array([1, 2j, 3])
+    for _ in range(4):
+        result = gpufilt.ndimage.correlate1d(image, weights, output=output)
+        np.testing.assert_allclose(result, ndimage.correlate1d(image, weights))
+
+
 @pytest.mark.parametrize("size", [3.0, True, (3, 3.0), np.float32(3), "3", 2**64 + 3])
 def test_an_equal_argument_of_another_type_is_checked(cpu, size):
     image = np.zeros((5, 5))

@@ -113,8 +113,9 @@ class Formula:
             if out is not None:
                 destination.check_shape(out, planned.shape)
             results, container = execution.run(planned.plan, (image,), out), planned.container
-            if out is None or results[0] is out:
-                shortcuts.add(shortcuts.Call(*call), planned.plan, container)
+            made = shortcuts.Call(*call)
+            if results[0] is made.out or (out is None and type(made.out) is not np.ndarray):
+                shortcuts.add(made, planned.plan, container)
         if container:
             return container(results)
         if out is None or results[0] is out:

@@ -98,7 +98,7 @@ def entry_point(function: Function) -> Function:
         output: Any = args[position] if position < len(args) else kwargs.get("output")
         call = formula.number, (input, *args), kwargs, output
         if (result := shortcuts.take(*call)) is not None:
-            return result
+            return _assembled(result[0], result[1], None) if type(result) is tuple else result
         is_ready = type(input) in (np.ndarray, Value) or arrays.is_cupy(input)
         array = input if is_ready else to_numpy(input)
         if array.dtype.kind not in "biufc":

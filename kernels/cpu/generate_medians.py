@@ -66,10 +66,9 @@ parts = [median_struct(*shape[:2]) for shape in SHAPES] + [
     sorted_struct(*shape[:2]) for shape in SORTS
 ]
 for name, shapes in [("MEDIAN", SHAPES), ("SORT", SORTS)]:
-    # Few x86 processors still need the baseline, so the largest are not worth its build time.
     small = [shape for shape in shapes if shape[0] <= 5]
     old, new = (
         f"#define FOR_EACH_{name}(X) {' '.join(f'X{s}' for s in own)}" for own in (small, shapes)
     )
-    parts.append(f"#if defined(__SSE2__) && !defined(__AVX2__)\n{old}\n#else\n{new}\n#endif\n")
+    parts.append(f"#if GPUFILT_IS_LEAN\n{old}\n#else\n{new}\n#endif\n")
 Path(sys.argv[1]).write_text("".join(parts))

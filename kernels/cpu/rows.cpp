@@ -88,7 +88,9 @@ template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 c
     : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)), row_bytes_(frame.y.out_stride_bytes),
       first_(frame.out_plane(tile.plane) + tile.y * row_bytes_ + tile.x * frame.x.out_stride_bytes),
       in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= shortest_bytes), cost_(cost * length),
-      lines_(lines), scratch_(in_place_ ? 0 : lines, length) {}
+      lines_(lines), scratch_(in_place_ ? 0 : lines, length) {
+    checkpoint(kUnreported / 16);  // A small tile reports nothing else.
+}
 
 #define INSTANTIATE(T)                          \
     template T fill_of(const Frame&, T, bool*); \

@@ -124,9 +124,10 @@ public:
 
 private:
     void report() const {
-        if ((unreported_ += cost_) >= 1 << 18) checkpoint(std::exchange(unreported_, 0));
+        if ((unreported_ += cost_) >= kUnreported) checkpoint(std::exchange(unreported_, 0));
     }
 
+    static constexpr i64 kUnreported = 1 << 18;
     mutable i64 unreported_ = 0;
     const Storer<T> store_;
     const i64 row_bytes_;

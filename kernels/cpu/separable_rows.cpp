@@ -111,8 +111,8 @@ template <class T> void SeparableRows<T>::filter_across(std::size_t term, i64 ro
     const T* const line = is_source_a_line_[term] ? static_cast<const T*>(rows_[row * frame_.y.step])
                                                   : bands_.line(term * kRowsAtOnce + row);
     const Ahead ahead = term || step > 1 ? Ahead{} : bands_.ahead(first_ + i64(rows_.size()) + row * frame_.y.step);
-    if (step == 1 && taps.complete && taps.count() >= kFewestChainedTaps<T>)
-        return chained_sum(line, channels, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
+    if (step == 1 && channels == 1 && taps.complete && taps.count() >= kFewestChainedTaps<T>)
+        return chained_sum(line, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
     if (step == 1 && taps.folds)
         return folded_sum(line, channels, taps.weights.data(), taps.count() / 2, start, out, out_length_, ahead);
     if (step > 1) split_phases(line);

@@ -30,6 +30,12 @@ using i64 = std::int64_t;
 
 constexpr int kVectorBytes = GPUFILT_VECTOR_BYTES;
 constexpr int kCacheLine = 64;
+// Few x86 processors still need the baseline, so loops for special cases are not worth its build time.
+#if defined(__SSE2__) && !defined(__AVX2__)
+#define GPUFILT_IS_LEAN 1
+#else
+#define GPUFILT_IS_LEAN 0
+#endif
 // The most that any loop handles in one step, and so how far it may run past a short row.
 constexpr int kSlackBytes = 8 * kVectorBytes;
 
@@ -116,12 +122,19 @@ template <class V> ALWAYS_INLINE u64 byte_mask(V comparison) {
     return mask;
 }
 
-template <class F, int... I> ALWAYS_INLINE void unrolled(F&& body, std::integer_sequence<int, I...>) {
-    (body(std::integral_constant<int, I>{}), ...);
-}
-template <int N, class F> ALWAYS_INLINE void unrolled(F&& body) {
-    unrolled(body, std::make_integer_sequence<int, N>{});
-}
+template <class Indices> struct Unrolled;
+template <int... I> struct Unrolled<std::integer_sequence<int, I...>> {
+    // A body that takes an int is left for the compiler to repeat, which builds several times faster.
+    template <class F, class = decltype(&F::operator())> ALWAYS_INLINE void operator()(F body) const {
+#pragma GCC unroll 64
+        for (int i = 0; i < int(sizeof...(I)); ++i) body(i);
+    }
+    template <class F, class... None> ALWAYS_INLINE void operator()([[maybe_unused]] F body, None...) const {
+        (body(std::integral_constant<int, I>{}), ...);
+    }
+};
+// unrolled<N>(body) calls body(0) to body(N - 1).
+template <int N> constexpr Unrolled<std::make_integer_sequence<int, N>> unrolled{};
 
 // A table of `make(n)`, for each n from 1 to Count.
 template <class F, int... I> constexpr auto table_of(F make, std::integer_sequence<int, I...>) {
@@ -163,12 +176,13 @@ template <class T, class F> ALWAYS_INLINE void for_aligned_vectors(const T* row,
     }
 }
 
-// Calls body(channels), with a constant for grey, RGB and RGBA. Addresses then need no registers.
+// Calls body(channels), with a constant for grey and RGB. Addresses then need no registers.
 template <class F> ALWAYS_INLINE void with_channels(i64 channels, F&& body) {
-    if (channels == 1) body(std::integral_constant<i64, 1>{});
-    else if (channels == 3) body(std::integral_constant<i64, 3>{});
-    else if (channels == 4) body(std::integral_constant<i64, 4>{});
-    else body(channels);
+    if constexpr (!GPUFILT_IS_LEAN) {
+        if (channels == 1) return body(std::integral_constant<i64, 1>{});
+        if (channels == 3) return body(std::integral_constant<i64, 3>{});
+    }
+    body(channels);
 }
 
 // An input row that will be needed soon. A loop fetches it bit by bit while it computes, since

@@ -89,42 +89,27 @@ void folded_sum(const T* row, i64 stride, const T* weights, i64 radius, T start,
 }
 
 template <class T>
-void chained_sum(const T* row, i64 stride, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead) {
-    constexpr int lanes = kLanes<T>, most = 8;
-    // Each output adds its taps in one order, however many vectors go together and however far apart.
-    const auto run = [&](auto vectors, i64 x, auto apart, bool are_chained) INLINED {
+void chained_sum(const T* row, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead) {
+    constexpr int lanes = kLanes<T>;
+    for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
+        ahead.fetch<T, vectors>(x);
         Vec<T> sums[vectors];
         unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
         for (i64 group = 0; group < count; group += 2 * lanes) {
             const i64 stop = std::min(group + lanes, count), paired = std::clamp(count - lanes, group, stop);
-            const T* from = row + x + group * stride;
-            for (i64 tap = group; tap < paired; ++tap, from += stride) {
+            for (i64 tap = group; tap < paired; ++tap) {
                 const Vec<T> own = splat(weights[tap]), partner = splat(weights[tap + lanes]);
-                Vec<T> value{};
+                Vec<T> value = load(row + x + tap);
                 unrolled<vectors>([&](int v) INLINED {
-                    sums[v] += own * (are_chained && v ? value : load(from + v * apart));
-                    value = in_register(load(from + v * apart + (are_chained ? apart : lanes * stride)));
-                    sums[v] += partner * value;
+                    sums[v] += own * value;
+                    sums[v] += partner * (value = in_register(load(row + x + tap + (v + 1) * lanes)));
                 });
             }
-            for (i64 tap = paired; tap < stop; ++tap, from += stride)
-                unrolled<vectors>([&](int v) INLINED { sums[v] += weights[tap] * load(from + v * apart); });
+            for (i64 tap = paired; tap < stop; ++tap)
+                unrolled<vectors>([&](int v) INLINED { sums[v] += weights[tap] * load(row + x + tap + v * lanes); });
         }
-        unrolled<vectors>([&](int v) INLINED { store(out + x + v * apart, sums[v]); });
-    };
-    i64 done = 0;
-    const auto in_chains = [&](i64 apart) INLINED {
-        const i64 block = most * apart;
-        for (; length >= block && length - done > block / 2; done += block)
-            for (i64 first = std::min(done, length - block), x = 0; x < apart; x += lanes) {
-                ahead.fetch<T, most>(first + x * most);
-                run(std::integral_constant<int, most>{}, first + x, apart, true);
-            }
-    };
-    stride == 1 ? in_chains(lanes) : in_chains(stride * lanes);
-    if (done >= length) return;
-    done = std::clamp<i64>(length - lanes, 0, done);
-    for_vectors<lanes, most>(length - done, [&](auto vectors, i64 x) INLINED { run(vectors, done + x, lanes, false); });
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
+    });
 }
 
 template <class Stored, class T>
@@ -182,9 +167,9 @@ template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 s
     template void weighted_sum<Stored, T>(const void* const*, const T*, i64, T, T*, i64, Ahead);   \
     template void stacked_sums<Stored, T>(const Column<T>*, i64, T, T* const*, i64, const Ahead*); \
     template FoldedColumn<T> folded_column<Stored, T>(i64, i64);
-#define INSTANTIATE(T)                                                             \
-    INSTANTIATE_STORED(T, T)                                                       \
-    template void chained_sum<T>(const T*, i64, const T*, i64, T, T*, i64, Ahead); \
+#define INSTANTIATE(T)                                                        \
+    INSTANTIATE_STORED(T, T)                                                  \
+    template void chained_sum<T>(const T*, const T*, i64, T, T*, i64, Ahead); \
     template void folded_sum<T>(const T*, i64, const T*, i64, T, T*, i64, Ahead);
 INSTANTIATE(i16)
 INSTANTIATE(float)

@@ -10,7 +10,7 @@ namespace gpufilt {
 
 constexpr int kRowsAtOnce = 4;
 // Masks up to this radius have loops of their own, whose weights and pointers stay in registers.
-constexpr int kLargestUnrolledRadius = 8;
+constexpr int kLargestUnrolledRadius = GPUFILT_IS_LEAN ? 2 : 8;
 // Loops along a row overrun one that is shorter than this many vectors.
 constexpr int kVectorsAlong = 2;
 
@@ -22,11 +22,11 @@ void weighted_sum(const void* const* rows, const T* weights, i64 count, T start,
 template <class T>
 void folded_sum(const T* row, i64 stride, const T* weights, i64 radius, T start, T* out, i64 length, Ahead ahead);
 
-// The same for any long mask. Outputs that lie kLanes pixels apart need the same vectors for taps kLanes
-// apart, so those taps are taken together.
-template <class T> constexpr i64 kFewestChainedTaps = std::max(2 * kLargestUnrolledRadius + 2, 3 * kLanes<T> / 2);
+// The same for any long mask on one channel. Neighbouring vectors of outputs need the same loads for taps
+// kLanes apart, so those taps are taken together.
+template <class T> constexpr i64 kFewestChainedTaps = std::max(18, 3 * kLanes<T> / 2);
 template <class T>
-void chained_sum(const T* row, i64 stride, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead);
+void chained_sum(const T* row, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead);
 
 // Output r takes weights[i] times rows[r + i], from `offset` on. There are at least kRowsAtOnce - 1 weights.
 template <class T> struct Column {
@@ -57,9 +57,9 @@ ALWAYS_INLINE void fold_column(const void* const* given, const T* weights, T* co
     for_aligned_vectors(out[0], length, [&](i64 x) INLINED {
         Vec<T> values[depth], sums[stack];
         // From the middle outwards, few rows are live at a time.
-        unrolled<Radius + 1>([&](auto distance) INLINED {
-            unrolled<stack>([&](auto r) INLINED {
-                constexpr int above = r * Step + Radius - distance, below = r * Step + Radius + distance;
+        unrolled<Radius + 1>([&](int distance) INLINED {
+            unrolled<stack>([&](int r) INLINED {
+                const int above = r * Step + Radius - distance, below = r * Step + Radius + distance;
                 if (distance < (Step + 2) / 2 || r == 0) values[above] = in_register(load_row(rows[above], x));
                 if (distance && (2 * distance < Step || r == stack - 1))
                     values[below] = in_register(load_row(rows[below], x));

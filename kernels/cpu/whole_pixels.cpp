@@ -11,6 +11,12 @@ namespace {
 
 constexpr int kPlaceBits = 14;
 
+template <class F> ALWAYS_INLINE void with_colours(i64 channels, F&& body) {
+    if (channels == 3) body(std::integral_constant<i64, 3>{});
+    else if (channels == 4) body(std::integral_constant<i64, 4>{});
+    else body(channels);
+}
+
 // A sum of short integers and its place share a word, whose minimum then settles ties too.
 class PackedCandidates {
 public:
@@ -84,13 +90,13 @@ template <class T> void filter_strip(const Frame& frame, const Tile& strip, i64 
         const Writer<T> writer(frame, tile, 0, 0, 0);
         T* const pixels = image[0];
         for (i64 y = 0; y < rows; ++y) reader.read(0, y, pixels + y * pitch * frame.channels);
-        with_channels(frame.channels, [&](auto channels) INLINED { candidates.fill(pixels, channels, rows * pitch); });
+        with_colours(frame.channels, [&](auto channels) INLINED { candidates.fill(pixels, channels, rows * pitch); });
         for (const auto& [size, unit] : {std::pair{frame.x.size, i64(1)}, {frame.y.size, pitch}})
             for (i64 span = 1; span < size; span *= 2)
                 candidates.compare(std::min(span, size - span) * unit, rows * pitch);
         for (i64 y = 0; y < tile.rows; ++y) {
             // Three channels move as four, of which the next pixel overwrites the last.
-            with_channels(frame.channels, [&, to = results[0], count = tile.pixels](auto channels) INLINED {
+            with_colours(frame.channels, [&, to = results[0], count = tile.pixels](auto channels) INLINED {
 #pragma GCC unroll 4
                 for (i64 x = 0; x < count; ++x)
                     std::memcpy(to + x * channels, pixels + candidates.winner(y * pitch + x) * channels,

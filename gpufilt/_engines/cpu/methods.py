@@ -97,12 +97,14 @@ def _evened(outputs: int, size: int, most: int, unit: int = 1) -> tuple[int, int
     return -(-(-(-outputs // count) + size - 1) // unit) * unit, count
 
 
-@lru_cache(maxsize=64)
 def fourier_block(taps: int, layout: Layout) -> tuple[int, ...]:
     """The planes, rows, pixels and points of a transform that beats `taps` products, or ()."""
-    if taps < 64:
-        return ()
-    lanes, (height, width), depth = int(_lanes(4)), layout.size[-2:], layout.planes
+    return _fourier_block(taps, layout, int(_lanes(4))) if taps >= 64 else ()
+
+
+@lru_cache(maxsize=64)
+def _fourier_block(taps: int, layout: Layout, lanes: int) -> tuple[int, ...]:
+    (height, width), depth = layout.size[-2:], layout.planes
     *outer, rows, pixels = layout.out_shape
     # Only along the last outer axis can a block hold more planes than the window.
     planes = outer[-1] if depth > 1 and layout.size[-3] == depth else 1
