@@ -66,7 +66,7 @@ def main(side: int) -> None:
                 choices,
             )
         for size in (7, 15, 21, 31):
-            choices = general + ["direct"] * (dtype != "uint8" or size <= 15)
+            choices = [*general, "direct"]
             sweep(
                 f"equalize {size} {dtype}",
                 functools.partial(gf.local_equalize, size=size),

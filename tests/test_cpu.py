@@ -48,6 +48,10 @@ def test_each_equalisation_algorithm(cpu, rng, method):
     )
     with mock.patch.object(methods, "pixel_rank_method", return_value=method):
         assert_accurate(cpu.local_equalize(image, (5, 7)), 255 * expected, 255)
+        # More values than a byte can count.
+        small = image[:20, :70]
+        shares = reference.windows(small, (23, 25), "reflect")[0] <= small[..., None, None]
+        assert_accurate(cpu.local_equalize(small, (23, 25)), 255 * shares.mean((2, 3)), 255)
 
 
 @pytest.mark.parametrize("side", [0, 32, 64, 128])

@@ -2,7 +2,7 @@
 
 namespace gpufilt {
 
-template <class T> Bands<T>::Bands(const Frame& frame, const Tile& tile, i64 depth, i64 lines, bool widens, T nan)
+template <class T> Bands<T>::Bands(const Frame& frame, const Tile& tile, i64 depth, i64 lines, Reading reading, T nan)
     : fill(fill_of(frame, nan)), line_length(frame.x.span(tile.pixels) * frame.channels), length(line_length),
       frame_(frame), margins_(frame, tile.x, tile.pixels), top_(frame.y.first_input(tile.y)), depth_(depth),
       plane_(source_planes(frame, tile.plane)[0]), lines_(lines, line_length + 2 * kLanes<T>) {
@@ -10,7 +10,8 @@ template <class T> Bands<T>::Bands(const Frame& frame, const Tile& tile, i64 dep
               inside = (margins_.end - margins_.begin) * channels;
     if (plane_ && inside) plane_ += (margins_.left + margins_.begin) * channels * bytes;
     const bool is_narrow = with_loaded_type<T>(frame.in_type, [](auto stored) { return sizeof stored < sizeof(T); });
-    const bool is_loadable = is_read_as<T>(frame.in_type) || (widens && is_narrow && fill == 0);
+    const bool is_loadable = reading != Reading::copies &&
+                             (is_read_as<T>(frame.in_type) || (reading == Reading::widening && is_narrow && fill == 0));
     if (!is_loadable || !margins_.fetched.empty() || inside < 2 * kLanes<T>) {
         ring_.emplace(frame, tile, depth, false, nan);
         return;

@@ -8,11 +8,13 @@
 
 namespace gpufilt {
 
+// Which rows are read in place: none, those of the kernel's own type, or also those of `with_loaded_type`.
+enum class Reading { copies, own_type, widening };
+
 template <class T> class Bands {
 public:
-    // A band needs `depth` input rows. If the caller `widens`, its loops take the types of `with_loaded_type`.
-    // They may overrun rows that are shorter than two vectors.
-    Bands(const Frame& frame, const Tile& tile, i64 depth, i64 lines, bool widens, T nan = kHighest<T>);
+    // A band needs `depth` input rows. The caller's loops may overrun those that are shorter than two vectors.
+    Bands(const Frame& frame, const Tile& tile, i64 depth, i64 lines, Reading reading, T nan = kHighest<T>);
     ~Bands();
 
     // Calls body(the type that rows are in). Rows that the caller cannot load are converted copies.

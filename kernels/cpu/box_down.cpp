@@ -86,8 +86,8 @@ template <class Op, class T> Reduction<T> reduction_of() {
 
 template <class T> BoxColumns<T>::BoxColumns(const Frame& frame, const Tile& tile, const Reduction<T>& reduction, T nan)
     : height(std::min(band_height(frame.y.size), frame.y.size > 1 ? kTallestBand : tile.rows)),
-      bands(frame, tile, frame.y.span(height), height, reduction.adds, nan), reduction_(reduction),
-      loops_(reduction.loops_for(bands)), size_(frame.y.size), block_count_(blocks_for(size_)),
+      bands(frame, tile, frame.y.span(height), height, reduction.adds ? Reading::widening : Reading::own_type, nan),
+      reduction_(reduction), loops_(reduction.loops_for(bands)), size_(frame.y.size), block_count_(blocks_for(size_)),
       blocks_(block_count_ ? block_count_ + 2 : 0, bands.length), rows_(3 * kTallestBand) {}
 
 template <class T> BoxColumns<T>::~BoxColumns() = default;

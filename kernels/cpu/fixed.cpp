@@ -100,7 +100,7 @@ void filter_tile(const Frame& frame, const Tile& tile, const i16* down, const i1
     static constexpr auto columns = table_of<kLargestUnrolledRadius>([](auto n) { return short_column<n>; });
     static constexpr auto lines = table_of<kLargestUnrolledRadius>([](auto n) { return short_row<n>; });
     const i64 depth = frame.y.span(kRowsAtOnce), radius_y = frame.y.size / 2, radius_x = frame.x.size / 2;
-    Bands<i16> bands(frame, tile, depth, kRowsAtOnce, true);
+    Bands<i16> bands(frame, tile, depth, kRowsAtOnce, Reading::widening);
     const bool are_bytes = bands.with_row_type([](auto stored) { return sizeof stored == 1; });
     const Writer<u8> writer(frame, tile, depth, 1, kVectorBytes);
     i16* out[kRowsAtOnce];

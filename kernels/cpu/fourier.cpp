@@ -46,6 +46,8 @@ public:
         const Rows<T> memory(1, 2 * block_.points), spare(2, block_.pixels);
         Value* const data = reinterpret_cast<Value*>(memory[0]);
         const i64 vectors = block_.pixels / lanes, used = deep.window_planes() * block_.rows * vectors;
+        Vec<T> lane;
+        for (int i = 0; i < lanes; ++i) lane[i] = T(i);
         for (std::size_t first = 0; first < starts.size(); first += 2) {
             const int count = first + 1 < starts.size() ? 2 : 1;
             const auto row_of = [&](int part, i64 plane, i64 y) {
@@ -64,12 +66,16 @@ public:
             for (i64 plane = 0; plane < depth; ++plane)
                 for (i64 y = 0; y < rows; ++y) {
                     const Value* const from = data + (plane * block_.rows + y) * vectors;
-                    const bool is_direct = channels == 1 && pixels % lanes == 0;
-                    T* const to[] = {is_direct ? row_of(0, plane, y) : spare[0],
-                                     is_direct && count == 2 ? row_of(1, plane, y) : spare[1]};
-                    for (i64 v = 0; v * lanes < pixels; ++v)
+                    T* const to[] = {channels == 1 ? row_of(0, plane, y) : spare[0],
+                                     channels == 1 && count == 2 ? row_of(1, plane, y) : spare[1]};
+                    for (i64 v = 0; v < pixels / lanes; ++v)
                         store(to[0] + v * lanes, from[v].re + offset_), store(to[1] + v * lanes, from[v].im + offset_);
-                    for (int part = 0; !is_direct && part < count; ++part)
+                    if (const i64 x = pixels / lanes * lanes; x < pixels) {
+                        const auto is_own = lane < T(pixels - x);
+                        store(to[1] + x, is_own ? from[x / lanes].im + offset_ : load(to[1] + x));
+                        store(to[0] + x, is_own ? from[x / lanes].re + offset_ : load(to[0] + x));
+                    }
+                    for (int part = 0; channels > 1 && part < count; ++part)
                         copy_channel(spare[part], 1, row_of(part, plane, y), channels, pixels);
                 }
             checkpoint(128 * block_.points);

@@ -113,7 +113,7 @@ void Pivots::count(const std::vector<i32>& offsets, const std::vector<i32>* leav
         for (i64 x = 0; x < length; x += lanes) {
             const i16* const here = places_[0] + from + x;
             const Vec<i16> limits = limit_at(x);
-            Vec<i16> gained{}, lost{};
+            Vec<u16> gained{}, lost{};  // Lanes beyond the last window may wrap round.
             if (!leaving)
                 for (const i32 at : offsets) gained = counted(gained, load(here + at), limits);
             else
@@ -121,7 +121,7 @@ void Pivots::count(const std::vector<i32>& offsets, const std::vector<i32>* leav
                     gained = counted(gained, load(here + offsets[i]), limits);
                     lost = counted(lost, load(here + (*leaving)[i]), limits);
                 }
-            store(counts + x, load(counts + x) + (gained - lost));
+            store(counts + x, Vec<i16>(Vec<u16>(load(counts + x)) + gained - lost));
         }
     };
     below(windows_[1], [&](i64 x) INLINED { return load(windows_[0] + x); });

@@ -1,12 +1,27 @@
 #include "separable.hpp"
 
 namespace gpufilt {
+namespace {
+
+// Many of the image's own rows compete for the same cache sets, and each would be converted many times.
+// But a copy does not pay in a short tile, as a volume's are, where it would be mostly halo.
+Reading reading_for(const Frame& frame, const Tile& tile) {
+    const bool is_tall = frame.y.size > 24 * frame.y.step && tile.rows >= 2 * frame.y.size;
+    return is_tall && !frame.is_cached ? Reading::copies : Reading::widening;
+}
+
+i64 lines_for(const Frame& frame, const Tile& tile, i64 terms) {
+    return terms == 1 && frame.y.size == 1 && tile.rows == 1 ? 1 : terms * kRowsAtOnce;
+}
+
+}  // namespace
 
 template <class T>
 SeparableRows<T>::SeparableRows(const Frame& frame, const Tile& tile, const std::vector<TermTaps<T>>& terms)
-    : bands_(frame, tile, frame.y.span(kRowsAtOnce), i64(terms.size()) * kRowsAtOnce, true), frame_(frame),
-      terms_(terms), height_(tile.rows), out_length_(tile.pixels * frame.channels), rows_(frame.y.span(kRowsAtOnce)),
-      pointers_(std::max(frame.y.size, frame.x.size)),
+    : bands_(frame, tile, frame.y.span(kRowsAtOnce), lines_for(frame, tile, i64(terms.size())),
+             reading_for(frame, tile)),
+      frame_(frame), terms_(terms), height_(tile.rows), out_length_(tile.pixels * frame.channels),
+      rows_(frame.y.span(kRowsAtOnce)), pointers_(std::max(frame.y.size, frame.x.size)),
       phases_(frame.x.step > 1 ? frame.x.step : 0, bands_.line_length / frame.x.step + frame.channels),
       resampler_(frame.channels * sizeof(T), frame.x.step, 1) {
     for (i64 x = 0; frame.x.step > 1 && x < frame.x.size; ++x)

@@ -318,7 +318,11 @@ public:
         for (std::size_t axis = 0; axis < box.size(); ++axis)
             if (box[axis].stop() > result.shape[axis]) return false;
         View view = mover(workspace).as_view(box);
-        if (!view.data || (result.needs_packed_rows && !view.has_packed_rows(result.shape, result.type))) return false;
+        if (!view.data) return false;
+        // A transposed source is better copied here, by vectors, than by whatever reads it next.
+        const bool is_transposed = std::abs(view.strides[result.row_axis]) >= kFarStride;
+        if ((result.needs_packed_rows || is_transposed) && !view.has_packed_rows(result.shape, result.type))
+            return false;
         workspace.alias(results[0], box, std::move(view), sources[0]);
         return true;
     }

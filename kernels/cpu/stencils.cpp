@@ -218,7 +218,7 @@ void StencilBuilder::histogram_rank(std::optional<i64> rank, double scale) {
 }
 
 void StencilBuilder::direct_pixel_rank(Footprint footprint, double scale) {
-    require(count_of(footprint) < (size_of(in_type) == 1 ? 1 << 8 : 1 << 16), "window too large to count in");
+    count_of(footprint);
     set_rank([=](const Frame& frame) { return gpufilt::direct_pixel_rank(frame, footprint.data(), scale), true; });
 }
 

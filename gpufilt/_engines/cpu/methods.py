@@ -11,9 +11,9 @@ from gpufilt._engines.compiled import networks
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cpu import extension
 
-_LARGEST_NETWORK = 160
-_LARGEST_DIRECT_COUNT = {1: 255, 2: 2500, 4: 1800, 8: 1000}
-_LARGEST_TRANSFORM = 1 << 24
+_LARGEST_NETWORK, _LARGEST_BISECTION = 160, 255
+_LARGEST_DIRECT_COUNT = {1: 1700, 2: 2500, 4: 1800, 8: 1000}
+_CACHED_POINTS, _LARGEST_TRANSFORM = 1 << 14, 1 << 24
 
 Program = tuple[int, NDArray[np.int32]]
 
@@ -73,7 +73,7 @@ def rank_method(footprint: Footprint, layout: Layout, rank: int, itemsize: int) 
         return "compiled"
     costs = dict([sliding_method(footprint, layout, itemsize)])
     costs |= _sliding_costs(footprint, layout, itemsize)
-    if itemsize == 1 and count <= _LARGEST_DIRECT_COUNT[1]:
+    if itemsize == 1 and count <= _LARGEST_BISECTION:
         costs["bisection"] = 0.115 * count
     if count <= _LARGEST_NETWORK:
         exchanges = sum(len(table) for _, table in programs(count, shared_columns(footprint), rank))
@@ -128,7 +128,9 @@ def _fourier_block(taps: int, layout: Layout, lanes: int) -> tuple[int, ...]:
             deep, slabs = _evened(planes, depth, int(growth_left * depth) if depth > 1 else 1)
             down, bands = _evened(rows, height, points // (across * deep))
             steps = math.log2(points // lanes if width == 1 else 4 * points)
-            each = points * 22 * steps * (1.3 if points > 1 << 16 else 1) + 3000 * deep * down
+            each = (
+                points * 17 * steps * max(1, (points / _CACHED_POINTS) ** 0.15) + 3000 * deep * down
+            )
             # Two blocks travel together, and the mask's own transform costs about as much.
             cost = (-(-others * slabs * bands * columns // 2) + 1) * each
             best, least = ((deep, down, across, points), cost) if cost < least else (best, least)
