@@ -81,3 +81,9 @@ def test_examples_draw_a_figure(script, monkeypatch):
     runpy.run_path(str(script))
     plt.close("all")
     assert gpufilt.io.read(f"{script.stem}.png").array.std() > 10
+
+
+def test_every_filter_has_a_row_in_the_benchmark():
+    from bench import cpu
+
+    assert cpu.filters_without_a_row() == []
