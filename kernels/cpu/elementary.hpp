@@ -109,7 +109,7 @@ template <class T> ALWAYS_INLINE Batch<T> logarithm(const Batch<T>& x) {
         const Vec<T> unusual = x[v] == 0  ? splat(-R::infinity)
                                : x[v] < 0 ? splat(std::numeric_limits<T>::quiet_NaN())
                                           : x[v];
-        return (x[v] > 0) & (x[v] < R::infinity) ? result[v] : unusual;
+        return ((x[v] > 0) & (x[v] < R::infinity)) ? result[v] : unusual;
     });
 }
 
@@ -167,7 +167,7 @@ template <class T> ALWAYS_INLINE Batch<T> length(const Batch<T>& y, const Batch<
         const Vec<T> down = high > large ? one / scaling : high < 1 / large ? one * scaling : one;
         const Vec<T> up = high > large ? one * scaling : high < 1 / large ? one / scaling : one;
         const Vec<T> root = square_root<T>((a * down) * (a * down) + (b * down) * (b * down));
-        return (a == R::infinity) | (b == R::infinity) ? splat(R::infinity) : root * up;
+        return ((a == R::infinity) | (b == R::infinity)) ? splat(R::infinity) : root * up;
     });
 }
 

@@ -57,7 +57,8 @@ template <class T> void find_ridges(const Frame& frame, const Tile& tile, const 
                                             : load(down + x + 1);
             const auto peak =
                 (own > first * above) & ((own > second * above) | ((level | steep) & (own >= second * nearly)));
-            store(kind + x, peak & (own > low) ? own > high ? splat(T(strong_ridge)) : splat(T(weak_ridge)) : Vec<T>{});
+            store(kind + x,
+                  (peak & (own > low)) ? own > high ? splat(T(strong_ridge)) : splat(T(weak_ridge)) : Vec<T>{});
         }
         store_bytes(kind, reinterpret_cast<char*>(writer.line(y - tile.y)), tile.pixels);
         writer.commit(y - tile.y);

@@ -87,16 +87,18 @@ template <int Offset, class T> ALWAYS_INLINE Vec<T> load_by_shifting(const T* ro
     return load(row + Offset);
 }
 
+template <int Tap, class T, class Stride> ALWAYS_INLINE Vec<T> load_tap(const T* row, Stride stride) {
+    if constexpr (std::is_same_v<Stride, i64> || sizeof(T) != 4 || Tap > 5) return load(row + Tap * stride);
+    else return load_by_shifting<Tap * Stride::value>(row);
+}
+
 // The sum of times(weight, values) over a symmetric mask of a known radius, from `row` on. It may read a
 // vector further than that.
 template <int Radius, class T, class Stride, class Times>
 ALWAYS_INLINE Vec<T> fold_row(const T* row, Stride stride, const Vec<T>* mask, Vec<T> start, Times times) {
     Vec<T> sum = start + times(mask[Radius], load(row + Radius * stride));
     unrolled<Radius>([&](auto i) INLINED {
-        Vec<T> left;
-        if constexpr (std::is_same_v<Stride, i64> || sizeof(T) != 4 || i > 5) left = load(row + i * stride);
-        else left = load_by_shifting<i * Stride::value>(row);
-        sum += times(mask[i], left + load(row + (2 * Radius - i) * stride));
+        sum += times(mask[i], load_tap<i>(row, stride) + load(row + (2 * Radius - i) * stride));
     });
     return sum;
 }
