@@ -38,9 +38,8 @@ def _lagrange(block: int, count: int) -> tuple[list[int], Weights]:
     places = np.unique(np.rint((block - 1) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2))
     gaps = places[:, None] - places + np.eye(len(places))
     factors = (np.arange(block)[:, None, None] - places) / gaps
-    return places.astype(int).tolist(), np.where(np.eye(len(places), dtype=bool), 1, factors).prod(
-        2
-    ).T
+    polynomials = np.where(np.eye(len(places), dtype=bool), 1, factors).prod(2)
+    return places.astype(int).tolist(), polynomials.T
 
 
 def _blocked(mask: Weights, block: int, count: int, tolerance: float) -> BlockedMask | None:

@@ -52,13 +52,17 @@ def _sliding_costs(footprint: Footprint, layout: Layout, itemsize: int) -> dict[
     return costs
 
 
-def sliding_method(footprint: Footprint, layout: Layout, itemsize: int) -> tuple[str, float]:
-    """The best of the methods for large windows that can omit NaN, with its cost."""
-    if extension.kernels().has_pivot_rank(footprint.reshape(-1, *layout.size[-2:]).view(np.uint8)):
-        return "pivots", (28 + 6 * math.log2(itemsize) + 0.6 * max(layout.size)) * (
-            1 if layout.planes == 1 else 1.5
-        )
-    return "ordinal", _sliding_costs(footprint, layout, itemsize)["ordinal"]
+def _pivot_costs(footprint: Footprint, layout: Layout, itemsize: int) -> dict[str, float]:
+    planes = footprint.reshape(-1, *layout.size[-2:]).view(np.uint8)
+    if not extension.kernels().has_pivot_rank(planes):
+        return {}
+    planar = 28 + 6 * math.log2(itemsize) + 0.6 * max(layout.size)
+    return {"pivots": planar if layout.planes == 1 else 1.5 * planar}
+
+
+def sliding_method(footprint: Footprint, layout: Layout, itemsize: int) -> str:
+    """The best of the methods for large windows that can omit NaN."""
+    return "pivots" if _pivot_costs(footprint, layout, itemsize) else "ordinal"
 
 
 def rank_method(footprint: Footprint, layout: Layout, rank: int, itemsize: int) -> str:
@@ -71,7 +75,7 @@ def rank_method(footprint: Footprint, layout: Layout, rank: int, itemsize: int) 
         width, count // width, itemsize, layout.channels, rank == count // 2
     ):
         return "compiled"
-    costs = dict([sliding_method(footprint, layout, itemsize)])
+    costs = _pivot_costs(footprint, layout, itemsize)
     costs |= _sliding_costs(footprint, layout, itemsize)
     if itemsize == 1 and count <= _LARGEST_BISECTION:
         costs["bisection"] = 0.115 * count
@@ -111,13 +115,12 @@ def _fourier_block(taps: int, layout: Layout, lanes: int) -> tuple[int, ...]:
     others, best = math.prod(outer) // planes * layout.channels, tuple[int, ...]()
     least: float = others * planes * rows * pixels * taps * (1 if depth == 1 and taps <= 256 else 2)
     first = max(64 * lanes, 1 << (depth * height * max(width, lanes)).bit_length())
-    for points in (
-        first << doublings for doublings in range(7) if first << doublings <= _LARGEST_TRANSFORM
-    ):
+    filtered_axes = sum(n > 1 for n in (depth, height, width))
+    for points in (first << doublings for doublings in range(7)):
+        if points > _LARGEST_TRANSFORM:
+            break
         # Each filtered axis gets the same multiple of its window, or all of the image.
-        growth = (points / (depth * height * width)) ** (
-            1 / sum(n > 1 for n in (depth, height, width))
-        )
+        growth = (points / (depth * height * width)) ** (1 / filtered_axes)
         for widest in (
             {lanes} if width == 1 else {int(growth * width), int(growth * width) + lanes, points}
         ):

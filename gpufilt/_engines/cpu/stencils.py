@@ -36,7 +36,7 @@ def _rank(kernel: Any, op: p.Rank, layout: Layout, itemsize: int) -> str:
     rank = op.rule.among(count)
     method = methods.rank_method(footprint, layout, rank, itemsize)
     # NaN that a network cannot omit, and shrunk edges, go to methods that are set before it.
-    sliding = methods.sliding_method(footprint, layout, itemsize)[0] if op.omit_nan else method
+    sliding = methods.sliding_method(footprint, layout, itemsize) if op.omit_nan else method
     flat, ranks = _flat(footprint), op.rule.table(count)
     if "ordinal" in (method, sliding) or op.window.mode == "shrink":
         kernel.ordinal_rank(flat, ranks, op.omit_nan, 0.0)
@@ -67,6 +67,17 @@ def _pixel_rank(kernel: Any, op: p.PixelRank, layout: Layout, itemsize: int) -> 
     return method
 
 
+def _fourier_block(op: p.Dense, layout: Layout, chosen: arithmetic.Arithmetic) -> Shape:
+    if op.local_error or chosen is arithmetic.Arithmetic.int16:
+        return ()
+    return methods.fourier_block(int(np.count_nonzero(op.weights)), layout)
+
+
+def _dense(kernel: Any, op: p.Dense, chosen: arithmetic.Arithmetic, block: Shape) -> str:
+    kernel.dense(op.weights.ravel(), op.offset, chosen.value, block)
+    return chosen.name + ", Fourier" * bool(block)
+
+
 def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, result: DType) -> str:
     terms = [planar_masks(term, layout) for term in op.terms]
     if fixed := arithmetic.fixed_point_masks(op, terms[0], source, result):
@@ -79,8 +90,9 @@ def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, resu
         and (op.skip_zeros or all(map(np.all, terms[0])))
     ):
         dense = p.Dense(op.window, np.outer(*terms[0]), op.offset)
-        if "Fourier" in (method := _weighted(kernel, dense, layout, source, result)):
-            return method
+        as_dense = arithmetic.arithmetic_for(dense, source, result)
+        if block := _fourier_block(dense, layout, as_dense):
+            return _dense(kernel, dense, as_dense, block)
     skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
     kernel.separable(terms, op.magnitude, skip, chosen.value, op.keep, op.offset)
     if layout.size[-1] == 1 and lowering.is_one_long_mask(op):
@@ -101,10 +113,7 @@ def _weighted(
         kernel.box_mean(op.offset, precise)
         return "float64" if precise else "float32"
     chosen = arithmetic.arithmetic_for(op, source, result)
-    is_direct = op.local_error or chosen is arithmetic.Arithmetic.int16
-    block = () if is_direct else methods.fourier_block(int(np.count_nonzero(op.weights)), layout)
-    kernel.dense(op.weights.ravel(), op.offset, chosen.value, block)
-    return chosen.name + ", Fourier" * bool(block)
+    return _dense(kernel, op, chosen, _fourier_block(op, layout, chosen))
 
 
 def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:

@@ -143,9 +143,8 @@ class _Model:
                 elements += share * (math.prod(min(b + k - 1, n) for b, k, n in spans) - elements)
                 elements += _ELEMENTS_PER_STENCIL_ROW * rows
                 total += _PER_STAGE
-            elif _transposes(
-                node
-            ):  # Each of the source's short rows starts with a wait for memory.
+            elif _transposes(node):
+                # Each of the source's short rows starts with a wait for memory.
                 source = self._box(node.operands[0], tile)
                 rows += 2 * math.prod(source[: row_axis(node.operands[0].shape)])
             total += effort * elements + _PER_ROW * rows + _PER_STAGE / 4
