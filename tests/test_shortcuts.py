@@ -78,6 +78,26 @@ def test_other_memory_of_the_same_shape_and_type(cpu, rng):
         gpufilt.median(np.ma.array(image), 3)
 
 
+def test_calls_on_several_arrays_are_planned_once(gf, rng):
+    def collapsed(band, coarse):
+        return gf.collapse_pyramid([band, np.full(4, coarse)])
+
+    for coarse in (1.0, 2.0, 3.0):
+        band = rng.random(8)
+        np.testing.assert_allclose(collapsed(band, coarse), band + coarse)
+    # One array in two roles is another graph than two arrays.
+    ones, fives = np.ones(9), np.full(9, 5.0)
+    for far, near in [(ones, ones), (ones, ones), (ones, fives), (fives, ones), (fives, fives)]:
+        np.testing.assert_allclose(gf.hybrid_image(far, near, 1, 1, gain=3), far / 2 + near)
+
+
+def test_a_repeated_call_on_a_pyramid_is_not_traced(rng):
+    pyramid = gpufilt.laplacian_pyramid(rng.random((9, 9)), 3)
+    expected = gpufilt.mosaic(pyramid)
+    with mock.patch.object(formula, "Trace", side_effect=AssertionError):
+        assert_same(gpufilt.mosaic([2 * level for level in pyramid]), 2 * expected)
+
+
 def test_settings_end_a_shortcut(monkeypatch):
     image = np.zeros((5, 5))
 

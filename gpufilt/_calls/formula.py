@@ -27,6 +27,7 @@ _SCALARS = frozenset({int, bool, str, type(None), type})
 
 class _Planned(NamedTuple):
     plan: Plan
+    inputs: list[int]  # Their places among the call's arrays.
     shape: Shape  # Of the first result.
     container: type | None
 
@@ -61,6 +62,24 @@ def _key(identity: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Hasha
         return identity, *kwargs, *map(_frozen, (*args, *kwargs.values()))
     except (TypeError, RecursionError):
         return None
+
+
+def _layouts(images: Sequence[Any]) -> tuple[list[Array], Any] | None:
+    """The arrays in these arguments and all that a plan may depend on, if one engine has them all."""
+    arrays: list[Array] = []
+    for image in images:
+        arrays += image if type(image) in (list, tuple) else [image]
+    kind = type(arrays[0]) if arrays else None
+    if not (kind is np.ndarray or (kind and is_cupy(arrays[0]))):
+        return None
+    if len(arrays) == 1 and arrays[0] is images[0]:
+        return arrays, (kind, arrays[0].shape, arrays[0].dtype)
+    if any(type(array) is not kind or array.device != arrays[0].device for array in arrays):
+        return None
+    # An array that is given twice is one input.
+    places = {id(array): place for place, array in enumerate(arrays)}
+    nesting = [len(image) if type(image) in (list, tuple) else None for image in images]
+    return arrays, (kind, *nesting, *((a.shape, a.dtype, places[id(a)]) for a in arrays))
 
 
 def _holds_values(argument: Any) -> bool:
@@ -100,21 +119,22 @@ class Formula:
                 if out is not None:
                     raise TypeError("out= and output= cannot be traced: use the filter's result")
                 return self._within_trace(args, kwargs)
-        image: Any = args[0] if args else None
-        key, forced = None, selection.forced_engine()
-        if type(image) is np.ndarray or is_cupy(image):
-            identity = self, forced, type(image), image.shape, image.dtype
+        key, count, arrays = None, len(self._images), list[Array]()
+        if found := _layouts(args[:count]):
+            (arrays, layouts), forced = found, selection.forced_engine()
             # An array that has to travel to the forced engine has no plan of its own.
-            elsewhere = "cuda" if type(image) is np.ndarray else "cpu"
-            key = None if forced == elsewhere else _key(identity, args[1:], kwargs)
+            if forced != ("cuda" if type(arrays[0]) is np.ndarray else "cpu"):
+                key = _key((self, forced, layouts), args[count:], kwargs)
         if (planned := _planned.get(key)) is None:
-            results, container = self._first_call(key, image, args, kwargs, out)
+            results, container = self._first_call(key, arrays, args, kwargs, out)
         else:
             if out is not None:
                 destination.check_shape(out, planned.shape)
-            results, container = execution.run(planned.plan, (image,), out), planned.container
+            inputs = [arrays[place] for place in planned.inputs]
+            results, container = execution.run(planned.plan, inputs, out), planned.container
             made = shortcuts.Call(*call)
-            if results[0] is made.out or (out is None and type(made.out) is not np.ndarray):
+            is_direct = results[0] is made.out or (out is None and type(made.out) is not np.ndarray)
+            if is_direct and len(arrays) == 1:
                 shortcuts.add(made, planned.plan, container)
         if container:
             return container(results)
@@ -129,7 +149,12 @@ class Formula:
             return self._function(*args, **{**self._defaults, **kwargs})
 
     def _first_call(
-        self, key: Hashable, image: Any, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array
+        self,
+        key: Hashable,
+        arrays: list[Array],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+        out: Array,
     ) -> tuple[list[Array], type | None]:
         with Trace() as trace:
             result = self._built(args, kwargs)
@@ -137,13 +162,14 @@ class Formula:
         graph = Graph([value.node for value in (result if container else [result])])
         if out is not None:
             destination.check_shape(out, result.shape)
-        is_plain = key and trace.is_repeatable and trace.uses == 1 and trace.arrays[0] is image
-        if not is_plain:
+        places = {id(array): place for place, array in enumerate(arrays)}
+        inputs = [places.get(id(array), -1) for array in trace.arrays]
+        if not (key and trace.is_repeatable and trace.uses == len(arrays) and -1 not in inputs):
             return execution.compute(graph, trace.arrays, trace.names, out), container
-        plan = plan_of(selection.engine_of(image), graph)
+        plan = plan_of(selection.engine_of(arrays[0]), graph)
         if execution.is_worth_keeping(graph):
-            _planned.put(key, _Planned(plan, graph.outputs[0].shape, container))
-        return execution.run(plan, (image,), out), container
+            _planned.put(key, _Planned(plan, inputs, graph.outputs[0].shape, container))
+        return execution.run(plan, trace.arrays, out), container
 
     def _with_constants(
         self, args: Sequence[Any], kwargs: Mapping[str, Any]
