@@ -136,15 +136,15 @@ private:
                 std::this_thread::yield();
             if (!lock) lock.lock();
             --lingering_, ++sleeping_;
-            if (open_.empty()) offered_.wait(lock);
+            const bool sleeps = open_.empty();
+            if (sleeps) offered_.wait(lock);
             --sleeping_;
-            if (open_.empty()) continue;
+            if (sleeps) continue;  // It may have to change CPUs, and no caller should wait for that.
             Job& job = *open_.front();
             if (--job.vacancies == 0) open_.erase(open_.begin());
             has_offers_ = !open_.empty();
             ++job.helpers;
             lock.unlock();
-            aversion.avoid(callers_cpu_);
             work(job, false);
             lock.lock();
             --job.helpers;
