@@ -59,8 +59,10 @@ endif()
 # Each level is a module of its own, so the linker can never hand one level's copy of an inline
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
-# It only turns arguments into calls, and is slow to optimise.
-set_source_files_properties(kernels/cpu/bindings.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
+# A build should take under 4 minutes on 2 cores, so files without inner loops get less of it.
+foreach(name bindings frame pool python shortcuts stencils)
+  set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
+endforeach()
 separate_arguments(GPUFILT_FLAGS)
 foreach(level IN LISTS GPUFILT_LEVELS)
   set(module _${level})

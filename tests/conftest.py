@@ -47,7 +47,7 @@ def cuda(request):
 @pytest.fixture
 def _without_fixed_point(monkeypatch):
     """For tests that hold a blur of bytes to float32's rounding. Fixed point has tests of its own."""
-    monkeypatch.setattr(arithmetic, "fixed_point_masks", lambda *_: None)
+    monkeypatch.setattr(arithmetic, "may_use_fixed_point", lambda *_: False)
 
 
 @pytest.fixture

@@ -278,7 +278,7 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: task().dense(np.ones(8), 0.0, 1, ()),
         lambda: task().dense(np.ones(9), 0.0, 1, (1, 24, 24, 1024 + 24)),
         lambda: task().dense(np.ones(9), 0.0, 1, (1, 64, 64, 1024)),
-        lambda: task().smooth_bytes([1, 2, 3], [1, 2]),
+        lambda: task().try_smooth_bytes([0.5, 0.5], [1.0], 1.0),
         lambda: task().bisected_rank(ones, 9),
         lambda: task().pivot_rank(ones, np.full(10, 9, "i4"), False),
         lambda: task().run_extreme(np.array([[0, 0, 2, 2]], "i4"), False, False),

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 import gpufilt
 from gpufilt import masks
 from gpufilt._engines.cpu import extension, methods
+from gpufilt._engines.cpu.blocked_masks import blocked
 from tests import reference
 from tests.reference import PADDING, assert_accurate, assert_same, noise, peak
 
@@ -99,6 +100,7 @@ def test_a_transform_keeps_nan_local(cpu, rng, shape, mask):
 def test_wide_gaussians(cpu, rng, dtype):
     for shape, sigma, mode in [
         ((150, 131), (23, 47.3), "mirror"),
+        ((70, 333, 3), (25, 80), "nearest"),
         ((333, 70, 3), (80, 25), "constant"),
     ]:
         image, options = noise(rng, shape, dtype), {"mode": mode, "cval": 7, "axes": (0, 1)}
@@ -107,6 +109,79 @@ def test_wide_gaussians(cpu, rng, dtype):
     assert "by blocks" in gpufilt.explain(gpufilt.gaussian, image, sigma, **options)
     slope = ndimage.gaussian_filter(image.astype(float), (40, 0, 0), order=(1, 0, 0))
     assert_accurate(cpu.gaussian(image, (40, 0, 0), order=(1, 0, 0)), slope, peak(image) / 50)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+def test_wide_gaussians_of_long_signals(cpu, rng, dtype):
+    for shape, axis, sigma in [((9001,), 0, 53), ((70_000, 2), 0, 60), ((3, 5000), 1, 150)]:
+        signals, options = noise(rng, shape, dtype), {"mode": str(rng.choice(PADDING)), "cval": 7}
+        expected = ndimage.gaussian_filter1d(signals.astype(float), sigma, axis, **options)
+        result = cpu.gaussian(signals, sigma, axes=axis, **options)
+        assert_accurate(result, expected, peak(signals, 7))
+        assert "by blocks" in gpufilt.explain(gpufilt.gaussian, signals, sigma, axes=axis)
+
+
+def test_a_gaussian_of_fifty_thousand_taps(cpu, rng):
+    values, mask = noise(rng, (60_000,), "f4"), masks.gaussian(6250)
+    expected = signal.fftconvolve(values.astype(float), mask, "same")
+    assert_accurate(cpu.gaussian(values, 6250, mode="constant"), expected, peak(values))
+    assert "by blocks" in gpufilt.explain(gpufilt.gaussian, values, 6250)
+
+
+def test_a_long_mask_with_one_odd_weight_is_not_taken_for_smooth():
+    for place in range(70, 730, 7):
+        mask = masks.gaussian(100).copy()
+        mask[place] *= 1.001
+        found = blocked(mask, precise=False)
+        assert not found or min(place, 800 - place) < 2 * found.block
+
+
+@pytest.mark.parametrize("value", [1e30, np.inf, np.nan])
+def test_a_spike_in_a_long_signal_stays_within_its_windows(cpu, value):
+    spike = np.zeros(20_000, "f4")
+    spike[12_345] = value
+    expected = ndimage.gaussian_filter(spike.astype(float), 60)
+    np.testing.assert_allclose(cpu.gaussian(spike, 60), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4", "f8"])
+def test_wide_gaussians_shrink(cpu, rng, dtype):
+    for shape, sigma in [((150, 400, 2), (50, 23, 0)), ((300, 90), (60, 1)), ((6000,), 70)]:
+        image = noise(rng, shape, dtype)
+        total, share = (
+            ndimage.gaussian_filter(x, sigma, output=float, mode="constant")
+            for x in (image, np.ones(shape))
+        )
+        assert_accurate(cpu.gaussian(image, sigma, mode="shrink"), total / share, peak(image))
+        assert "by blocks" in gpufilt.explain(gpufilt.gaussian, image, sigma, mode="shrink")
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f4", "f8"])
+def test_halving_any_pixels_keeps_nan_local(cpu, rng, dtype):
+    for channels, sigma in itertools.product((1, 2, 3, 4, 5, 8, 9), (0.3, 1, 2.2)):
+        image, mode = (
+            noise(rng, (9, rng.integers(1, 300), channels), dtype),
+            str(rng.choice(PADDING)),
+        )
+        image.flat[rng.integers(image.size)] = 0 if dtype == "u1" else np.nan
+        expected = ndimage.gaussian_filter(image.astype(float), sigma, mode=mode, axes=(0, 1))
+        result = cpu.gaussian_pyramid(image, 2, sigma=sigma, mode=mode, axes=(0, 1))[1]
+        assert_accurate(result, expected[::2, ::2], peak(image))
+
+
+def test_slopes_of_bytes_are_exact(cpu, rng):
+    for shape in [
+        (40, 1100, 1),
+        (19, 400, 3),
+        (6, 17001, 1),
+        *rng.integers(1, [30, 700, 5], (20, 3)),
+    ]:
+        image, mode = noise(rng, shape, "u1"), str(rng.choice(PADDING))
+        for mask, turn in itertools.product(([1, 2, 1], [-3, -10, -3]), (np.array, np.transpose)):
+            weights = turn(np.outer(mask, [-1, 0, 1]))
+            options = {"mode": mode, "cval": int(rng.choice([0, 9])), "axes": (0, 1)}
+            expected = ndimage.correlate(image, weights, "i2", **options)
+            assert_same(cpu.correlate(image, weights, dtype="i2", **options), expected)
 
 
 @pytest.mark.parametrize("value", [1e30, np.inf, np.nan])
@@ -193,6 +268,24 @@ def test_whole_pixels_over_a_box(cpu, rng, dtype):
     assert "whole pixels" in gpufilt.explain(
         gpufilt.minimum, image, 3, keep_color=True, channel_axis=-1
     )
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_whole_pixels_over_a_footprint_with_the_channels_anywhere(cpu, rng, dtype):
+    for channel_axis, footprint in enumerate(
+        [masks.disk(5), rng.random((4, 21)) < 0.8, np.eye(3, dtype=bool)]
+    ):
+        planes = rng.choice([0, 1, 255], (3, 40, 150)).astype(dtype)
+        pixels = np.stack(
+            [reference.windows(plane, footprint.shape, "mirror")[0] for plane in planes]
+        ).reshape(3, 40, 150, -1)[..., footprint.ravel()]
+        best = pixels.sum(0, dtype=float).argmax(-1)[None, ..., None]
+        expected = np.take_along_axis(pixels, best, 3)[..., 0].astype(dtype)
+        image = np.moveaxis(planes, 0, channel_axis).copy()
+        options = {"footprint": footprint, "keep_color": True, "channel_axis": channel_axis}
+        result = cpu.maximum(image, mode="mirror", **options)
+        assert_same(np.moveaxis(result, channel_axis, 0), expected)
+        assert "whole pixels" in gpufilt.explain(gpufilt.maximum, image, **options)
 
 
 @pytest.mark.parametrize(("policy", "first"), [("propagate", [np.nan, 0]), ("omit", [1, 2])])

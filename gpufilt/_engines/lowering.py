@@ -14,7 +14,7 @@ from gpufilt._graph.nodes import AxisMap, Node
 from gpufilt._graph.values import Value
 
 
-def _stretched(small: Value, axis: int, index: int, length: int) -> Value:
+def stretched(small: Value, axis: int, index: int, length: int) -> Value:
     """With the pixel at `index` repeated until the axis has this length."""
     extra = length - small.shape[axis]
     if not extra:
@@ -34,7 +34,7 @@ def _dense_inside(op: p.Dense, image: Value, dtype: DType) -> Value:
     share = ops.apply(p.Dense(zeros, op.weights / (op.weights.sum() or 1), local_error=True), ones)
     share = ops.where(share > 0, share, 1)
     for axis in reversed(zeros.axes):
-        share = _stretched(share, axis, zeros.before[axis], image.shape[axis])
+        share = stretched(share, axis, zeros.before[axis], image.shape[axis])
     return ops.convert(total / share + op.offset if op.offset else total / share, dtype)
 
 

@@ -25,6 +25,15 @@ def gaussian_size(sigma: float, truncate: float) -> int:
     return 2 * int(truncate * sigma + 0.5) + 1
 
 
+def _offsets_squared(size: int) -> Weights:
+    """Less the least of them, so that the middle of an even mask cannot underflow."""
+    squares: Weights = np.arange((1 - size) / 2, size / 2) ** 2
+    return squares - squares[size // 2]  # type: ignore[no-any-return]
+
+
+_cached_offsets_squared = functools.lru_cache(maxsize=64)(_offsets_squared)
+
+
 def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
     if sigma <= 1e-15:
         if order:
@@ -32,12 +41,12 @@ def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> We
                 f"sigma must be positive for a derivative of order {order}, not {sigma}"
             )
         return np.ones(1)
-    x = np.arange((1 - size) / 2, size / 2) / sigma
-    squares = x * x
-    bell = np.exp(-0.5 * (squares if size % 2 else squares - squares[size // 2]))
-    # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
-    mask: Weights = bell / bell.sum()
+    squares = (_cached_offsets_squared if size <= _LONGEST_CACHED else _offsets_squared)(size)
+    bell = np.exp(squares * (-0.5 / sigma / sigma))
+    mask: Weights = bell / np.add.reduce(bell)
     if order:
+        # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
+        x = np.arange((1 - size) / 2, size / 2) / sigma
         mask *= hermite_e.hermeval(-x, [0] * order + [1]) / (
             1 if scale_normalized else sigma**order
         )

@@ -83,7 +83,7 @@ void bind_stencil(nb::module_& module) {
                 double offset) {
                  self.separable({terms_of(terms), magnitude, skip_zeros, keep, offset}, arithmetic_from(arithmetic));
              })
-        .def("smooth_bytes", &Self::smooth_bytes)
+        .def("try_smooth_bytes", &Self::try_smooth_bytes)
         .def("dense",
              [](Self& self, Flat<double> weights, double offset, int arithmetic, Shape block) {
                  require(block.empty() || block.size() == 4, "bad block");
@@ -91,14 +91,15 @@ void bind_stencil(nb::module_& module) {
                             block.empty() ? std::nullopt
                                           : std::optional(FourierBlock{block[0], block[1], block[2], block[3]}));
              })
-        .def("smooth_columns",
+        .def("smooth_blocks",
              [](Self& self, i64 block, i64 nodes, Flat<double> moments, Flat<double> middle, Flat<double> outputs,
                 double offset, bool precise) {
-                 self.smooth_columns({block, nodes, copied(moments), copied(middle), copied(outputs), offset}, precise);
+                 self.smooth_blocks({block, nodes, copied(moments), copied(middle), copied(outputs), offset}, precise);
              })
         .def("box_mean", &Self::box_mean)
         .def("box_extreme", &Self::box_extreme)
-        .def("extreme_pixels", &Self::extreme_pixels)
+        .def("extreme_pixels", [](Self& self, Table runs, bool maximum,
+                                  bool omit_nan) { self.extreme_pixels(rows_of<Run>(runs), maximum, omit_nan); })
         .def("run_extreme", [](Self& self, Table runs, bool maximum,
                                bool omit_nan) { self.run_extreme(rows_of<Run>(runs), maximum, omit_nan); })
         .def("compiled_rank",

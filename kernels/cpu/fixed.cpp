@@ -1,5 +1,7 @@
 // Smoothing of bytes in 16-bit fixed point, which has twice the lanes of float32. Values have 6 bits after
-// the point and weights 15, and each product is rounded. The package bounds the error before it comes here.
+// the point and weights 15, and each product is rounded.
+#include <cmath>
+
 #include "bands.hpp"
 #include "kernels.hpp"
 #include "taps.hpp"
@@ -125,6 +127,25 @@ void filter_tile(const Frame& frame, const Tile& tile, const i16* down, const i1
 }
 
 }  // namespace
+
+std::optional<FixedMask> in_fixed_point(const Weights& mask) {
+    constexpr double one = 1 << 15;
+    const std::size_t radius = mask.size() / 2;
+    const bool is_average = *std::min_element(mask.begin(), mask.end()) >= 0 &&
+                            std::abs(std::accumulate(mask.begin(), mask.end(), 0.0) - 1) <= 1e-9;
+    if (mask.size() % 2 == 0 || !is_average || !std::equal(mask.begin(), mask.end(), mask.rbegin())) return {};
+    // Rounding the running sum keeps the total, so that the errors of the weights cancel.
+    FixedMask fixed;
+    double total = 0, given = 0, misses = 0;
+    for (std::size_t i = 0; i <= radius; ++i) {
+        total += mask[i] * one;
+        const double weight = i < radius ? std::round(total) - given : std::min(one - 2 * given, one - 1);
+        misses += (i < radius ? 2 : 1) * std::abs(weight - mask[i] * one) + (i == radius && given == 0);
+        fixed.half.push_back(i16(weight)), given += weight;
+    }
+    fixed.error = double(radius + 1) / (2 << kFraction) + 255 * misses / 2 / one;
+    return fixed;
+}
 
 void smooth_bytes(const Frame& frame, const i16* down, const i16* across) {
     const Tiling tiling{strip_pixels(frame, frame.y.size + 4 * kRowsAtOnce, 1), kRowsAtOnce,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <optional>
 
 #include "frame.hpp"
 
@@ -23,7 +24,14 @@ struct Bank {
     double keep = 0, offset = 0;
 };
 int separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic);
-// Each mask is given up to its middle, in units of 2^-15. Only zeros may lie outside.
+
+// A symmetric average up to its middle, in units of 2^-15, and the most levels that a pass with it can be off by.
+struct FixedMask {
+    std::vector<i16> half;
+    double error = 0;
+};
+std::optional<FixedMask> in_fixed_point(const Weights& mask);
+// Only zeros may lie outside.
 void smooth_bytes(const Frame& frame, const i16* down, const i16* across);
 
 int dense(const Frame& frame, const double* weights, double offset, Arithmetic arithmetic);
@@ -39,14 +47,12 @@ struct BlockedMask {
     Weights moments, middle, outputs;
     double offset;
 };
-int smooth_columns(const Frame& frame, const BlockedMask& mask, bool precise);
+int smooth_blocks(const Frame& frame, const BlockedMask& mask, bool precise);
 
 // For unsigned 8- and 16-bit input. False if the sums might not fit, or there is no box to speak of.
 bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise);
 int box_mean(const Frame& frame, double offset, bool precise);
 void box_extreme(const Frame& frame, bool maximum, bool omit_nan);
-bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels);
-void extreme_pixels(const Frame& frame, bool maximum, bool omit_nan);
 
 template <class F> auto with_type_of(Arithmetic arithmetic, F&& body) {
     return arithmetic == Arithmetic::whole    ? body(i16{})
@@ -58,6 +64,8 @@ struct Run {
     i32 plane, y, x, length;
 };
 void run_extreme(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
+bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels);
+void extreme_pixels(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
 
 // A selection network as `gpufilt._engines.compiled.networks.as_program` lays it out.
 struct Program {

@@ -56,6 +56,9 @@ public:
     // rows from `view`, fills `direct_length()` elements from `direct_first()` on, and then calls `pad`.
     // Only rows shorter than kSlackBytes may be overrun, and those are never the image's own.
     const T* view(i64 plane, i64 row, T* spare);
+    bool has_in_place(i64 first, i64 count) const {
+        return reads_in_place_ && planes_[0] && top_ + first >= 0 && top_ + first + count <= frame_.y.length;
+    }
     i64 direct_first() const { return reads_in_place_ ? margins_.begin * frame_.channels : 0; }
     i64 direct_length() const { return reads_in_place_ ? (margins_.end - margins_.begin) * frame_.channels : length(); }
     template <class U> void pad(U* row, U fill) const {

@@ -80,7 +80,7 @@ template <class T, Order order> void filter_three_by_three(const Frame& frame, c
         const i64 channels = frame.channels;
         const auto sum = [](const Vec<T>* mask, Vec<T> a, Vec<T> b, Vec<T> c)
                              INLINED { return mask[0] * a + mask[2] * c + mask[1] * b; };
-        for_blocks<kLanes<T>>(band.length, [&](i64 x) INLINED {
+        for_aligned_vectors(band.out[0], band.length, [&](i64 x) INLINED {
             band.fetch(x);
             Vec<T> lines[height + 2][order == Order::down_first ? 3 : Terms];
             unrolled<height + 2>([&](auto r) INLINED {
@@ -104,6 +104,37 @@ template <class T, Order order> void filter_three_by_three(const Frame& frame, c
     });
 }
 
+// Sobel's operator and its kin on bytes: a central difference one way, and a symmetric mask the other.
+template <bool IsAcross> void differentiate_bytes(const Frame& frame, const Tile& tile, const Bank& bank) {
+    constexpr int height = kThreesHeight;
+    const Term& term = bank.terms[0];
+    const Weights &smoothing = IsAcross ? term.down : term.across, &slope = IsAcross ? term.across : term.down;
+    const i16 side = i16(smoothing[0] * slope[2]), middle = i16(smoothing[1] * slope[2]);
+    filter_threes<i16, u8>(frame, tile, [&](const Threes<i16, u8>& given) {
+        const Threes<i16, u8> band = given;
+        const i64 channels = frame.channels;
+        const auto smooth = [outer = splat(side), inner = splat(middle)](Vec<i16> a, Vec<i16> b, Vec<i16> c)
+                                INLINED { return outer * (a + c) + inner * b; };
+        for_aligned_vectors(band.out[0], band.length, [&](i64 x) INLINED {
+            band.fetch(x);
+            Vec<i16> lines[height + 2];
+            unrolled<height + 2>([&](int r) INLINED {
+                const auto tap = [&](int i) INLINED { return load_as<i16, u8>(band.rows[r], x + i * channels); };
+                lines[r] = IsAcross ? tap(2) - tap(0) : smooth(tap(0), tap(1), tap(2));
+            });
+            unrolled<height>([&](int r) INLINED {
+                store(band.out[r] + x,
+                      IsAcross ? smooth(lines[r], lines[r + 1], lines[r + 2]) : lines[r + 2] - lines[r]);
+            });
+        });
+    });
+}
+
+bool is_slope_of_bytes(const Frame& frame, const Bank& bank, const Weights& slope, const Weights& smoothing) {
+    return frame.in_type == Type::u8 && frame.fill == 0 && bank.offset == 0 && slope[0] == -slope[2] && slope[1] == 0 &&
+           smoothing[0] == smoothing[2];
+}
+
 bool is_three_by_three(const Frame& frame, const Bank& bank) {
     const auto has_zero = [](const Weights& mask) { return std::count(mask.begin(), mask.end(), 0.0) > 0; };
     const bool may_skip = bank.skip_zeros && (is_float(frame.in_type) || !std::isfinite(frame.fill));
@@ -113,19 +144,27 @@ bool is_three_by_three(const Frame& frame, const Bank& bank) {
            frame.border != Border::shrink && bank.keep == 0 && bank.terms.size() == 1u + bank.magnitude;
 }
 
+using TileKernel = void (*)(const Frame&, const Tile&, const Bank&);
+
+template <class T> TileKernel kernel_in_registers(const Frame& frame, const Bank& bank) {
+    const auto& [down, across] = bank.terms[0];
+    if constexpr (std::is_floating_point_v<T>) {
+        if (bank.magnitude) return filter_three_by_three<T, Order::magnitude>;
+        if (is_float(frame.in_type) && down[0] == -down[2]) return filter_three_by_three<T, Order::down_first>;
+        return filter_three_by_three<T, Order::across_first>;
+    }
+    if (is_slope_of_bytes(frame, bank, across, down)) return differentiate_bytes<true>;
+    return is_slope_of_bytes(frame, bank, down, across) ? differentiate_bytes<false> : nullptr;
+}
+
 }  // namespace
 
 int separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic) {
     return with_type_of(arithmetic, [&](auto real) {
         using T = decltype(real);
-        if constexpr (std::is_floating_point_v<T>)
-            if (const Weights& down = bank.terms[0].down; is_three_by_three(frame, bank))
-                return for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 16}, [&](const Tile& tile) {
-                    if (bank.magnitude) filter_three_by_three<T, Order::magnitude>(frame, tile, bank);
-                    else if (is_float(frame.in_type) && down[0] == -down[2])
-                        filter_three_by_three<T, Order::down_first>(frame, tile, bank);
-                    else filter_three_by_three<T, Order::across_first>(frame, tile, bank);
-                });
+        if (const auto kernel = is_three_by_three(frame, bank) ? kernel_in_registers<T>(frame, bank) : nullptr)
+            return for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 4 * sizeof(T)},
+                             [&](const Tile& tile) { kernel(frame, tile, bank); });
         const auto terms = taps_of<T>(bank);
         const i64 count = i64(terms.size()), cost = count * (frame.y.size + frame.x.size) + 8;
         const i64 pixels = strip_pixels(frame, frame.y.span(2 * kRowsAtOnce), sizeof(T));

@@ -3,14 +3,11 @@
 
 #include "bands.hpp"
 #include "kernels.hpp"
-#include "shuffles.hpp"
-#include "taps.hpp"
+#include "resample.hpp"
 
 namespace gpufilt {
 
-template <class T> struct TermTaps {
-    Taps<T> down, across;
-};
+template <class T> struct TermTaps { Taps<T> down, across; };
 
 template <class T> std::vector<TermTaps<T>> taps_of(const Bank& bank) {
     std::vector<TermTaps<T>> taps;
@@ -51,8 +48,10 @@ private:
     std::vector<T> dealt_weights_;
     std::vector<Column<T>> columns_;    // For each term, one for each phase; none if too short to stack.
     std::vector<u8> is_source_a_line_;  // For each term: whether the pass down has nothing to do.
-    Rows<T> phases_;
-    const Resampler resampler_;
+    // A step along the rows has a halver for each term, or else phases.
+    using Real = std::conditional_t<std::is_floating_point_v<T>, T, float>;
+    std::vector<Halver<Real>> halvers_;
+    std::optional<Rows<T>> phases_;
 };
 
 }  // namespace gpufilt

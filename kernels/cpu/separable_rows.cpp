@@ -21,11 +21,16 @@ SeparableRows<T>::SeparableRows(const Frame& frame, const Tile& tile, const std:
     : bands_(frame, tile, frame.y.span(kRowsAtOnce), lines_for(frame, tile, i64(terms.size())),
              reading_for(frame, tile)),
       frame_(frame), terms_(terms), height_(tile.rows), out_length_(tile.pixels * frame.channels),
-      rows_(frame.y.span(kRowsAtOnce)), pointers_(std::max(frame.y.size, frame.x.size)),
-      phases_(frame.x.step > 1 ? frame.x.step : 0, bands_.line_length / frame.x.step + frame.channels),
-      resampler_(frame.channels * sizeof(T), frame.x.step, 1) {
-    for (i64 x = 0; frame.x.step > 1 && x < frame.x.size; ++x)
-        offsets_.push_back(x % frame.x.step * phases_.pitch() + x / frame.x.step * frame.channels);
+      rows_(frame.y.span(kRowsAtOnce)), pointers_(std::max(frame.y.size, frame.x.size)) {
+    if constexpr (std::is_floating_point_v<T>)
+        for (const TermTaps<T>& term : terms)
+            if (frame.x.step == 2 && Halver<T>::serves(term.across, frame.channels))
+                halvers_.emplace_back(term.across, frame.channels);
+    if (frame.x.step > 1 && halvers_.size() < terms.size()) {
+        phases_.emplace(frame.x.step, bands_.line_length / frame.x.step + frame.channels);
+        for (i64 x = 0; x < frame.x.size; ++x)
+            offsets_.push_back(x % frame.x.step * phases_->pitch() + x / frame.x.step * frame.channels);
+    }
     const bool may_be_lines = frame.y.size == 1 && frame.x.step == 1 && bands_.length == bands_.line_length &&
                               out_length_ >= kVectorsAlong * kLanes<T> && bands_.room_after >= kLanes<T> &&
                               bands_.with_row_type([](auto stored) { return sizeof stored == sizeof(T); });
@@ -105,18 +110,16 @@ template <class T> void SeparableRows<T>::split_phases(const T* line) {
     const i64 channels = frame_.channels, step = frame_.x.step, bytes = channels * i64(sizeof(T));
     const i64 pixels = bands_.line_length / channels;
     for (i64 phase = 0; phase < step; ++phase) {
-        T* __restrict const to = phases_[phase];
+        T* __restrict const to = (*phases_)[phase];
         const T* __restrict const from = line + phase * channels;
         const i64 count = divide_up(pixels - phase, step);
-        i64 x = resampler_.copy(reinterpret_cast<const char*>(from), pixels - phase + kSlackBytes / bytes,
-                                reinterpret_cast<char*>(to), count + kSlackBytes / 2 / bytes);
         // Whole pixels move as 16 bytes, of which the next pixel overwrites the surplus.
         if (channels == 1 && step == 2)
-            for (; x < count; ++x) to[x] = from[2 * x];
+            for (i64 x = 0; x < count; ++x) to[x] = from[2 * x];
         else if (bytes <= 16)
-            for (; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, 16);
+            for (i64 x = 0; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, 16);
         else
-            for (; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, bytes);
+            for (i64 x = 0; x < count; ++x) std::memcpy(to + x * channels, from + x * step * channels, bytes);
     }
 }
 
@@ -125,14 +128,18 @@ template <class T> void SeparableRows<T>::filter_across(std::size_t term, i64 ro
     const i64 channels = frame_.channels, step = frame_.x.step;
     const T* const line = is_source_a_line_[term] ? static_cast<const T*>(rows_[row * frame_.y.step])
                                                   : bands_.line(term * kRowsAtOnce + row);
-    const Ahead ahead = term || step > 1 ? Ahead{} : bands_.ahead(first_ + i64(rows_.size()) + row * frame_.y.step);
+    const i64 coming = first_ + i64(rows_.size()) + row * frame_.y.step;
+    const Ahead ahead = term || phases_ ? Ahead{} : bands_.ahead(coming);
+    if constexpr (std::is_floating_point_v<T>)
+        if (step > 1 && !phases_)
+            return halvers_[term].filter(line, start, out, out_length_, ahead, bands_.ahead(coming + 1));
     if (step == 1 && channels == 1 && taps.complete && taps.count() >= kFewestChainedTaps<T>)
         return chained_sum(line, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
     if (step == 1 && taps.folds)
         return folded_sum(line, channels, taps.weights.data(), taps.count() / 2, start, out, out_length_, ahead);
     if (step > 1) split_phases(line);
     for (i64 i = 0; i < taps.count(); ++i)
-        pointers_[i] = step > 1 ? phases_[0] + offsets_[taps.positions[i]] : line + taps.positions[i] * channels;
+        pointers_[i] = step > 1 ? (*phases_)[0] + offsets_[taps.positions[i]] : line + taps.positions[i] * channels;
     weighted_sum<T>(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_, ahead);
 }
 

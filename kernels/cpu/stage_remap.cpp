@@ -1,7 +1,7 @@
 // Stages that only move pixels. A row is copied as a few stretches of evenly spaced pixels.
 #include <array>
 
-#include "shuffles.hpp"
+#include "resample.hpp"
 #include "stages.hpp"
 #include "strided.hpp"
 
@@ -165,7 +165,7 @@ public:
         const char* const source = workspace_.held(source_).data;
         const bool doubles =
             std::any_of(stretches.begin(), stretches.end(), [](const Stretch& s) { return s.times == 2; });
-        const Resampler doubler(pixel_bytes, 1, doubles ? 2 : 1);
+        const Doubler doubler(doubles ? pixel_bytes : 0);
         for (i64 left = 0; left < box[row_axis].length; left += band) {
             Counter rows(box, row_axis);
             const char* previous = nullptr;
@@ -195,7 +195,7 @@ public:
                         char* const first = out + stretch.to * pixel_bytes + left * stride + pieces[i].to;
                         const i64 from = plus(plus(row, stretch.from), pieces[i].from), bytes = pieces[i].bytes;
                         if (from != kOutside && stretch.times > 1) {
-                            const i64 done = doubler.copy(source + from, count, first, 2 * count) / 2;
+                            const i64 done = doubler.copy(source + from, first, count);
                             copy_repeated(first + done * stride, source + from + done * bytes, count - done, bytes,
                                           stretch.times);
                         } else if (from != kOutside)

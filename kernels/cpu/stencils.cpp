@@ -98,11 +98,14 @@ void StencilBuilder::separable(Bank bank, Arithmetic arithmetic) {
     set_real([bank](const Frame& frame, Arithmetic own) { return gpufilt::separable(frame, bank, own); }, arithmetic);
 }
 
-void StencilBuilder::smooth_bytes(std::vector<i16> down, std::vector<i16> across) {
+bool StencilBuilder::try_smooth_bytes(const Weights& down, const Weights& across, double most_error) {
     require_planar(), require_same_type();
     require(in_type == Type::u8 && fill == 0 && border != Border::shrink, "fixed point is for bytes");
-    require(2 * i64(down.size()) - 1 == height_ && 2 * i64(across.size()) - 1 == width_, "mask and window differ");
-    kernel = [=](const Frame& frame) { gpufilt::smooth_bytes(frame, down.data(), across.data()); };
+    require(i64(down.size()) == height_ && i64(across.size()) == width_, "mask and window differ");
+    const auto y = in_fixed_point(down), x = in_fixed_point(across);
+    if (!y || !x || y->error + x->error > most_error) return false;
+    kernel = [y, x](const Frame& frame) { smooth_bytes(frame, y->half.data(), x->half.data()); };
+    return true;
 }
 
 void StencilBuilder::dense(Weights weights, double offset, Arithmetic arithmetic, std::optional<FourierBlock> fourier) {
@@ -122,17 +125,18 @@ void StencilBuilder::dense(Weights weights, double offset, Arithmetic arithmetic
         arithmetic);
 }
 
-void StencilBuilder::smooth_columns(BlockedMask mask, bool precise) {
+void StencilBuilder::smooth_blocks(BlockedMask mask, bool precise) {
     require_planar();
-    require(kernel && width_ == 1 && mask.nodes >= 4 && mask.nodes <= mask.block && 2 * mask.block < height_,
-            "bad block");
-    const i64 blocks = (height_ - 1) / mask.block - 1;
+    const i64 size = width_ * height_;
+    require(kernel && (width_ == 1 || height_ == 1), "the window must be 1-D");
+    require(mask.nodes >= 4 && mask.nodes <= mask.block && 2 * mask.block < size, "bad block");
+    const i64 blocks = (size - 1) / mask.block - 1;
     require(i64(mask.moments.size()) == mask.nodes * mask.block &&
                 i64(mask.middle.size()) == mask.nodes * blocks * mask.nodes &&
-                i64(mask.outputs.size()) == mask.block * (height_ - blocks * mask.block + mask.nodes),
+                i64(mask.outputs.size()) == mask.block * (size - blocks * mask.block + mask.nodes),
             "mask and window differ");
     kernel = [mask = std::move(mask), precise, direct = kernel](const Frame& frame) {
-        const int flags = gpufilt::smooth_columns(frame, mask, precise);
+        const int flags = gpufilt::smooth_blocks(frame, mask, precise);
         if (flags & FE_INVALID || has_left_its_range(frame, flags)) direct(frame);
     };
 }
@@ -149,19 +153,24 @@ void StencilBuilder::box_extreme(bool maximum, bool omit_nan) {
     kernel = [=](const Frame& frame) { gpufilt::box_extreme(frame, maximum, omit_nan); };
 }
 
-void StencilBuilder::extreme_pixels(bool maximum, bool omit_nan) {
-    require_planar(), require_same_type();
-    require(has_extreme_pixels(in_type, height_, width_, channels), "no kernel for such pixels");
-    kernel = [=](const Frame& frame) { gpufilt::extreme_pixels(frame, maximum, omit_nan); };
-}
-
-void StencilBuilder::run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan) {
-    require_same_type();
-    require(!runs.empty(), "no runs");
+void StencilBuilder::check_runs(const std::vector<Run>& runs) const {
     for (const Run& run : runs)
         require(run.plane >= 0 && run.plane < planes_ && run.y >= 0 && run.y < height_ && run.x >= 0 &&
                     run.length > 0 && run.length <= width_ - run.x,
                 "run outside the window");
+}
+
+void StencilBuilder::extreme_pixels(std::vector<Run> runs, bool maximum, bool omit_nan) {
+    require_planar(), require_same_type(), check_runs(runs);
+    require(std::is_sorted(runs.begin(), runs.end(), [](const Run& a, const Run& b) { return a.length < b.length; }),
+            "runs must not get shorter");
+    require(has_extreme_pixels(in_type, height_, width_, channels), "no kernel for such pixels");
+    kernel = [=](const Frame& frame) { gpufilt::extreme_pixels(frame, runs, maximum, omit_nan); };
+}
+
+void StencilBuilder::run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan) {
+    require_same_type(), check_runs(runs);
+    require(!runs.empty(), "no runs");
     kernel = [runs = std::move(runs), maximum, omit_nan](const Frame& frame) {
         gpufilt::run_extreme(frame, runs, maximum, omit_nan);
     };

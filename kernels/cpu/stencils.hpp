@@ -18,13 +18,15 @@ public:
     void separable(Bank bank, Arithmetic arithmetic);
     void dense(Weights weights, double offset, Arithmetic arithmetic, std::optional<FourierBlock> fourier);
     // In place of the separable kernel that was set before it, which still gets infinities and the like.
-    void smooth_columns(BlockedMask mask, bool precise);
+    void smooth_blocks(BlockedMask mask, bool precise);
     void box_mean(double offset, bool precise);
 
-    void smooth_bytes(std::vector<i16> down, std::vector<i16> across);
+    // False unless both masks are averages that fixed point keeps within so many levels.
+    bool try_smooth_bytes(const Weights& down, const Weights& across, double most_error);
 
     void box_extreme(bool maximum, bool omit_nan);
-    void extreme_pixels(bool maximum, bool omit_nan);
+    // Without runs, over the box.
+    void extreme_pixels(std::vector<Run> runs, bool maximum, bool omit_nan);
     void run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan);
 
     // Without ranks, the pixel's own rank. A later method hands an earlier one what it cannot do: the edges
@@ -43,6 +45,7 @@ private:
     void set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic);
     // `run` returns whether it has finished.
     void set_rank(std::function<bool(const Frame&)> run);
+    void check_runs(const std::vector<Run>& runs) const;
     void check_terms(const Bank& bank) const;
     void check_ranks(const std::vector<i32>& rank_for_count, i64 count) const;
     i64 count_of(const Footprint& footprint) const;

@@ -8,8 +8,8 @@ namespace gpufilt {
 
 constexpr int kThreesHeight = 4;
 
-template <class T> struct Threes {
-    const T* rows[kThreesHeight + 2];
+template <class T, class Stored = T> struct Threes {
+    const Stored* rows[kThreesHeight + 2];
     T* out[kThreesHeight];
     i64 length;  // The kernel may overrun it by a cache line, if it is shorter than that.
     Ahead ahead[kThreesHeight];
@@ -19,8 +19,10 @@ template <class T> struct Threes {
     }
 };
 
+template <class T, class Stored> struct ThreesKernel { using type = std::function<void(const Threes<T, Stored>&)>; };
+
 // False if keys were made of a NaN, in which case it has stopped.
-template <class T>
-bool filter_threes(const Frame& frame, const Tile& tile, const std::function<void(const Threes<T>&)>& kernel);
+template <class T, class Stored = T>
+bool filter_threes(const Frame& frame, const Tile& tile, const typename ThreesKernel<T, Stored>::type& kernel);
 
 }  // namespace gpufilt

@@ -1,6 +1,7 @@
-// The whole pixel whose channel sum is least or greatest in a box. The first in reading order wins a tie.
+// The whole pixel whose channel sum is least or greatest in a window. The first in reading order wins a tie.
 //
 // A tile's candidates are compared with those 1, 2, 4... places on, first along the rows and then down.
+// Over a footprint, each of its runs is two such spans that overlap.
 #include <cmath>
 
 #include "kernels.hpp"
@@ -32,10 +33,11 @@ public:
         }
     }
 
-    void compare(i64 distance, i64 count) {
-        u32* const words = words_[0];
-        for (i64 i = 0; i < count - distance; i += kLanes<u32>)
-            store(words + i, lesser(load(words + i), load(words + i + distance)));
+    // The first `count` become the better of `own` and `rival`, each from some place on.
+    void choose(const PackedCandidates& own, i64 from, const PackedCandidates& rival, i64 rival_from, i64 count) {
+        const u32 *const a = own.words_[0] + from, *const b = rival.words_[0] + rival_from;
+        u32* const to = words_[0];
+        for (i64 i = 0; i < count; i += kLanes<u32>) store(to + i, lesser(load(a + i), load(b + i)));
     }
 
     ALWAYS_INLINE i64 winner(i64 place) const { return words_[0][place] & ((1 << kPlaceBits) - 1); }
@@ -61,13 +63,16 @@ public:
         }
     }
 
-    void compare(i64 distance, i64 count) {
+    void choose(const RealCandidates& own, i64 from, const RealCandidates& rival, i64 rival_from, i64 count) {
+        const double *const a = own.keys_[0] + from, *const b = rival.keys_[0] + rival_from;
+        const i64 *const at_a = own.places_[0] + from, *const at_b = rival.places_[0] + rival_from;
         double* const keys = keys_[0];
         i64* const places = places_[0];
-        for (i64 i = 0; i < count - distance; i += kLanes<double>) {
-            const Vec<double> own = load(keys + i), later = load(keys + i + distance);
-            store(places + i, later < own ? load(places + i + distance) : load(places + i));
-            store(keys + i, lesser(later, own));
+        for (i64 i = 0; i < count; i += kLanes<double>) {
+            const Vec<double> first = load(a + i), second = load(b + i);
+            const Vec<i64> here = load(at_a + i), there = load(at_b + i);
+            store(places + i, second < first ? there : first < second ? here : lesser(here, there));
+            store(keys + i, lesser(second, first));
         }
     }
 
@@ -79,10 +84,38 @@ private:
     const double sign_, nan_;
 };
 
-template <class T> void filter_strip(const Frame& frame, const Tile& strip, i64 side, bool maximum, bool omit_nan) {
-    const i64 rows = frame.y.span(strip.rows), pitch = frame.x.span(side);
-    std::conditional_t<std::is_floating_point_v<T>, RealCandidates, PackedCandidates> candidates(rows * pitch, maximum,
-                                                                                                 omit_nan);
+template <class Candidates> void choose_in_box(Candidates& all, const Frame& frame, i64 pitch, i64 count) {
+    for (const auto& [size, unit] : {std::pair{frame.x.size, i64(1)}, {frame.y.size, pitch}})
+        for (i64 span = 1; span < size; span *= 2) {
+            const i64 distance = std::min(span, size - span) * unit;
+            all.choose(all, 0, all, distance, count - distance);
+        }
+}
+
+// The runs come from the shortest to the longest.
+template <class Candidates> void choose_in_runs(Candidates& all, const std::vector<Run>& runs, i64 pitch, i64 count,
+                                                Candidates& best, i64 outputs) {
+    i64 span = 1;
+    for (const Run& run : runs) {
+        for (; 2 * span <= run.length; span *= 2) all.choose(all, 0, all, span, count - span);
+        const i64 first = run.y * pitch + run.x, last = first + run.length - span;
+        if (&run == runs.data()) {
+            best.choose(all, first, all, last, outputs);
+            continue;
+        }
+        best.choose(best, 0, all, first, outputs);
+        if (last > first) best.choose(best, 0, all, last, outputs);
+        checkpoint(outputs);
+    }
+}
+
+template <class T> void filter_strip(const Frame& frame, const Tile& strip, i64 side, const std::vector<Run>& runs,
+                                     bool maximum, bool omit_nan) {
+    const i64 rows = frame.y.span(strip.rows), pitch = frame.x.span(side), outputs = (strip.rows - 1) * pitch + side;
+    std::conditional_t<std::is_floating_point_v<T>, RealCandidates, PackedCandidates> all(rows * pitch, maximum,
+                                                                                          omit_nan),
+        best(runs.empty() ? 0 : outputs, maximum, omit_nan);
+    const auto& candidates = runs.empty() ? all : best;
     const Rows<T> image(1, rows * pitch * frame.channels), results(1, side * frame.channels);
     for (i64 left = 0; left < strip.pixels; left += side) {
         const Tile tile{strip.plane, strip.y, strip.rows, strip.x + left, std::min(side, strip.pixels - left)};
@@ -90,10 +123,9 @@ template <class T> void filter_strip(const Frame& frame, const Tile& strip, i64 
         const Writer<T> writer(frame, tile, 0, 0, 0);
         T* const pixels = image[0];
         for (i64 y = 0; y < rows; ++y) reader.read(0, y, pixels + y * pitch * frame.channels);
-        with_colours(frame.channels, [&](auto channels) INLINED { candidates.fill(pixels, channels, rows * pitch); });
-        for (const auto& [size, unit] : {std::pair{frame.x.size, i64(1)}, {frame.y.size, pitch}})
-            for (i64 span = 1; span < size; span *= 2)
-                candidates.compare(std::min(span, size - span) * unit, rows * pitch);
+        with_colours(frame.channels, [&](auto channels) INLINED { all.fill(pixels, channels, rows * pitch); });
+        if (runs.empty()) choose_in_box(all, frame, pitch, rows * pitch);
+        else choose_in_runs(all, runs, pitch, rows * pitch, best, outputs);
         for (i64 y = 0; y < tile.rows; ++y) {
             // Three channels move as four, of which the next pixel overwrites the last.
             with_colours(frame.channels, [&, to = results[0], count = tile.pixels](auto channels) INLINED {
@@ -115,14 +147,14 @@ bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels) {
     return (is_packed || type == Type::f32 || type == Type::f64) && std::max(height, width) <= 96;
 }
 
-void extreme_pixels(const Frame& frame, bool maximum, bool omit_nan) {
+void extreme_pixels(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan) {
     const i64 rows = evened(frame.y.out_length, std::clamp<i64>(3 * frame.y.size, 24, 129 - frame.y.size));
     const i64 places = std::clamp<i64>(64 * frame.y.size * frame.x.size, 1 << (kPlaceBits - 2), 1 << kPlaceBits);
     const i64 side = evened(frame.x.out_length, std::max<i64>(places / frame.y.span(rows), 128) - frame.x.size + 1);
     static constexpr decltype(&filter_strip<u8>) by_size[] = {filter_strip<u8>, filter_strip<u16>, filter_strip<float>,
                                                               filter_strip<double>};
     for_tiles(frame, {16 * side, rows, 32, true}, [&](const Tile& strip) {
-        by_size[__builtin_ctz(size_of(frame.in_type))](frame, strip, side, maximum, omit_nan);
+        by_size[__builtin_ctz(size_of(frame.in_type))](frame, strip, side, runs, maximum, omit_nan);
     });
 }
 

@@ -5,14 +5,13 @@ import enum
 import numpy as np
 
 from gpufilt._base import dtypes
-from gpufilt._base.typing import DType, Weights
+from gpufilt._base.typing import DType
 from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._graph import primitives as p
 
 _LARGEST_SHORT = 2**15 - 1
-_ONE, _STEPS_PER_LEVEL = 2**15, 64  # Of weights and of values, as in fixed.cpp.
 # Beyond half a level, a constant image could change, and rounding could be off by more than 1.
-_MOST_FIXED_ERROR = 0.45
+MOST_FIXED_ERROR = 0.45
 _LONGEST_FIXED_MASK = 33  # The errors of many small products no longer cancel in dark regions.
 
 
@@ -67,37 +66,11 @@ def blocks_need_float64(op: p.Separable, source: DType, result: DType) -> bool:
     return needs_float64(op._replace(window=op.window.restricted(())), source, result)
 
 
-def _quantised(mask: Weights) -> tuple[list[int], float] | None:
-    """A symmetric average up to its middle, and the most levels that a pass with it can be off by."""
-    exact = mask.tolist()
-    radius = len(exact) // 2
-    if len(exact) % 2 == 0 or exact != exact[::-1] or min(exact) < 0 or abs(sum(exact) - 1) > 1e-9:
-        return None
-    # Rounding the running sum keeps the total, so that the errors of the weights cancel.
-    half, total, given, error = [], 0.0, 0, 0.0
-    for weight in exact[:radius]:
-        total += weight * _ONE
-        half.append(round(total) - given)
-        given += half[-1]
-        error += 2 * abs(half[-1] - weight * _ONE)
-    half.append(min(_ONE - 2 * given, _LARGEST_SHORT))
-    error += abs(half[-1] - exact[radius] * _ONE) + (given == 0)
-    return half, (radius + 1) / 2 / _STEPS_PER_LEVEL + 255 * error / 2 / _ONE
-
-
-def fixed_point_masks(
-    op: p.Separable, masks: tuple[Weights, Weights], source: DType, result: DType
-) -> list[list[int]] | None:
-    """The masks down and across for the fixed-point kernel, if it can do this."""
+def may_use_fixed_point(op: p.Separable, source: DType, result: DType) -> bool:
+    """Whether the fixed-point kernel can do this, if the masks are symmetric averages."""
     window = op.window
     if not (source == result == dtypes.UINT8 and len(op.terms) == 1 and max(window.step) == 1):
-        return None
+        return False
     if op.magnitude or op.keep or op.offset or op.precise or window.cval or window.mode == "shrink":
-        return None
-    if max(window.size) > _LONGEST_FIXED_MASK:
-        return None
-    down = _quantised(masks[0])
-    across = down if masks[1] is masks[0] else _quantised(masks[1])
-    if down is None or across is None or down[1] + across[1] > _MOST_FIXED_ERROR:
-        return None
-    return [down[0], across[0]]
+        return False
+    return max(window.size) <= _LONGEST_FIXED_MASK

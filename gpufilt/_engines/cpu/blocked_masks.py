@@ -1,4 +1,4 @@
-"""A long, smooth mask as the few matrices of smooth_columns.cpp."""
+"""A long, smooth mask as the few matrices of smooth_blocks.cpp."""
 
 import functools
 from typing import NamedTuple
@@ -7,10 +7,11 @@ import numpy as np
 
 from gpufilt._base.typing import Weights
 
-SHORTEST, _LONGEST = 170, 1 << 15
+SHORTEST, _LONGEST = 170, 1 << 18
 # For a mask with no negative weight, as a share of each weight: a window may hold gaps but for its tail.
 _TOLERANCES = {False: 2e-6, True: 2e-13}
 _LONGEST_FLOAT32_SUM = 400
+_CHECKED_AT_ONCE = 1 << 19
 
 
 class BlockedMask(NamedTuple):
@@ -26,6 +27,11 @@ class BlockedMask(NamedTuple):
     moments: Weights
     middle: Weights
     outputs: Weights
+
+    @property
+    def needs_float64(self) -> bool:
+        """Whether its sums are too long for float32."""
+        return len(self.middle) // self.nodes > _LONGEST_FLOAT32_SUM
 
 
 def _cost(size: int, block: int, nodes: int) -> float:
@@ -45,16 +51,25 @@ def _lagrange(block: int, count: int) -> tuple[list[int], Weights]:
 def _blocked(mask: Weights, block: int, count: int, tolerance: float) -> BlockedMask | None:
     blocks, extra = divmod(len(mask) - 1 - block, block)
     places, basis = _lagrange(block, count)
-    leaving, steps = block + extra, np.arange(block)
+    leaving, is_positive = block + extra, mask.min() > 0
     # By the output, the block and the input's place in it.
-    exact = mask[leaving + block * np.arange(blocks)[:, None] + steps - steps[:, None, None]]
+    windows = np.lib.stride_tricks.sliding_window_view(mask, blocks * block)
+    exact = windows[leaving : leaving - block : -1].reshape(block, blocks, block)
     middle = exact[places][..., places]
-    fitted = np.einsum("dr,dbs->rbs", basis, np.einsum("dbe,es->dbs", middle, basis))
+    at_nodes = middle @ basis
     # Constants must come through to the last digit.
-    gains = exact.sum((1, 2)) / fitted.sum((1, 2)) if mask.min() > 0 else np.ones(block)
-    scale = exact if mask.min() > 0 else np.abs(mask).mean()
-    if not (np.abs(fitted * gains[:, None, None] - exact) <= tolerance * scale).all():
-        return None
+    gains = exact.sum((1, 2)) / (at_nodes.sum((1, 2)) @ basis) if is_positive else np.ones(block)
+    # The first and the last output see every weight between them, and the fit is worst between its nodes.
+    checked = np.union1d(
+        np.linspace(0, block - 1, 5 * count).astype(int), np.convolve(places, [1, 1], "valid") // 2
+    )
+    for rows in np.array_split(
+        checked, min(len(checked) * len(mask) // _CHECKED_AT_ONCE + 1, len(checked))
+    ):
+        fitted = np.tensordot((gains * basis)[:, rows], at_nodes, (0, 0))
+        scale = exact[rows] if is_positive else np.abs(mask).mean()
+        if not (np.abs(fitted - exact[rows]) <= tolerance * scale).all():
+            return None
     outputs = [
         np.concatenate([mask[: leaving - row], gains[row] * basis[:, row], mask[-1 - row :]])
         for row in range(block)
@@ -71,8 +86,7 @@ def _best(data: bytes, precise: bool) -> BlockedMask | None:
         while block > 2 * count:
             lengths = range(max(round(0.8 * block), 2 * count), block + 1)
             block = min(lengths, key=lambda n: _cost(size, n, count))
-            is_short = precise or size // block * count <= _LONGEST_FLOAT32_SUM
-            if _cost(size, block, count) >= least or not is_short:
+            if _cost(size, block, count) >= least:
                 break
             if found := _blocked(mask, block, count, _TOLERANCES[precise]):
                 best, least = found, _cost(size, block, count)

@@ -11,10 +11,11 @@ import numpy as np
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
-from gpufilt._engines.cpu import extension, lowering
+from gpufilt._engines.cpu import extension, lowering, rows
 from gpufilt._engines.cpu.binding import BoundPass
 from gpufilt._engines.cpu.schedule import schedule_of
 from gpufilt._engines.cpu.stencils import TYPES
+from gpufilt._engines.cpu.whole_pixels import pixel_order
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
@@ -132,16 +133,16 @@ class CpuEngine(Engine):
     """Serves NumPy arrays."""
 
     def takes_whole_pixels(self, node: Node) -> bool:
-        op, last = node.op, len(node.shape) - 1
+        op = node.op
         assert isinstance(op, p.Extreme)
-        is_plain = (
-            op.footprint is None and op.channel == last and op.window.axes == (last - 2, last - 1)
-        )
-        if not is_plain or lowering.layout(node.shape, op.window).channels != node.shape[last]:
+        if len(op.window.axes) != 2 or (op.footprint is not None and op.window.mode == "shrink"):
             return False
-        sides = op.window.size[-3:-1]
-        return bool(
-            extension.kernels().has_extreme_pixels(TYPES[node.dtype], *sides, node.shape[last])
+        order = pixel_order(op)
+        shape, window = tuple(node.shape[a] for a in order), op.window.transposed(order)
+        return rows.layout(shape, window).channels == shape[-1] and bool(
+            extension.kernels().has_extreme_pixels(
+                TYPES[node.dtype], *window.size[-3:-1], shape[-1]
+            )
         )
 
     def plan(self, graph: Graph) -> Plan:

@@ -92,6 +92,12 @@ def pixel_rank_method(footprint: Footprint, layout: Layout, itemsize: int) -> st
     return "histogram" if "histogram" in _sliding_costs(footprint, layout, itemsize) else "ordinal"
 
 
+def blocks_pay(layout: Layout) -> bool:
+    """For one long, smooth mask. Along a row, the row must first be cut up and turned."""
+    width, length = layout.size[-1], layout.out_shape[-1] * layout.channels
+    return width == 1 or (width > 256 and length >= 4096)
+
+
 def _evened(outputs: int, size: int, most: int, unit: int = 1) -> tuple[int, int]:
     """The side of the fewest blocks along an axis, and their number. The side is 0 if none fits."""
     most -= most % unit

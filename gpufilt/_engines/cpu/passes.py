@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from gpufilt._base.typing import Shape
-from gpufilt._engines.cpu.lowering import row_axis
+from gpufilt._engines.cpu.rows import row_axis
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.footprints import Reaches

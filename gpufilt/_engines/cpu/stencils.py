@@ -12,8 +12,10 @@ from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import float32_is_exact, needs_float64
 from gpufilt._engines.compiled.splitting import planar_masks
-from gpufilt._engines.cpu import arithmetic, extension, lowering, methods
+from gpufilt._engines.cpu import arithmetic, extension, methods
 from gpufilt._engines.cpu.blocked_masks import blocked
+from gpufilt._engines.cpu.long_masks import is_one_long_mask
+from gpufilt._engines.cpu.rows import layout as layout_for
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
@@ -80,12 +82,13 @@ def _dense(kernel: Any, op: p.Dense, chosen: arithmetic.Arithmetic, block: Shape
 
 def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, result: DType) -> str:
     terms = [planar_masks(term, layout) for term in op.terms]
-    if fixed := arithmetic.fixed_point_masks(op, terms[0], source, result):
-        kernel.smooth_bytes(*fixed)
+    if arithmetic.may_use_fixed_point(op, source, result) and kernel.try_smooth_bytes(
+        *(mask.tolist() for mask in terms[0]), arithmetic.MOST_FIXED_ERROR
+    ):
         return "16-bit fixed point"
     chosen = arithmetic.arithmetic_for(op, source, result)
     if (
-        lowering.is_one_long_mask(op)
+        is_one_long_mask(op)
         and not op.local_error
         and (op.skip_zeros or all(map(np.all, terms[0])))
     ):
@@ -95,10 +98,11 @@ def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, resu
             return _dense(kernel, dense, as_dense, block)
     skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
     kernel.separable(terms, op.magnitude, skip, chosen.value, op.keep, op.offset)
-    if layout.size[-1] == 1 and lowering.is_one_long_mask(op):
+    if is_one_long_mask(op) and methods.blocks_pay(layout):
         precise = arithmetic.blocks_need_float64(op, source, result)
         if blocks := blocked(terms[0][0] * terms[0][1], precise=precise):
-            kernel.smooth_columns(*blocks, op.offset, precise)
+            precise |= blocks.needs_float64
+            kernel.smooth_blocks(*blocks, op.offset, precise)
             return f"{'float64' if precise else 'float32'}, by blocks"
     return chosen.name
 
@@ -120,7 +124,7 @@ def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:
     """The extension's `Stencil` for a node that is computed about `tile` at a time, and its method."""
     op, (source,) = node.op, node.operands
     assert isinstance(op, p.Stencil | p.Ridges)
-    window, layout = op.window, lowering.layout(source.shape, op.window)
+    window, layout = op.window, layout_for(source.shape, op.window)
     rows, columns = layout.axes[-2:]
     is_exact = isinstance(op, p.Extreme | p.Rank | p.PixelRank)
     kernel = extension.kernels().Stencil(
@@ -146,7 +150,10 @@ def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:
             layout = layout._replace(out_shape=(*layout.out_shape[:-2], *piece))
         return kernel, _weighted(kernel, op, layout, source.dtype, node.dtype)
     if op.channel is not None:
-        kernel.extreme_pixels(op.maximum, op.omit_nan)
+        runs = np.empty((0, 4), np.int32)
+        if op.footprint is not None:
+            runs = runs_of(op.footprint.reshape(1, *layout.size[-2:]))
+        kernel.extreme_pixels(runs[np.argsort(runs[:, 3])], op.maximum, op.omit_nan)
         return kernel, "whole pixels"
     if op.footprint is None:
         kernel.box_extreme(op.maximum, op.omit_nan)

@@ -9,8 +9,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from gpufilt._base.typing import Shape
-from gpufilt._engines.cpu.lowering import row_axis
 from gpufilt._engines.cpu.passes import Stage
+from gpufilt._engines.cpu.rows import row_axis
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import in_order

@@ -1,0 +1,124 @@
+#include "resample.hpp"
+
+#include <numeric>
+
+namespace gpufilt {
+namespace {
+
+constexpr i64 kWords = kLanes<u32>;
+
+// The words of two vectors, numbered one after the other, in this order.
+#if defined(__AVX512F__)
+constexpr bool kHasPermutations = true;
+ALWAYS_INLINE Vec<u32> chosen(Vec<u32> a, Vec<u32> b, Vec<u32> order) {
+    return Vec<u32>(_mm512_permutex2var_epi32(__m512i(a), __m512i(order), __m512i(b)));
+}
+#elif defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
+constexpr bool kHasPermutations = true;
+ALWAYS_INLINE Vec<u32> chosen(Vec<u32> a, Vec<u32> b, Vec<u32> order) {
+    return Vec<i32>(order) < i32(kWords) ? permuted(a, order) : permuted(b, order);
+}
+#else
+constexpr bool kHasPermutations = false;
+ALWAYS_INLINE Vec<u32> chosen(Vec<u32> a, Vec<u32>, Vec<u32>) { return a; }
+#endif
+
+}  // namespace
+
+Doubler::Doubler(i64 pixel_bytes) : pixel_bytes_(pixel_bytes) {
+    const i64 words = pixel_bytes / 4;
+    if (!kHasPermutations || !words || pixel_bytes % 4 || words > kWords) return;
+    pixels_ = kWords / std::gcd(kWords, 2 * words);
+    period_.resize(2 * pixels_ * words / kWords);
+    i32 pixel = 0, word = 0;
+    for (Permutation& permutation : period_) {
+        for (u32& source : permutation.words) {
+            source = u32(pixel / 2 * words + word);
+            if (++word == words) word = 0, ++pixel;
+        }
+        const u32 least = *std::min_element(permutation.words, permutation.words + kWords);
+        permutation.from = 4 * least;
+        for (u32& source : permutation.words) source -= least;
+    }
+}
+
+i64 Doubler::copy(const char* from, char* to, i64 count) const {
+    if (!pixels_) return 0;
+    const i64 stride = pixels_ * pixel_bytes_, room = count * pixel_bytes_ - period_.back().from - 2 * kVectorBytes;
+    const i64 periods = room < 0 ? 0 : std::min(count / pixels_, room / stride + 1);
+    for (const Permutation& permutation : period_) {
+        const Vec<u32> order = load(permutation.words);
+        for (i64 i = 0; i < periods; ++i) {
+            const u32* const words = reinterpret_cast<const u32*>(from + permutation.from + i * stride);
+            store(reinterpret_cast<u32*>(to + 2 * i * stride), chosen(load(words), load(words + kWords), order));
+        }
+        to += kVectorBytes;
+    }
+    return periods * pixels_;
+}
+
+template <class T> bool Halver<T>::serves(const Taps<T>& taps, i64 channels) {
+    return kHasPermutations && taps.complete && 2 * channels <= kLanes<T>;
+}
+
+template <class T> Halver<T>::Halver(const Taps<T>& taps, i64 channels)
+    : channels_(channels), span_(kLanes<T> - kLanes<T> % (2 * channels)),
+      weights_(divide_up(taps.count(), 2) * kLanes<T>) {
+    constexpr int words = sizeof(T) / 4;
+    const int width = int(channels), span = int(span_);
+    for (int lane = 0; lane < kLanes<T>; ++lane) {
+        const int is_odd = lane / width % 2, result = lane % span, own = result % (span / 2);
+        for (i64 tap = is_odd; lane < span && tap < taps.count(); tap += 2)
+            weights_[tap / 2 * kLanes<T> + lane] = taps.weights[tap];
+        const int source = (result > own ? kLanes<T> : 0) + own + own / width * width;
+        for (int word = 0, at = lane * words; word < words; ++word, ++at) {
+            // A weight of zero would pass on a NaN from beyond the window.
+            last_pair_[at] = is_odd && taps.count() % 2 ? 0 : ~0u;
+            even_[at] = source * words + word, odd_[at] = (source + width) * words + word;
+        }
+    }
+}
+
+template <class T>
+void Halver<T>::filter(const T* line, T start, T* out, i64 length, Ahead ahead, Ahead further) const {
+    constexpr int lanes = kLanes<T>;
+    const i64 span = span_, pair = 2 * channels_, last = i64(weights_.size()) / lanes - 1;
+    const T* const weights = weights_.data();
+    const Vec<u32> last_pair = load(last_pair_), even = load(even_), odd = load(odd_);
+    // On AVX-512 every load spans two cache lines, so a short mask is better cut from a few of them.
+    const bool shifts = kVectorBytes == 64 && span == lanes && last * pair <= lanes;
+    Vec<u32> in_order;
+    for (int word = 0; word < kWords; ++word) in_order[word] = word;
+    for (i64 x = 0; x < length; x += 2 * span) {
+        ahead.fetch<T, 4>(2 * x), further.fetch<T, 4>(2 * x);
+        const T* const from = line + 2 * x;
+        Vec<T> sums[4] = {};
+        const auto add_pairs = [&](auto values) INLINED {
+            for (i64 i = 0; i < last; ++i)
+                unrolled<4>([&](int v) INLINED { sums[v] += load(weights + i * lanes) * Vec<T>(values(v, i * pair)); });
+            unrolled<4>([&](int v) INLINED {
+                sums[v] += load(weights + last * lanes) * Vec<T>(values(v, last * pair) & last_pair);
+            });
+        };
+        if (shifts) {
+            Vec<u32> whole[5];
+            unrolled<5>([&](int v) INLINED { whole[v] = Vec<u32>(load(from + v * lanes)); });
+            add_pairs([&](int v, i64 offset)
+                          INLINED { return chosen(whole[v], whole[v + 1], in_order + u32(offset * sizeof(T) / 4)); });
+        } else {
+            add_pairs([&](int v, i64 offset) INLINED { return Vec<u32>(load(from + v * span + offset)); });
+        }
+        const bool fits = x + span + lanes <= length;
+        T rest[2 * lanes];
+        unrolled<2>([&](int v) INLINED {
+            const Vec<u32> a = Vec<u32>(sums[2 * v]), b = Vec<u32>(sums[2 * v + 1]);
+            store((fits ? out + x : rest) + v * span, Vec<T>(chosen(a, b, even)) + Vec<T>(chosen(a, b, odd)) + start);
+        });
+        if (!fits) std::copy_n(rest, std::min(2 * span, length - x), out + x);
+    }
+}
+
+template class Halver<float>;
+template class Halver<double>;
+
+}  // namespace gpufilt
