@@ -22,6 +22,39 @@ def cupy() -> Any:
     return sys.modules.get("cupy") or importlib.import_module("cupy")
 
 
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split())[:300]
+
+
+@functools.cache
+def _architecture_obstacle(gpu: int) -> str | None:
+    cuda = cupy().cuda
+    own, least = int(cuda.Device(gpu).compute_capability), min(cuda.nvrtc.getSupportedArchs())
+    if own >= least:
+        return None
+    major = cuda.nvrtc.getVersion()[0]
+    advice = "; install gpufilt with the cuda12 extra instead" if major > 12 and own >= 50 else ""
+    return f"GPU {gpu} is sm_{own}, but CUDA {major} compiles for sm_{least} and later{advice}"
+
+
+def _compiler_obstacle(count: int) -> str | None:
+    """Tries one GPU, the current one if it can, since each that is touched gives up some memory."""
+    cuda = cupy().cuda
+    gpus = sorted(range(count), key=cuda.runtime.getDevice().__ne__)
+    try:
+        usable = [gpu for gpu in gpus if not _architecture_obstacle(gpu)]
+        if not usable:
+            return _architecture_obstacle(gpus[0])
+        with cuda.Device(usable[0]):
+            cupy().RawKernel('extern "C" __global__ void probe() {}', "probe").compile()
+    except Exception as error:
+        return (
+            f"CuPy {cupy().__version__} sees a GPU, but cannot compile for it ({_cause(error)}). It "
+            "needs NVRTC and CUDA's headers, which gpufilt's cuda12 and cuda13 extras install"
+        )
+    return None
+
+
 @functools.cache
 def cuda_obstacle() -> str | None:
     """Why CUDA cannot be used, or None if it can."""
@@ -30,9 +63,14 @@ def cuda_obstacle() -> str | None:
     except Exception as error:  # CuPy fails in many ways when its libraries or a driver are amiss.
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return "CuPy is not installed; install gpufilt with the cuda12 or cuda13 extra"
-        cause = " ".join(str(error).split())[:300]
-        return f"CuPy is installed, but finds no working NVIDIA driver and GPU ({cause})"
-    return None if count else "CuPy is installed, but no GPU is visible"
+        return f"CuPy is installed, but finds no working NVIDIA driver and GPU ({_cause(error)})"
+    return _compiler_obstacle(count) if count else "CuPy is installed, but no GPU is visible"
+
+
+def require_gpu(gpu: int) -> None:
+    """Refuse one that is too old for the installed compiler."""
+    if reason := _architecture_obstacle(gpu):
+        raise RuntimeError(f"device 'cuda:{gpu}' is not available: {reason}")
 
 
 def cuda_available() -> bool:
@@ -61,9 +99,10 @@ def gpus_for(device: Any) -> list[int]:
         raise RuntimeError(f"device {device!r} is not available: {cuda_obstacle()}")
     count = cupy().cuda.runtime.getDeviceCount()
     if match[1] is None:
-        return list(range(count))
+        return [gpu for gpu in range(count) if not _architecture_obstacle(gpu)]
     if int(match[1]) >= count:
         raise RuntimeError(f"device {device!r} is not available: {count} GPUs are visible")
+    require_gpu(int(match[1]))
     return [int(match[1])]
 
 
@@ -144,5 +183,6 @@ def to_device(array: Any, device: str = "auto") -> Array:
         array = array.astype(array.dtype.newbyteorder("="), copy=False)
     elif array.device.id in gpus:
         return array
-    with cupy().cuda.Device(gpus[0] if ":" in device else None):
+    current = cupy().cuda.runtime.getDevice()
+    with cupy().cuda.Device(current if current in gpus else gpus[0]):
         return array.copy() if arrays.is_cupy(array) else cupy().asarray(array)

@@ -69,14 +69,23 @@ def _uploaded(data: bytes, dtype: DType, shape: Shape, device: int, stream: int)
     return array
 
 
+def constant_on(host: np.ndarray[Any, Any], gpu: int) -> Array:
+    """Host data that nobody will change, on the current GPU, which keeps it for the next call."""
+    cupy = sys.modules["cupy"]
+    if host.nbytes > _LARGEST_KEPT_UPLOAD:
+        return cupy.asarray(host)
+    return _uploaded(
+        host.tobytes(), host.dtype, host.shape, gpu, cupy.cuda.get_current_stream().ptr
+    )
+
+
 def constant_like(values: Any, like: Array) -> Array:
     """`copy_beside` for data that nobody will change. A GPU keeps it for the next call."""
     host = np.asarray(values)
-    if not is_cupy(like) or host.nbytes > _LARGEST_KEPT_UPLOAD:
+    if not is_cupy(like):
         return copy_beside(host, like)
     with like.device:
-        stream = sys.modules["cupy"].cuda.get_current_stream().ptr
-        return _uploaded(host.tobytes(), host.dtype, host.shape, like.device.id, stream)
+        return constant_on(np.asarray(host, order="C"), like.device.id)
 
 
 def along(axis: int, index: slice) -> tuple[Any, ...]:

@@ -5,13 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt import _devices
 from gpufilt._base import arrays, dtypes
 from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array, DType, Shape
 
 
 def _check_buffer(out: Any, image: Any) -> None:
+    if (
+        arrays.is_cupy(out)
+        and type(image) is type(out)
+        and out.device == image.device
+        and out.flags.c_contiguous
+    ):
+        return
     if arrays.is_dask(image):
         raise TypeError("out cannot be used with a Dask array; store the result instead")
     if isinstance(image, np.ndarray | np.generic) or not arrays.is_standard(image):
@@ -52,17 +58,25 @@ def check_shape(out: Array, shape: Shape) -> None:
         raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
 
 
+def _addresses(array: Array) -> tuple[int, int]:
+    """A CuPy array's first byte, and the one after its last."""
+    start = array.data.ptr
+    if array.flags.c_contiguous:
+        return start, start + array.nbytes
+    reaches = [(n - 1) * stride for n, stride in zip(array.shape, array.strides, strict=True)]
+    back, on = sum(min(reach, 0) for reach in reaches), sum(max(reach, 0) for reach in reaches)
+    return start + back, start + on + array.itemsize
+
+
 def is_direct(out: Array, sources: Sequence[Array]) -> bool:
     """Whether a kernel may write straight into `out` while it reads the sources."""
     if isinstance(out, np.ndarray) and isinstance(sources[0], np.ndarray):
         # Two maps of one file share memory at different addresses.
-        if isinstance(out, np.memmap) or not (
-            out.flags.aligned and out.flags.writeable and out.dtype.isnative
-        ):
-            return False
-    elif not (arrays.is_cupy(out) and arrays.is_cupy(sources[0])):
+        is_plain = out.flags.aligned and out.flags.writeable and out.dtype.isnative
+        is_plain = is_plain and out.flags.c_contiguous and not isinstance(out, np.memmap)
+        return is_plain and not any(np.may_share_memory(out, source) for source in sources)
+    if not (arrays.is_cupy(out) and arrays.is_cupy(sources[0]) and out.flags.c_contiguous):
         return False
-    overlaps = (
-        np.may_share_memory if isinstance(out, np.ndarray) else _devices.cupy().may_share_memory
-    )
-    return out.flags.c_contiguous and not any(overlaps(out, source) for source in sources)
+    # CuPy's own test compares allocations, and each DLPack import looks like a new one.
+    start, stop = _addresses(out)
+    return not any(first < stop and start < last for first, last in map(_addresses, sources))
