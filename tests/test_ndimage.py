@@ -118,3 +118,24 @@ def test_complex_and_integer_cupy_arrays(cuda, rng):
             assert_like_scipy(
                 gpufilt.to_numpy(output), getattr(ndimage, name)(image, argument), image
             )
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u2"])
+def test_integers_are_truncated_as_scipy_does_on_a_gpu(cuda, rng, dtype):
+    image = noise(rng, (45, 140), dtype)
+    for name, arguments in [
+        ("gaussian_filter", (1.7,)),
+        ("gaussian_filter1d", (9.3, 0, 1)),
+        ("uniform_filter", ((18, 7),)),
+        ("correlate", (rng.standard_normal((3, 4)),)),
+        ("sobel", (0,)),
+    ]:
+        result = getattr(gpufilt.ndimage, name)(cuda.move(image), *arguments)
+        assert_same(gpufilt.to_numpy(result), getattr(ndimage, name)(image, *arguments))
+    for value in (np.iinfo(dtype).min, 77, np.iinfo(dtype).max):
+        flat = cuda.move(np.full((45, 140), value, dtype))
+        for result in (
+            gpufilt.ndimage.gaussian_filter(flat, 1.7),
+            gpufilt.ndimage.correlate(flat, np.ones((3, 4)) / 12),
+        ):
+            assert (gpufilt.to_numpy(result) == value).all()

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpufilt
-from gpufilt._engines.cuda import launch, source
-from tests import nvrtc
+from gpufilt._engines.cuda import job, source
+from tests import nvrtc, sass
 from tests.engines import ENGINES
 from tests.reference import TYPES
 from tests.test_ufuncs import UFUNCS
@@ -27,12 +27,24 @@ def check(entry, architecture, major):
 
 
 @pytest.mark.parametrize("tuned", TUNED, ids=str)
-def test_tuned_kernels_neither_spill_nor_lose_occupancy(tuned):
+def test_tuned_kernels_keep_their_occupancy_and_their_loads_in_flight(tuned):
     for entry in launches(tuned):
-        occupancy = nvrtc.occupancy_on_sm80(
-            check(entry, 80, 13).registers, entry.shared_bytes, entry.block[0]
-        )
+        compiled = check(entry, 80, 13)
+        occupancy = nvrtc.occupancy_on_sm80(compiled.registers, entry.shared_bytes, entry.block[0])
         assert occupancy >= (0.25 if entry.name in RANK_FAMILIES else 0.5)
+        # These gather single elements, whatever their width.
+        width = 1 if entry.name in ("box_rank", "sliding_rank", "thin") else 4
+        assert sass.loads_in_flight(compiled.cubin, width) >= 4, entry.name
+
+
+@pytest.mark.parametrize(("between", "loads"), [("", 4), ("out[i] = sum;", 1)])
+def test_serial_loads_are_noticed(between, loads):
+    code = f"""extern "C" __global__ void loads(const int* in, int* out) {{
+        int sum = 0;
+        for (int i = 0; i < 4; ++i) {{ sum += in[64 * i]; {between} }}
+        out[9] = sum;
+    }}"""
+    assert sass.loads_in_flight(nvrtc.compile_kernel(code, 80).cubin) == loads
 
 
 def first_of_each_family():
@@ -41,7 +53,9 @@ def first_of_each_family():
         "gaussian 2, float64",
         "gaussian 8, uint8",
         "correlate 5x5, float64",
-        "mean 21, uint8",
+        "mean 301, float32",
+        "median 3, uint8",
+        "median, disk 10, float32",
         "erosion, disk 10, float64",
     ]
     chosen += ["median 7, float32", "median 31, float64", "canny, uint8", "thinning, uint8"]
@@ -62,13 +76,13 @@ def test_every_family_is_compiled_for_every_target():
 @pytest.mark.parametrize(("architecture", "major"), TARGETS)
 @pytest.mark.parametrize("tuned", first_of_each_family(), ids=str)
 def test_each_architecture_and_cuda_12(tuned, architecture, major):
-    for entry in launches(tuned):
+    for entry in launches(tuned, architecture):
         check(entry, architecture, major)
 
 
 @pytest.mark.parametrize("dtype", TYPES, ids=str)
 def test_every_type_compiles_with_64_bit_offsets(monkeypatch, dtype):
-    monkeypatch.setattr(launch, "_LARGEST_32_BIT_SPAN", 0)
+    monkeypatch.setattr(job, "_LARGEST_32_BIT_SPAN", 0)
 
     def call(x):
         return gpufilt.correlate(x, np.eye(2), dtype=dtype), gpufilt.median(x, 3, nan_policy="omit")

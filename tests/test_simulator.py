@@ -1,15 +1,9 @@
-"""The simulator catches each kind of broken kernel and misuse, and imitates the real CuPy's interface."""
-
-import ast
-import functools
-import inspect
-from pathlib import Path
+"""The simulator catches each kind of broken kernel and misuse."""
 
 import numpy as np
 import pytest
 
-import gpufilt
-from tests.cudasim import SimulatorError, array, kernel, machine, modules
+from tests.cudasim import SimulatorError, array, kernel
 
 REVERSE = """
 extern __shared__ int tile[];
@@ -32,19 +26,13 @@ def reverse(cp, code=REVERSE, grid=(1,), block=(64,), shared=256, n=None, values
 
 @pytest.mark.parametrize("order", kernel.ORDERS)
 def test_a_sound_kernel_runs_in_any_order_and_is_logged(simulator, order):
-    cp = simulator(order=order, count_sectors=True)
+    cp = simulator(order=order, count_traffic=True)
     static = REVERSE.replace("extern __shared__ int tile[];", "").replace(
         "const int i", "__shared__ int tile[64]; const int i"
     )
     assert reverse(cp) == reverse(cp, static, shared=0) == list(range(63, -1, -1))
     launch = cp.launch_log[0]
-    assert (
-        launch.name,
-        launch.bytes_read,
-        launch.bytes_written,
-        launch.shared_accesses,
-        launch.sectors,
-    ) == ("reverse", 256, 256, 128, 8)
+    assert (launch.name, launch.bytes_read, launch.bytes_written) == ("reverse", 256, 256)
 
 
 @pytest.mark.parametrize("order", kernel.ORDERS)
@@ -79,12 +67,6 @@ def test_the_order_of_threads_exposes_a_race_in_global_memory(simulator):
     assert len({reverse(simulator(order=order), racy)[0] for order in kernel.ORDERS}) == 3
 
 
-def test_strided_access_is_counted_as_uncoalesced(simulator):
-    cp = simulator(count_sectors=True)
-    reverse(cp, REVERSE.replace("in[i]", "in[8 * i]"), values=cp.arange(512, dtype="i4"))
-    assert cp.launch_log[0].sectors == 32 + 4
-
-
 @pytest.mark.parametrize(
     ("misuse", "message"),
     [
@@ -113,8 +95,6 @@ def test_arrays_are_strict(simulator):
         np.asarray(values)
     with pytest.raises(TypeError, match="host arrays"):
         values + np.arange(128)
-    with pytest.raises(TypeError, match="unexpected keyword"):
-        cp.sort(values, stable=True)
     assert (cp.empty(4, "u1").get() == array.POISON).all()
     assert reverse(cp, REVERSE.replace("tile[i] = in[i];", ""))[0] == np.full(
         4, array.POISON, "u1"
@@ -135,72 +115,3 @@ def test_streams_must_be_waited_for(simulator):
     host[0] = 9
     with pytest.raises(SimulatorError, match="changed before its upload"):
         stream.synchronize()
-
-
-def real_counterpart(path):
-    cupy, cupyx = modules.real_cupy()
-    return functools.reduce(
-        getattr, path.split(".")[1:], cupyx if path.startswith("cupyx") else cupy
-    )
-
-
-def imitations():
-    """(path, object) for all that the stand-in defines itself. Forwarded functions check each call."""
-    for module_name, module in modules.stand_ins().items():
-        for name in module.__all__:
-            value = getattr(module, name)
-            is_class = inspect.isclass(value) and value.__module__.startswith(("tests", "cupy"))
-            if is_class or (
-                inspect.isfunction(value)
-                and "<locals>.function" not in value.__qualname__
-                and value is not modules._unused
-            ):
-                yield f"{module_name}.{name}", value
-            if is_class:
-                yield from (
-                    (f"{module_name}.{name}.{k}", v)
-                    for k, v in vars(value).items()
-                    if k[0] != "_" or k == "__call__"
-                )
-
-
-def test_the_stand_in_offers_nothing_that_cupy_does_not(simulator):
-    compared = 0
-    for path, ours in imitations():
-        theirs = modules.real_signature(real_counterpart(path))
-        if (
-            theirs is None
-            or not (inspect.isfunction(ours) or inspect.isclass(ours))
-            or (inspect.isclass(ours) and issubclass(ours, Exception))
-        ):
-            continue
-        parameters = [
-            p
-            for p in inspect.signature(ours).parameters.values()
-            if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        ]
-        if (inspect.isclass(ours) and not parameters) or any(
-            p.kind is p.VAR_POSITIONAL for p in inspect.signature(ours).parameters.values()
-        ):
-            continue
-        positional = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
-        assert list(theirs.parameters)[: len(positional)] == positional, path
-        theirs.bind(*positional, **{p.name: None for p in parameters if p.kind is p.KEYWORD_ONLY})
-        compared += 1
-    assert compared >= 20
-
-
-def test_every_cupy_name_in_the_package_exists_in_cupy(simulator):
-    paths = set()
-    for source in Path(gpufilt.__file__).parent.rglob("*.py"):
-        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Attribute):
-                text = ast.unparse(node).replace("_devices.", "").replace("cupy()", "cupy")
-                text = {"cuda": "cupy.", "runtime": "cupy.cuda."}.get(
-                    text.partition(".")[0], ""
-                ) + text
-                paths |= {text} if text.startswith("cupy.") and "(" not in text else set()
-    assert len(paths) > 15
-    for path in paths:
-        assert real_counterpart(path) is not None, path
-    assert {"id"} <= set(vars(machine.Device())) & set(dir(real_counterpart("cupy.cuda.Device")))

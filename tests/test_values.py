@@ -35,6 +35,15 @@ def test_the_largest_float32_does_not_overflow_on_the_way(gf):
         np.testing.assert_allclose(result, image, rtol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(9, 12), (5, 6, 8)], ids=str)
+def test_huge_values_cancel_before_they_overflow(gf, shape):
+    flat = np.full(shape, 3e38, "f4")
+    for result in [gf.sharpen(flat), gf.unsharp_mask(flat, 1), gf.unsharp_mask(flat, 7, amount=3)]:
+        np.testing.assert_allclose(result, flat, rtol=1e-4)
+    for result in [gf.laplacian(flat), gf.sobel(flat, -1), gf.gradient_magnitude(flat)]:
+        assert_accurate(result, np.zeros(shape), 32 * 3e38)
+
+
 @pytest.mark.parametrize("scale", [1e30, 1e-30])
 def test_a_magnitude_neither_overflows_nor_underflows(gf, rng, scale):
     image = (rng.random((9, 11)) * scale).astype("f4")

@@ -11,6 +11,7 @@ from gpufilt._base.typing import Array, DType, Namespace
 
 BOOL = np.dtype(np.bool_)
 UINT8 = np.dtype(np.uint8)
+INT16 = np.dtype(np.int16)
 INT32 = np.dtype(np.int32)
 INT64 = np.dtype(np.int64)
 FLOAT16 = np.dtype(np.float16)

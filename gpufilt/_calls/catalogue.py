@@ -131,7 +131,7 @@ def public_filter(
             )
         known = frozenset(parameter.name for parameter in parameters)
 
-        formula = Formula(function, pictures, defaults)
+        formula = Formula(function, pictures, defaults, takes_weights="weights" in known)
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._base import host
 from gpufilt._base.arrays import is_cupy
 from gpufilt._base.caches import Cache
 from gpufilt._base.typing import Array, Shape
-from gpufilt._calls import destination, execution, shortcuts
-from gpufilt._devices import on_device_of
+from gpufilt._calls import destination, execution, inputs, shortcuts
+from gpufilt._devices import cupy_view, on_device_of
 from gpufilt._engines import selection
 from gpufilt._engines.base import Plan
 from gpufilt._engines.checked import plan_of
@@ -98,13 +99,21 @@ def _copied(result: Any) -> Any:
 
 
 class Formula:
-    """`images` names the function's first parameters, which it takes as values, as it does a `mask`."""
+    """`images` names the function's first parameters, which it takes as values, as it does a `mask`.
+
+    If it `takes_weights` next, it may ask the trace for them as `resident`.
+    """
 
     def __init__(
-        self, function: Callable[..., Any], images: Sequence[str], defaults: Mapping[str, Any]
+        self,
+        function: Callable[..., Any],
+        images: Sequence[str],
+        defaults: Mapping[str, Any],
+        *,
+        takes_weights: bool = False,
     ) -> None:
         self._function, self._images, self._defaults = function, images, defaults
-        self.number = next(_numbers)
+        self.number, self._takes_weights = next(_numbers), takes_weights
 
     def __call__(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
@@ -119,23 +128,49 @@ class Formula:
                 if out is not None:
                     raise TypeError("out= and output= cannot be traced: use the filter's result")
                 return self._within_trace(args, kwargs)
-        key, count, arrays = None, len(self._images), list[Array]()
-        if found := _layouts(args[:count]):
-            (arrays, layouts), forced = found, selection.forced_engine()
+        if self._takes_weights and len(args) == 1 and "weights" in kwargs:
+            args, kwargs = (
+                (*args, kwargs["weights"]),
+                {k: v for k, v in kwargs.items() if k != "weights"},
+            )
+        key, count, arrays, forced = (
+            None,
+            len(self._images),
+            list[Array](),
+            selection.forced_engine(),
+        )
+        found, is_for_gpus = _layouts(args[:count]), forced in (None, "cuda")
+        if (
+            found
+            and self._takes_weights
+            and is_for_gpus
+            and is_cupy(args[0])
+            and (both := _layouts(args[:2]))
+        ):
+            found, count = both, 2
+        if found:
+            arrays, layouts = found
             # An array that has to travel to the forced engine has no plan of its own.
             if forced != ("cuda" if type(arrays[0]) is np.ndarray else "cpu"):
                 key = _key((self, forced, layouts), args[count:], kwargs)
+        elif (
+            is_for_gpus
+            and args
+            and inputs.is_foreign_cuda(args[0])
+            and (out is None or inputs.is_foreign_cuda(out))
+        ):
+            return self._on_views(args, kwargs, out, call)
         if (planned := _planned.get(key)) is None:
             results, container = self._first_call(key, arrays, args, kwargs, out)
         else:
             if out is not None:
                 destination.check_shape(out, planned.shape)
-            inputs = [arrays[place] for place in planned.inputs]
-            results, container = execution.run(planned.plan, inputs, out), planned.container
-            made = shortcuts.Call(*call)
-            is_direct = results[0] is made.out or (out is None and type(made.out) is not np.ndarray)
-            if is_direct and len(arrays) == 1:
-                shortcuts.add(made, planned.plan, container)
+            given = [arrays[place] for place in planned.inputs]
+            results, container = execution.run(planned.plan, given, out), planned.container
+            if len(arrays) == 1 and type(arrays[0]) is np.ndarray:
+                made = shortcuts.Call(*call)
+                if results[0] is made.out or (out is None and type(made.out) is not np.ndarray):
+                    shortcuts.add(made, planned.plan, container)
         if container:
             return container(results)
         if out is None or results[0] is out:
@@ -143,6 +178,23 @@ class Formula:
         with on_device_of(out):
             out[...] = results[0]
         return out
+
+    def _on_views(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
+    ) -> Any:
+        """Another library's CUDA arrays take the plans of CuPy's views of them."""
+        count = len(self._images) + self._takes_weights
+        host.checked_array(self._images[0], args[0])
+        views = [cupy_view(each) if inputs.is_foreign_cuda(each) else each for each in args[:count]]
+        result = self(
+            (*views, *args[count:]), kwargs, None if out is None else cupy_view(out), call
+        )
+        # Even for `out`, since this is what makes the library's stream wait.
+        restore = inputs.restorer(args[0])
+        result = (
+            type(result)(map(restore, result)) if type(result) in (list, tuple) else restore(result)
+        )
+        return result if out is None else out
 
     def _built(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
@@ -156,19 +208,22 @@ class Formula:
         kwargs: Mapping[str, Any],
         out: Array,
     ) -> tuple[list[Array], type | None]:
-        with Trace() as trace:
+        with Trace(arrays[1:] if self._takes_weights else ()) as trace:
             result = self._built(args, kwargs)
         container = None if isinstance(result, Value) else type(result)
         graph = Graph([value.node for value in (result if container else [result])])
         if out is not None:
             destination.check_shape(out, result.shape)
         places = {id(array): place for place, array in enumerate(arrays)}
-        inputs = [places.get(id(array), -1) for array in trace.arrays]
-        if not (key and trace.is_repeatable and trace.uses == len(arrays) and -1 not in inputs):
+        used = [places.get(id(array), -1) for array in trace.arrays]
+        takes_all = {*used} == {*places.values()} and (
+            self._takes_weights or trace.uses == len(arrays)
+        )
+        if not (key and trace.is_repeatable and takes_all):
             return execution.compute(graph, trace.arrays, trace.names, out), container
         plan = plan_of(selection.engine_of(arrays[0]), graph)
         if execution.is_worth_keeping(graph):
-            _planned.put(key, _Planned(plan, inputs, graph.outputs[0].shape, container))
+            _planned.put(key, _Planned(plan, used, graph.outputs[0].shape, container))
         return execution.run(plan, trace.arrays, out), container
 
     def _with_constants(

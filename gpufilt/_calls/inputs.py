@@ -26,6 +26,24 @@ def shared_view(array: Array) -> Array | None:
     return None
 
 
+def is_foreign_cuda(array: Array) -> bool:
+    """Whether this is another library's array, of which CuPy can have a view."""
+    is_foreign = arrays.is_standard(array) and not arrays.is_cupy(array)
+    return is_foreign and _devices.dlpack_kind(array) == "cuda" and _devices.cuda_available()
+
+
+def restorer(like: Array) -> Restore:
+    """The way from a CuPy array to another library's."""
+    xp = arrays.namespace(like)
+
+    def from_cupy(result: Array) -> Array:
+        # CuPy orders the consumer's stream after the current stream of the current device.
+        with result.device:
+            return xp.from_dlpack(result)
+
+    return from_cupy
+
+
 def adopt(name: str, array: Array) -> tuple[Array, Restore]:
     """For a checked array: the one to compute on, and the way from a result back to its library."""
     forced = selection.forced_engine()
@@ -69,13 +87,6 @@ def _adopt_foreign(name: str, image: Array, forced: str | None) -> tuple[Array, 
                 RuntimeWarning,
             )
         return image, _unchanged
-    xp = arrays.namespace(image)
     if isinstance(view, np.ndarray):
-        return view, lambda result: xp.asarray(result, device=device(image))
-
-    def from_cupy(result: Array) -> Array:
-        # CuPy orders the consumer's stream after the current stream of the current device.
-        with result.device:
-            return xp.from_dlpack(result)
-
-    return view, from_cupy
+        return view, lambda result: arrays.namespace(image).asarray(result, device=device(image))
+    return view, restorer(image)

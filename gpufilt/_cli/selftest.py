@@ -40,6 +40,10 @@ class Check(NamedTuple):
     axes: Shape
     options: dict[str, Any]
 
+    @property
+    def is_exact(self) -> bool:
+        return self.name in _EXACT
+
     def image(self) -> Array:
         # Whole numbers, so that ties fall the same way in every type and engine.
         return np.random.default_rng(0).integers(0, 256, self.shape).astype(self.dtype)
@@ -55,7 +59,7 @@ class Check(NamedTuple):
         return f"{self.name} on {self.dtype} {self.shape}, axes {self.axes}{options}"
 
 
-def _checks() -> Iterator[Check]:
+def checks() -> Iterator[Check]:
     """Every filter, and then the sizes that reach each kernel."""
     for name in CATALOGUE:
         yield Check(name, "uint8", (37, 75, 3), (0, 1), {})
@@ -70,6 +74,10 @@ def _checks() -> Iterator[Check]:
     modes = itertools.cycle(["mirror", "wrap", "constant", "shrink", "nearest"])
     for (name, options), dtype in itertools.product(windows, ("uint8", "uint16", "float64")):
         yield Check(name, dtype, (45, 70), (0, 1), options | {"mode": next(modes)})
+    # Rows of whole packs, and windows for the kernels that take any length.
+    for name, options in [("gaussian", {}), ("median", {}), ("mean", {"size": (259, 131)})]:
+        yield Check(name, "uint8", (80, 260), (0, 1), options)
+    yield Check("correlate", "float32", (80, 260), (0, 1), {"weights": np.tri(47) / 1128})
     for name in ("gaussian", "median", "correlate"):
         yield Check(name, "float32", (9, 20, 35), (0, 1, 2), {})
 
@@ -81,16 +89,14 @@ def main(options: argparse.Namespace) -> int:
     print("\n".join(info.description()), end="\n\n", flush=True)
     devices = {"cpu": "cpu"} if not selection.obstacle("cpu") else {}
     devices |= {f"cuda:{gpu}": "cuda" for gpu in _devices.gpus_for("auto")}
-    checks, failures = (
-        [check for check in _checks() if check.name in names],
-        dict.fromkeys(devices, 0),
-    )
-    for check in checks if devices else ():
+    chosen = [check for check in checks() if check.name in names]
+    failures = dict.fromkeys(devices, 0)
+    for check in chosen if devices else ():
         expected = check.run("portable", "cpu")
         for device, engine in devices.items():
             try:
                 fault = disagreement(
-                    check.run(engine, device), expected, check.image(), exact=check.name in _EXACT
+                    check.run(engine, device), expected, check.image(), exact=check.is_exact
                 )
             except Exception as error:
                 fault = f"{type(error).__name__}: {error}"
@@ -98,7 +104,7 @@ def main(options: argparse.Namespace) -> int:
                 failures[device] += 1
                 print(f"FAILED on {device}: {check}: {fault}", flush=True)
     for device, failed in failures.items():
-        print(f"{device}: {len(checks) - failed} passed, {failed} failed")
+        print(f"{device}: {len(chosen) - failed} passed, {failed} failed")
     if not devices:
         print("Only the portable engine is here, so there is nothing to compare it with.")
     return usage.SOME_FAILED if any(failures.values()) else usage.DONE

@@ -35,6 +35,10 @@ class Engine(ABC):
         """Whether it has a kernel for this `Extreme` with a channel axis."""
         return False
 
+    def truncates(self, node: Node) -> bool:
+        """Whether it has a kernel for this primitive, which is `truncated`."""
+        return False
+
     @abstractmethod
     def plan(self, graph: Graph) -> Plan:
         """For a graph that `lowering.simplified` gave, which has no empty output."""

@@ -35,7 +35,9 @@ def folded(op: p.Stencil, shape: Shape) -> p.Stencil:
         return op._replace(window=window._replace(size=tuple(size), before=tuple(before)))
     if isinstance(op, p.BoxMean):
         masks = tuple(np.full(n, 1 / n) if n > 1 else None for n in size)
-        op = p.Separable(window, (p.Term(masks),), offset=op.offset, precise=True)
+        op = p.Separable(
+            window, (p.Term(masks),), offset=op.offset, precise=True, truncated=op.truncated
+        )
     if not isinstance(op, p.Separable):
         return op
     terms = []

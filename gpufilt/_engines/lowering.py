@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
@@ -38,9 +39,21 @@ def _dense_inside(op: p.Dense, image: Value, dtype: DType) -> Value:
     return ops.convert(total / share + op.offset if op.offset else total / share, dtype)
 
 
+def _truncated(engine: Engine, node: Node) -> Node:
+    op: Any = node.op
+    image, *weights = map(Value, node.operands)
+    op = op if weights else folding.folded(op, image.shape)
+    if engine.truncates(whole := ops.apply(op, image, node.dtype, *weights).node):
+        return whole
+    sums = ops.apply(op._replace(truncated=False), image, dtypes.FLOAT64, *weights)
+    return ops.truncated(sums, node.dtype).node
+
+
 def _simplified(engine: Engine, node: Node) -> Node:
     if isinstance(node.op, nodes.Guard):
         return node.operands[0]
+    if getattr(node.op, "truncated", False):
+        return _truncated(engine, node)
     if not isinstance(node.op, p.Stencil):
         return node
     if isinstance(node.op, p.Extreme) and node.op.channel is not None:

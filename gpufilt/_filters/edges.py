@@ -168,11 +168,17 @@ def compass(
     window = request.window((3, 3))
     ring = taps.outer([taps.derivative(order, 3, operator) for order in (0, 1)])[_RING]
 
+    is_short = request.dtype.itemsize == 1 and window.cval in range(
+        256
+    )  # Exact, in half the memory.
+
     def response(turns: int) -> Value:
         mask = np.zeros((3, 3))
         mask[_RING] = np.roll(ring, turns)
         op = Dense(window, request.placed("the mask", mask))
-        size: Value = abs(ops.apply(op, request.image, request.working_dtype))
+        size: Value = abs(
+            ops.apply(op, request.image, dtypes.INT16 if is_short else request.working_dtype)
+        )
         return size
 
     best = response(0)

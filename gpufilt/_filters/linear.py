@@ -10,8 +10,9 @@ from gpufilt._base.typing import Array, Weights, Windowed
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import taps
-from gpufilt._graph.primitives import Dense, Separable, Window
-from gpufilt._graph.values import Value
+from gpufilt._graph import ops
+from gpufilt._graph.primitives import Correlation, Dense, Separable, Window
+from gpufilt._graph.values import Value, current_trace
 
 _MODES = (*borders.MODES, "full")
 # How far, as a share of their absolute sum, weights may be from rank one and count as such.
@@ -30,14 +31,53 @@ def _scale_and_offset(scale: float, offset: float) -> tuple[float, float]:
     return checks.real("scale", scale), checks.real("offset", offset)
 
 
+def _final_window(request: Request, window: Window, flip: bool) -> Window:
+    window = window.mirrored() if flip else window
+    if request.mode != "full":
+        return window
+    request.extend_with_zeros([size - 1 for size in window.size])
+    request.mode = "valid"
+    return window._replace(mode="nearest")
+
+
 def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Value:
     if request.mode == "shrink" and any((mask < 0).any() for mask in weights):
         raise ValueError("mode='shrink' needs weights that are not negative")
-    window: Window = op.window.mirrored() if flip else op.window
-    if request.mode == "full":
-        request.extend_with_zeros([size - 1 for size in window.size])
-        request.mode, window = "valid", window._replace(mode="nearest")
-    return request.run(op._replace(window=window), dtypes.signed(request.dtype))
+    op = op._replace(window=_final_window(request, op.window, flip))
+    return request.run(op, dtypes.signed(request.dtype))
+
+
+def _resident(request: Request, weights: Any, flip: bool, scale: float = 1) -> Value | None:
+    """Weights that stay on their GPU, unless the result depends on what they add up to."""
+    kept = None if request.mode == "shrink" else current_trace().resident("weights", weights)
+    if kept is None:
+        return None
+    kept = ops.flipped(kept) if flip else kept
+    return kept if scale == 1 else kept.astype(dtypes.FLOAT64) * scale
+
+
+def _resident_dense(request: Request, weights: Value, offset: float, flip: bool) -> Value:
+    window = _final_window(request, request.window(weights.shape), flip)
+    turned = ops.permute(weights, tuple(np.argsort(request.axes).tolist()))
+    placed = ops.insert_axes(turned, tuple(set(range(request.ndim)) - set(request.axes)))
+    default = dtypes.signed(request.dtype)
+    sums = ops.apply(
+        Correlation(window, offset), request.image, request.result_dtype(default), placed
+    )
+    return request.finish(sums, default, window)
+
+
+def _resident_lines(request: Request, masks: Sequence[Any], offset: float, flip: bool) -> Value:
+    window = _final_window(request, request.window([len(mask) for mask in masks]), flip)
+    sums, default = request.image, dtypes.signed(request.dtype)
+    for axis, mask in zip(request.axes, masks, strict=True):
+        is_last = axis == request.axes[-1]
+        op = Correlation(window.restricted((axis,)), offset if is_last else 0.0, skip_zeros=False)
+        placed = ops.insert_axes(mask, tuple(a for a in range(request.ndim) if a != axis))
+        sums = ops.apply(
+            op, sums, request.result_dtype(default) if is_last else request.working_dtype, placed
+        )
+    return request.finish(sums, default, window)
 
 
 def _dense(
@@ -48,6 +88,8 @@ def _dense(
     scale, offset = _scale_and_offset(scale, offset)
     mask = np.flip(mask) if flip else mask
     placed = request.placed("weights", mask)
+    if (kept := _resident(request, weights, flip, scale)) is not None:
+        return _resident_dense(request, kept, offset, flip)
     factors = taps.factors(mask, _RANK_ONE_TOLERANCE[request.working_dtype])
     if factors is None:
         return _run(
@@ -74,6 +116,10 @@ def _separable(
             f"{len(request.axes)} filtered axes, not masks of shapes {[m.shape for m in masks]}"
         )
     scale, offset = _scale_and_offset(scale, offset)
+    if not request.cval:  # Past the first axis it would be scaled by that mask's sum.
+        kept = [_resident(request, mask, flip, 1 if i else scale) for i, mask in enumerate(listed)]
+        if kept and all(mask is not None for mask in kept):
+            return _resident_lines(request, kept, offset, flip)
     op = request.separable(
         [m[::-1].copy() if flip else m for m in masks], scale, offset=offset, local_error=False
     )

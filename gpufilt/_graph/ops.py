@@ -16,18 +16,25 @@ from gpufilt._graph.values import Value
 Spans = Sequence[tuple[int, int]]
 
 
-def apply(op: p.Primitive, image: Value, dtype: DType | None = None) -> Value:
+def apply(op: p.Primitive, image: Value, dtype: DType | None = None, *more: Value) -> Value:
     """A primitive's result, in the image's own type unless `dtype` is given."""
     dtype = image.dtype if dtype is None else dtype
-    shape = op.window.output_shape(image.shape) if isinstance(op, p.Stencil) else image.shape
+    shape = image.shape if isinstance(op, p.Planar) else op.window.output_shape(image.shape)
     if 0 in shape:
         return full(shape, 0, dtype)
-    return Value(nodes.node(op, [image.node], shape, dtype))
+    return Value(nodes.node(op, [image.node, *(each.node for each in more)], shape, dtype))
 
 
 def convert(values: Value, dtype: DType) -> Value:
     """In another type, rounded and saturated."""
     return Value(conversions.convert(values.node, dtype))
+
+
+def truncated(values: Value, dtype: DType) -> Value:
+    """Floats as C makes them integers or bools: toward zero, but for `NUDGE`, and wrapping round."""
+    if values.dtype == dtypes.FLOAT64:  # Narrower floats are never that close.
+        values = values + copysign(p.NUDGE, values)
+    return values.astype(np.uint64 if dtype.itemsize == 8 else np.int64).astype(dtype)
 
 
 def where(condition: Any, a: Any, b: Any) -> Value:
@@ -160,6 +167,11 @@ def subsample(values: Value, steps: Shape) -> Value:
     """Every nth pixel along each axis, from the first."""
     maps = [AxisMap(axis, 0, step) for axis, step in enumerate(steps)]
     return remap(values, maps, [-(-n // step) for n, step in zip(values.shape, steps, strict=True)])
+
+
+def flipped(values: Value) -> Value:
+    """Reversed along every axis."""
+    return remap(values, [AxisMap(a, n - 1, -1) for a, n in enumerate(values.shape)], values.shape)
 
 
 def permute(values: Value, order: Shape) -> Value:

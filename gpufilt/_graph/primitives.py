@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from gpufilt._base.typing import Footprint, Shape, Weights
 
+# A sum this close to a whole number is truncated to that number, so that flat regions stay flat.
+NUDGE = 1e-9
+
 
 class Window(NamedTuple):
     """Output i sees `size` inputs from i * step - before on; `valid` starts at i instead."""
@@ -89,7 +92,19 @@ class Separable(NamedTuple):
     offset: float = 0.0
     skip_zeros: bool = False  # Zero weights are no part of the window, and pass no NaN on.
     precise: bool = False  # Compute in float64 whatever the types.
-    local_error: bool = True  # As in `Dense`.
+    local_error: bool = True  # As in `Dense`, and so is `truncated`.
+    truncated: bool = False
+
+    @property
+    def is_one_mask(self) -> bool:
+        """Whether it is one mask along one axis, and no more."""
+        return len(self.window.axes) == len(self.terms) == 1 and not (self.magnitude or self.keep)
+
+    @property
+    def mask(self) -> Weights:
+        """That one mask, with its scale."""
+        (term,) = self.terms
+        return next(mask for mask in term.masks if mask is not None) * term.scale
 
 
 class Dense(NamedTuple):
@@ -99,6 +114,20 @@ class Dense(NamedTuple):
     weights: Weights
     offset: float = 0.0
     local_error: bool = False  # Rounding may come from the window's own values alone.
+    truncated: bool = False  # An integer result is `ops.truncated` of the float64 one.
+
+
+class Correlation(NamedTuple):
+    """A `Dense` whose weights are a second operand, so that they can stay on a GPU.
+
+    The cuda engine alone is given one, and never in mode `shrink`.
+    """
+
+    window: Window
+    offset: float = 0.0
+    local_error: bool = False
+    truncated: bool = False
+    skip_zeros: bool = True
 
 
 class BoxMean(NamedTuple):
@@ -107,6 +136,7 @@ class BoxMean(NamedTuple):
     window: Window
     offset: float = 0.0
     precise: bool = False
+    truncated: bool = False
 
 
 class Extreme(NamedTuple):
@@ -210,7 +240,7 @@ NEIGHBOURS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 
 
 Stencil: TypeAlias = Separable | Dense | BoxMean | Extreme | Rank | PixelRank
 Planar: TypeAlias = Ridges | Hysteresis | Thin  # These see the whole of their last two axes.
-Primitive: TypeAlias = Stencil | Planar
+Primitive: TypeAlias = Stencil | Planar | Correlation
 
 
 def element_count(op: Extreme | Rank | PixelRank) -> int:

@@ -1,6 +1,7 @@
 """What filters and fused functions compute with: arrays that only remember what is done to them."""
 
 import math
+from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
@@ -125,7 +126,8 @@ _current: ContextVar["Trace | None"] = ContextVar("gpufilt_trace", default=None)
 class Trace:
     """Within its block, each array that meets a value or a filter becomes an input of the graph."""
 
-    def __init__(self) -> None:
+    def __init__(self, residents: Sequence[Array] = ()) -> None:
+        self._residents = residents
         self.arrays: list[Array] = []
         self.names: list[str] = []
         self.identity = object()  # For its values, which must not keep its arrays alive.
@@ -153,6 +155,11 @@ class Trace:
             self.arrays.append(array)
             self.names.append(name)
         return Value(self._known[id(given)][1])
+
+    def resident(self, name: str, weights: Any) -> Value | None:
+        """The value for weights that may stay on their GPU, and None for any others."""
+        is_resident = any(weights is array for array in self._residents)
+        return self.input(name, weights) if is_resident else None
 
     def concrete(self, argument: Any) -> Any:
         """The array itself, for an argument that is one of the inputs and no more."""

@@ -17,8 +17,6 @@ from gpufilt._graph.values import Value, as_value, current_trace
 from gpufilt._ndimage.complex import Complex
 
 Function = TypeVar("Function", bound=Callable[..., Array])
-# A sum this close to a whole number counts as that number, so that flat regions stay flat.
-NUDGE = 1e-9
 
 
 class Buffer(NamedTuple):
@@ -42,9 +40,7 @@ def c_cast(values: Any, dtype: DType) -> Any:
             return Complex(values.real.astype(part), values.imag.astype(part))
         return Complex(values.astype(part), ops.full(values.shape, 0, part))
     if values.dtype.kind == "f" and dtype.kind in "biu":
-        values = values.astype(np.float64)
-        values = values + np.copysign(NUDGE, values)
-        values = values.astype(np.uint64 if dtype.itemsize == 8 else np.int64)
+        return ops.truncated(values, dtype)
     return values.astype(dtype)
 
 
@@ -80,7 +76,8 @@ def _assembled(real: Array, imag: Array, output: Array) -> Array:
 
 def entry_point(function: Function) -> Function:
     """Gives a function its `input` as a `Value` or a `Complex`, and computes what it returns."""
-    position = [*inspect.signature(function).parameters].index("output") - 1
+    parameters = [*inspect.signature(function).parameters]
+    position = parameters.index("output") - 1
 
     def build(input: Any, *args: Any, **kwargs: Any) -> Any:
         is_complex = input.dtype.kind == "c"
@@ -91,7 +88,7 @@ def entry_point(function: Function) -> Function:
         result = function(Complex(*parts) if is_complex else parts[0], *args, **kwargs)
         return (result.real, result.imag) if isinstance(result, Complex) else result
 
-    formula = Formula(build, ["input"], {})
+    formula = Formula(build, ["input"], {}, takes_weights="weights" in parameters)
 
     @functools.wraps(function)
     def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:

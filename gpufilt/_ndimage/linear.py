@@ -13,11 +13,13 @@ from gpufilt._base.typing import Array, DType
 from gpufilt._devices import to_numpy
 from gpufilt._filters import taps
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import BoxMean, Dense, Separable, Term
-from gpufilt._graph.values import Value
+from gpufilt._graph.primitives import NUDGE, BoxMean, Correlation, Dense, Separable, Term
+from gpufilt._graph.values import Value, current_trace
 from gpufilt._ndimage import conventions as rules
-from gpufilt._ndimage.calling import NUDGE, c_cast, entry_point, output_type
+from gpufilt._ndimage.calling import c_cast, entry_point, output_type
 from gpufilt._ndimage.complex import Complex
+
+_EXACT_IN_FLOAT32 = 2**24
 
 
 class _Pass(NamedTuple):
@@ -63,16 +65,29 @@ def _by_parts(
     return Complex(*(sum(rest, first) for first, *rest in terms))
 
 
-def _computed(op: Any, input: Value, dtype: DType) -> Array:
+def _largest_whole_sum(masks: Sequence[Any], source: DType, cval: float) -> float:
+    """Through these masks in turn; infinite unless every sum is a whole number."""
+    is_whole = all(isinstance(mask, np.ndarray) and not (mask % 1).any() for mask in masks)
+    if source.kind == "f" or cval % 1 != 0 or not is_whole:
+        return math.inf
+    gain = math.prod(max(float(np.abs(mask, dtype=float).sum()), 1) for mask in masks)
+    return gain * max(abs(float(value)) for value in (*dtypes.extremes(source), cval))
+
+
+def _computed(op: Any, input: Value, dtype: DType, largest: float, *weights: Value) -> Array:
+    """`largest` is what `_largest_whole_sum` says of the primitive."""
     if input.ndim == 0:
         single = op._replace(window=op.window.single(1))
-        return ops.squeeze(_computed(single, ops.insert_axes(input, (0,)), dtype), 0)
-    return c_cast(
-        ops.apply(
-            op, input, dtypes.checked("output", dtype) if dtype.kind == "f" else dtypes.FLOAT64
-        ),
-        dtype,
-    )
+        return ops.squeeze(_computed(single, ops.insert_axes(input, (0,)), dtype, largest), 0)
+    if dtype.kind == "f":
+        return ops.apply(op, input, dtypes.checked("output", dtype), *weights)
+    if largest < 2**15:
+        return ops.apply(op, input, dtypes.INT16).astype(dtype)
+    if largest < _EXACT_IN_FLOAT32:
+        return ops.apply(op, input, dtypes.FLOAT32).astype(dtypes.INT32).astype(dtype)
+    if dtype.kind in "iu":
+        return ops.apply(op._replace(truncated=True), input, dtype, *weights)
+    return c_cast(ops.apply(op, input, dtypes.FLOAT64, *weights), dtype)
 
 
 def _together(input: Array, passes: Sequence[_Pass], cval: float, dtype: DType) -> Array:
@@ -89,16 +104,17 @@ def _together(input: Array, passes: Sequence[_Pass], cval: float, dtype: DType) 
             window,
             (Term(tuple(masks[a] if n > 1 else None for a, n in enumerate(window.size)), scale),),
         )
+    largest = _largest_whole_sum([each.weights for each in passes], input.dtype, window.cval)
     stays_in_range = (
         input.dtype == dtype and dtype.kind == "u" and 0 <= window.cval <= dtypes.white(dtype)
     )
     if not (stays_in_range and dtype.itemsize <= 2 and all(each.is_average for each in passes)):
-        return _computed(op, input, dtype)
+        return _computed(op, input, dtype, largest)
     # Rounding from half a unit lower truncates, and needs no float image in between.
     if isinstance(op, BoxMean) and window.cval % 1 == 0 and sizes[0] * dtypes.white(dtype) < 2**20:
         return ops.apply(op._replace(offset=0.5 / sizes[0] - 0.5), input, dtype)
     if isinstance(op, BoxMean):
-        return _computed(op, input, dtype)
+        return _computed(op, input, dtype, largest)
     return ops.apply(op._replace(offset=NUDGE - 0.5, precise=True), input, dtype)
 
 
@@ -110,7 +126,10 @@ def _in_passes(input: Array, passes: Sequence[_Pass], cval: Any, dtype: DType) -
         fill_is_kept = (
             "constant" not in modes or fill == 0 or all(each.is_average for each in passes)
         )
-        if part.kind == "f" and len(modes) == 1 and fill_is_kept:
+        # Whole sums wrap round to the same result whether that happens once or after each axis.
+        largest = _largest_whole_sum([each.weights for each in passes], values.dtype, 0)
+        is_whole = part.kind in "iu" and largest < _EXACT_IN_FLOAT32
+        if (part.kind == "f" or is_whole) and len(modes) == 1 and fill_is_kept:
             return _together(values, passes, fill, part)
         return functools.reduce(lambda x, each: _together(x, [each], fill, part), passes, values)
 
@@ -141,6 +160,11 @@ def _weighted(
     return c_cast(_by_parts(real, input, weights, cval, dtype), target)
 
 
+def _resident(input: Array, weights: Any) -> Value | None:
+    is_real = isinstance(input, Value) and input.ndim and not np.iscomplexobj(weights)
+    return current_trace().resident("weights", weights) if is_real else None
+
+
 def _dense(
     input: Array,
     weights: Any,
@@ -161,14 +185,16 @@ def _dense(
             cval=checks.number("cval", fill) if window.mode == "constant" else 0
         )
         # Truncation would turn a transform's rounding into whole units.
+        is_local = dtype.kind != "f"
+        if (kept := _resident(input, weights)) is not None:
+            others = set(range(input.ndim)) - set(rules.checked_axes(axes, input.ndim))
+            kept = ops.insert_axes(ops.flipped(kept) if flip else kept, tuple(others))
+            return _computed(
+                Correlation(filled, local_error=is_local), values, dtype, math.inf, kept
+            )
+        op = Dense(filled, np.array(mask, np.float64, order="C", ndmin=1), local_error=is_local)
         return _computed(
-            Dense(
-                filled,
-                np.array(mask, np.float64, order="C", ndmin=1),
-                local_error=dtype.kind != "f",
-            ),
-            values,
-            dtype,
+            op, values, dtype, _largest_whole_sum([op.weights], values.dtype, filled.cval)
         )
 
     return _weighted(input, placed, output, cval, real)
@@ -191,7 +217,13 @@ def _line(
             )
         shift = -origin - (len(mask) % 2 == 0) if flip else origin
         each = _Pass(rules.checked_axis(axis, input.ndim), mask, rules.checked_mode(mode), shift)
-        return _together(values, [each], fill, dtype)
+        if (kept := _resident(input, weights)) is None:
+            return _together(values, [each], fill, dtype)
+        window = rules.window_of(input.ndim, [each.axis], [len(mask)], [shift], each.mode, fill)
+        others = tuple(a for a in range(input.ndim) if a != each.axis)
+        kept = ops.insert_axes(ops.flipped(kept) if flip else kept, others)
+        op = Correlation(window, local_error=True, skip_zeros=False)
+        return _computed(op, values, dtype, math.inf, kept)
 
     given = to_numpy(weights)
     return _weighted(input, np.flip(given) if flip else given.conj(), output, cval, real)

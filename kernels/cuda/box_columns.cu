@@ -5,7 +5,8 @@
 
 struct Columns {
     Axis axis;
-    Index count, inner, border, segments;
+    Index count, border;
+    Divisor inner, segments;
 };
 
 template <class V> DEVICE void put(Stash* at, V value) {
@@ -18,32 +19,46 @@ template <class S> DEVICE Value get(const S* at) {
     else return *at;
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
+extern "C" __global__ void __launch_bounds__(THREADS, 1024 / THREADS)
     box_columns(SOURCE_PARAMETERS, TARGET_PARAMETERS, Stash* stash, Columns g, Value offset, Fill fill,
                 Prescale prescale) {
     OPEN_SOURCE;
     OPEN_TARGET;
-    const Index job = Index(blockIdx.x) * THREADS + threadIdx.x, line = job / g.inner / g.segments;
+    Index line = Index(blockIdx.x) * THREADS + threadIdx.x;
+    const Index column = g.inner.peel(line), first = g.segments.peel(line) * g.axis.size, stride = g.inner.value;
     if (line >= g.count) return;
-    const Index first = job / g.inner % g.segments * g.axis.size,
-                outputs = lesser(g.axis.size, g.axis.out_length - first);
-    const Index source = line * g.axis.length * g.inner + job % g.inner;
-    const Index target = (line * g.axis.out_length + first) * g.inner + job % g.inner;
-    const auto input = [&](Index k) {
-        const Index i = source_index(first + k - g.axis.before, g.axis.length, g.border);
-        return prescale.lowered(i < 0 ? fill_value(fill) : to_value(in[source + i * g.inner]));
+    const Index size = g.axis.size, outputs = lesser(size, g.axis.out_length - first);
+    const Index source = line * g.axis.length * stride + column,
+                target = (line * g.axis.out_length + first) * stride + column;
+    // Inputs k, k + step and so on.
+    const auto read = [&](Value(&values)[IN_FLIGHT], Index k, int step) {
+        Index rows[IN_FLIGHT];
+        UNROLLED for (int b = 0; b < IN_FLIGHT; ++b) rows[b] =
+            source_index(first + k + b * step - g.axis.before, g.axis.length, g.border);
+        UNROLLED for (int b = 0; b < IN_FLIGHT; ++b) {
+            const Value value = to_value(in[source + greater<Index>(rows[b], 0) * stride]);
+            values[b] = prescale.lowered(FILLS && rows[b] < 0 ? fill_value(fill) : value);
+        }
     };
 
-    const Value last = input(g.axis.size - 1);
-    Value joined = last;
-    for (Index k = g.axis.size - 1; k >= 0; --k) {
-        if (k < g.axis.size - 1) joined = join(input(k), joined);
-        if (k < outputs) put(stash + target + k * g.inner, joined);
+    Value joined = NEUTRAL, values[IN_FLIGHT], suffixes[IN_FLIGHT];
+    ROLLED for (Index k = size - 1; k >= 0; k -= IN_FLIGHT) {
+        read(values, k, -1);
+        UNROLLED for (int b = 0; b < IN_FLIGHT; ++b) {
+            joined = join(values[b], joined);
+            if (k - b >= 0 && k - b < outputs) put(stash + target + (k - b) * stride, joined);
+        }
     }
-    joined = OPERATION == MEAN ? Value(0) : last;
-    for (Index k = 0; k < outputs; ++k) {
-        if (k) joined = join(joined, input(g.axis.size + k - 1));
-        const Value window = join(get(stash + target + k * g.inner), joined);
-        store(out, target + k * g.inner, from_value(finish_box(window, g.axis, g.border, first + k, offset, prescale)));
+    joined = NEUTRAL;
+    ROLLED for (Index k = 0; k < outputs; k += IN_FLIGHT) {
+        read(values, size + k, 1);
+        UNROLLED for (int b = 0; b < IN_FLIGHT; ++b) suffixes[b] =
+            get(stash + target + lesser(k + b, outputs - 1) * stride);
+        UNROLLED for (int b = 0; b < IN_FLIGHT; ++b) {
+            const Value window =
+                finish_box(join(suffixes[b], joined), g.axis, g.border, first + k + b, offset, prescale);
+            if (k + b < outputs) out.take(target + (k + b) * stride, from_value(window));
+            joined = join(joined, values[b]);
+        }
     }
 }

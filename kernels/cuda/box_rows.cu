@@ -10,7 +10,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
     Value* const totals = tile + SPAN * LANES;
     const int size = lines.axis.size, outputs = (SPAN - size + 1) / RUN * RUN;
-    const LineTile mine(lines, outputs);
+    const LineTile mine(lines, blockIdx.x, outputs);
     mine.load(tile, in, 0, outputs + size - 1, fill, prescale);
     __syncthreads();
 
@@ -18,8 +18,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     Value results[RUN];
     if (mine.has_outputs(outputs + size - 1)) {
         results[RUN - 1] = own[(RUN - 1) * LANES];
-#pragma unroll
-        for (int r = RUN - 2; r >= 0; --r) results[r] = join(own[r * LANES], results[r + 1]);
+        UNROLLED for (int r = RUN - 2; r >= 0; --r) results[r] = join(own[r * LANES], results[r + 1]);
         totals[threadIdx.x] = results[0];
     }
     __syncthreads();
@@ -28,13 +27,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         // An extreme may start from a value that all of these windows hold.
         Value rest = OPERATION == MEAN ? Value(0) : results[RUN - 1];
         int next = RUN;
-#pragma unroll 1
-        for (int group = 1; next + RUN <= size; next += RUN, ++group)
-            rest = join(rest, totals[threadIdx.x + group * LANES]);
-#pragma unroll 1
-        for (; next < size; ++next) rest = join(rest, own[next * LANES]);
-#pragma unroll
-        for (int r = 0; r < RUN; ++r) {
+        ROLLED for (int group = 1; next + RUN <= size; next += RUN, ++group) rest =
+            join(rest, totals[threadIdx.x + group * LANES]);
+        ROLLED for (; next < size; ++next) rest = join(rest, own[next * LANES]);
+        UNROLLED for (int r = 0; r < RUN; ++r) {
             if (r) rest = join(rest, own[(size + r - 1) * LANES]);
             results[r] = join(results[r], rest);
         }

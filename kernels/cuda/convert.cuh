@@ -37,6 +37,20 @@ template <class T> DEVICE T to_real(In bits) {
 DEVICE float rounded(float value) { return rintf(value); }
 DEVICE double rounded(double value) { return rint(value); }
 
+// The conversions saturate, and make 0 of NaN.
+template <int LOWEST, int HIGHEST> DEVICE int rounded_within(float value) {
+#ifdef __CUDA_ARCH__
+    unsigned narrow;
+    if (LOWEST == 0 && HIGHEST == 0xff) asm("cvt.rni.u8.f32 %0, %1;" : "=r"(narrow) : "f"(value));
+    if (LOWEST == 0 && HIGHEST == 0xffff) asm("cvt.rni.u16.f32 %0, %1;" : "=r"(narrow) : "f"(value));
+    if (LOWEST == 0) return narrow;
+#endif
+    if (LOWEST == 0) return lesser<unsigned>(__float2uint_rn(value), HIGHEST);
+    return lesser(greater(__float2int_rn(value), LOWEST), HIGHEST);
+}
+
+constexpr Out OUT_HIGHEST = OUT_KIND == SIGNED ? Out(top_bit<Out>() - 1) : Out(~Out(0));
+
 // Rounds to nearest, ties to even, and saturates. NaN becomes 0.
 template <class T> DEVICE Out from_real(T value) {
     if (OUT_KIND == BOOLEAN) return value > T(0.5);
@@ -44,12 +58,24 @@ template <class T> DEVICE Out from_real(T value) {
         return sizeof(Out) == 2   ? Out(narrow_to_half(float(value)))
                : sizeof(Out) == 4 ? Out(__float_as_uint(float(value)))
                                   : Out(__double_as_longlong(value));
-    constexpr Out highest = OUT_KIND == SIGNED ? Out(top_bit<Out>() - 1) : Out(~Out(0));
     constexpr T lowest = OUT_KIND == SIGNED ? -T(top_bit<Out>()) : T(0);
-    if (value >= T(highest)) return highest;
+    if constexpr (sizeof(Out) <= 2 && sizeof(T) == 4) return Out(rounded_within<int(lowest), OUT_HIGHEST>(value));
+    if (value >= T(OUT_HIGHEST)) return OUT_HIGHEST;
     value = rounded(value > lowest ? value : value == value ? lowest : T(0));
     if (sizeof(Out) <= 2) return Out(int(value));
     return OUT_KIND == SIGNED ? Out((long long)value) : Out((unsigned long long)value);
+}
+
+// A fixed-point sum, in units of 1 / DENOMINATOR. If it is TRUNCATED it goes toward zero, but for a
+// last NUDGE, and wraps round. Otherwise its offset holds the half that rounds it, and it saturates.
+template <class T> DEVICE Out from_fixed(T sum) {
+#ifdef DENOMINATOR
+    if (TRUNCATED) return Out((sum + T(sum < 0 ? -NUDGE : NUDGE)) / T(DENOMINATOR));
+    constexpr T lowest = OUT_KIND == SIGNED ? -T(top_bit<Out>()) : 0;
+    sum = lesser(greater(OUT_KIND == SIGNED ? floor_quotient(sum, T(DENOMINATOR)) : sum / T(DENOMINATOR), lowest),
+                 T(OUT_HIGHEST));
+#endif
+    return Out(sum);
 }
 
 template <class Key> DEVICE Key to_key(In bits) {
@@ -73,6 +99,7 @@ template <class V = Value> DEVICE V to_value(In bits) {
 
 template <class V> DEVICE Out from_value(V value) {
     if constexpr (IS_KEY) return Out(from_key(value));
+    else if constexpr (IS_FIXED) return from_fixed(value);
     else return from_real(value);
 }
 
@@ -81,6 +108,12 @@ template <class F> DEVICE Value fill_value(F fill) {
     if constexpr (IS_KEY) return to_value(In(fill));
     else return Value(fill);
 }
+
+// Joining it changes nothing. A compiler may drop the addition of -0.0, but not that of 0.0.
+constexpr Value NEUTRAL = OPERATION == MINIMUM ? Value(-1) : Value(-0.0);
+
+// A pixel in fixed point fits 32 bits, which spares half of the multiplications.
+DEVICE Value product(Value weight, Value pixel) { return weight * (IS_FIXED ? Value(int(pixel)) : pixel); }
 
 DEVICE Value join(Value a, Value b) {
     return OPERATION == MINIMUM ? lesser(a, b) : OPERATION == MAXIMUM ? greater(a, b) : a + b;

@@ -1,32 +1,45 @@
 // Correlation with any weights. The window passes through the tile a piece at a time, and each
 // thread slides down its column. Weights are stored as (plane, x, y).
+//
+// If ESTIMATED, a Fourier transform has given the sums. A NaN or an overflow spoils all of those,
+// and then the block computes its own.
 
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    dense(SOURCE_PARAMETERS, TARGET_PARAMETERS, const Value* __restrict__ weights, Frame frame, int planes,
-          int piece_rows, int piece_pixels, Value offset, Fill fill) {
+    dense(SOURCE_PARAMETERS, TARGET_PARAMETERS, const Value* __restrict__ weights,
+#if ESTIMATED
+          const Value* __restrict__ estimates,
+#endif
+          Frame frame, int planes, int piece_rows, int piece_pixels, Value offset, Fill fill, Prescale prescale,
+          Index first_block) {
     OPEN_SOURCE;
     OPEN_TARGET;
     Value* const values = reinterpret_cast<Value*>(shared_memory);
-    const Tile tile(frame);
-    const int pitch = WIDTH + (piece_pixels - 1) * CHANNELS, size_y = frame.y.size, size_x = frame.x.size;
+    const Tile tile(frame, first_block + blockIdx.x);
+    const int size_y = frame.y.size, size_x = frame.x.size;
     Value totals[RUN] = {};
-    for (int plane = 0; plane < planes; ++plane)
-        for (int dy = 0; dy < size_y; dy += piece_rows)
-            for (int dx = 0; dx < size_x; dx += piece_pixels) {
-                const int rows = lesser(piece_rows, size_y - dy), pixels = lesser(piece_pixels, size_x - dx);
-                __syncthreads();
-                tile.load(values, pitch, in, fill, plane, dy, dx, rows, pixels);
-                __syncthreads();
-                for (int x = 0; x < pixels && tile.has_outputs(); ++x) {
-                    // A sum for each column keeps the rounding error within the stated accuracy.
-                    Value sums[RUN] = {};
-                    add_line(sums, values + tile.corner(pitch) + x * CHANNELS, pitch,
-                             weights + (plane * size_x + dx + x) * size_y + dy, rows);
-#pragma unroll
-                    for (int r = 0; r < RUN; ++r) totals[r] += sums[r];
-                }
-            }
+    bool is_summed = true;
+#if ESTIMATED
+    bool is_spoilt = false;
+    UNROLLED for (int r = 0; r < RUN; ++r) if (tile.has_outputs() && tile.band * RUN + r < tile.height) totals[r] =
+        estimates[tile.out_index(r)];
+    UNROLLED for (int r = 0; r < RUN; ++r) is_spoilt |= totals[r] * 0 != 0;
+    is_summed = __syncthreads_or(is_spoilt);
+    UNROLLED for (int r = 0; r < RUN; ++r) totals[r] = is_summed ? 0 : totals[r];
+#endif
+    ROLLED for (int plane = 0; plane < planes && is_summed; ++plane)
+        ROLLED for (int dy = 0; dy < size_y; dy += piece_rows)
+            ROLLED for (int dx = 0; dx < size_x; dx += piece_pixels) {
+        const Piece piece{plane, dy, dx, lesser(piece_rows, size_y - dy), lesser(piece_pixels, size_x - dx)};
+        __syncthreads();
+        tile.load(values, in, fill, piece, prescale);
+        __syncthreads();
+        if (!tile.has_outputs()) continue;
+        const Value* column = values + tile.corner(piece);
+        const Value* taps = weights + (plane * size_x + dx) * size_y + dy;
+        ROLLED for (int x = 0; x < piece.pixels; ++x, column += CHANNELS, taps += size_y)
+            add_line<PITCH>(totals, column, taps, piece.rows);
+    }
     if (!tile.has_outputs()) return;
-#pragma unroll
-    for (int r = 0; r < RUN; ++r) tile.store(out, r, totals[r] + offset);
+    UNROLLED for (int r = 0; r < RUN; ++r) totals[r] = (is_summed ? prescale.raised(totals[r]) : totals[r]) + offset;
+    tile.store(out, totals);
 }

@@ -78,6 +78,7 @@ template <class To, class T> DEVICE To truncated(T value) {
 // Rounds to nearest, ties to even, and saturates. NaN becomes 0.
 template <class To, class T> DEVICE To saturated(T value) {
     constexpr To highest = To(~0ull >> (64 - 8 * sizeof(To) + IS_SIGNED<To>)), lowest = To(~highest);
+    if constexpr (sizeof(To) <= 2 && sizeof(T) == 4) return To(rounded_within<int(lowest), int(highest)>(value));
     if (value >= T(highest)) return highest;
     return To(rounded(value > T(lowest) ? value : value == value ? T(lowest) : T(0)));
 }
@@ -101,5 +102,3 @@ template <class T> DEVICE In to_bits(T value) {
     else if constexpr (sizeof(T) == 4) return In(__float_as_uint(value));
     else return In(__double_as_longlong(value));
 }
-
-DEVICE Index floor_quotient(Index a, Index b) { return (a < 0 ? a - b + 1 : a) / b; }

@@ -1,44 +1,109 @@
-// A 2-D separable filter in one launch: weighted sums, or the mean or extreme of a small box.
+// A 2-D separable filter in one launch: weighted sums, or the mean or extreme of a box.
 //
-// Down: each thread walks one column of global memory and keeps its partial sums in registers.
-// Across: each warp takes a row of the shared tile, and each lane RUN pixels of one channel. RUN
-// is odd, so lanes fall in different banks. Results pass through the tile for a coalesced store.
+// The block is LANES packs wide, and each of its bands of threads makes ROWS rows.
+// Down: a thread reads its pack of each input row from global memory, and sums in registers. It
+// writes to shared memory only at the end, so that no store stands between its loads.
+// Across: it reads packs of those sums, and stores a pack of results.
 //
-// Needs SIZE_Y, SIZE_X, CHANNELS, TERMS, MAGNITUDE, KEEP, RUN, PIXELS (a multiple of RUN), ROWS,
-// STAGES (a block makes ROWS x STAGES rows), PARKED (between stages the open sums wait in shared
-// memory, since the registers would spill), and the bit sets USED_DOWN(term), USED_ACROSS(term).
+// Needs SIZE_Y, SIZE_X, STEP_Y, STEP_X, TERMS, MAGNITUDE, KEEP, SHRUNK, the bit sets USED_DOWN(term)
+// and USED_ACROSS(term), WIDTH (a tile's results in a row) and SKEW (how far into a pack the first
+// window starts).
 
-constexpr int COLUMNS = (PIXELS + SIZE_X - 1) * CHANNELS;
-constexpr int INPUT_ROWS = ROWS * STAGES + SIZE_Y - 1;
-constexpr int OPEN_SUMS = STAGES > 1 ? ROWS + SIZE_Y - 1 : ROWS;
-
-struct Geometry {
-    Axis y, x;
-    Index border, tiles_y, tiles_x;
-};
+constexpr int COLUMNS = LANES * PACK;
+constexpr int HEIGHT = THREADS / LANES * ROWS;
+constexpr int BAND_INPUTS = (ROWS - 1) * STEP_Y + SIZE_Y;
+constexpr int TILE_INPUTS = (HEIGHT - 1) * STEP_Y + SIZE_Y;
+constexpr int REACH = (SIZE_X - 1) * CHANNELS;
+constexpr bool STARTS_AT_OFFSET = OPERATION == WEIGHTED && !(MAGNITUDE || SHRUNK || Prescale::needed);
+constexpr int MIDDLE_ROWS = sizeof(Value) == 8 ? 2 : 8;  // Read at once.
+constexpr int UNROLLED_ROWS = SHRUNK || SIZE_X * TERMS > 17 ? 1 : SIZE_X* TERMS > 7 ? 2 : 4;
 
 // By value, so that the weights sit in the constant bank and no two streams share them.
 struct Masks {
-    Value down[TERMS][SIZE_Y], across[TERMS][SIZE_X], keep, offset;
+    Value down[TERMS][OPERATION == WEIGHTED ? SIZE_Y : 1], across[TERMS][OPERATION == WEIGHTED ? SIZE_X : 1], keep,
+        offset;
 };
 
 template <int N> DEVICE void feed(Value& sum, int tap, Value value, const Value (&mask)[N], unsigned long long used) {
-    if (OPERATION != WEIGHTED) {
-        sum = tap ? join(sum, value) : value;
-        return;
+    if (OPERATION != WEIGHTED || (IS_FIXED && N == 1)) sum = join(sum, value);
+    else if (used >> tap & 1) sum += product(mask[tap], value);
+}
+
+template <int N> DEVICE Pack<Value, N> neutral_pack() {
+    Pack<Value, N> pack;
+    UNROLLED for (int e = 0; e < N; ++e) pack[e] = NEUTRAL;
+    return pack;
+}
+
+template <int N> DEVICE Pack<Value, N> join(Pack<Value, N> a, Pack<Value, N> b) {
+    UNROLLED for (int e = 0; e < N; ++e) a[e] = join(a[e], b[e]);
+    return a;
+}
+
+// N columns of a band. `read(i)` gives them for its input row i.
+template <int N, class Read> DEVICE void filter_down(Value* columns, const Masks& masks, Read read) {
+    Pack<Value, N> sums[TERMS][ROWS];
+    if constexpr (OPERATION != WEIGHTED && SIZE_Y > ROWS) {
+        // The windows share their middle. Each adds rows before it and after it, and nothing is subtracted.
+        Pack<Value, N> joined = neutral_pack<N>();
+        UNROLLED for (int r = ROWS - 1; r >= 0; --r) sums[0][r] = joined = join(joined, read(r));
+        joined = neutral_pack<N>();
+#pragma unroll MIDDLE_ROWS
+        for (int i = ROWS; i < SIZE_Y - 1; ++i) joined = join(joined, read(i));
+        UNROLLED for (int r = 0; r < ROWS; ++r) sums[0][r] =
+            join(sums[0][r], joined = join(joined, read(SIZE_Y - 1 + r)));
+    } else {
+        UNROLLED for (int i = 0; i < BAND_INPUTS; ++i) {
+            const Pack<Value, N> values = read(i);
+            UNROLLED for (int term = 0; term < TERMS; ++term) UNROLLED for (int r = 0; r < ROWS; ++r) {
+                const int tap = i - r * STEP_Y;
+                if (tap == 0) sums[term][r] = neutral_pack<N>();
+                if (tap < 0 || tap >= SIZE_Y) continue;
+                UNROLLED for (int e = 0; e < N; ++e)
+                    feed(sums[term][r][e], tap, values[e], masks.down[term], USED_DOWN(term));
+            }
+        }
     }
-    if (tap == 0) sum = 0;
-    if (used >> tap & 1) sum += mask[tap] * value;
+    UNROLLED for (int term = 0; term < TERMS; ++term) UNROLLED for (int r = 0; r < ROWS; ++r)
+        pack_at<N>(columns + (term * HEIGHT + r) * COLUMNS) = sums[term][r];
+}
+
+// The results from `first` on, in a row of the tile.
+DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks, int term) {
+    Pack<Value> sums, middles = neutral_pack<PACK>();
+    UNROLLED for (int e = 0; e < PACK; ++e) sums[e] = STARTS_AT_OFFSET && term == 0 ? masks.offset : NEUTRAL;
+    if constexpr (STEP_X > 1) {
+        UNROLLED for (int e = 0; e < PACK; ++e) {
+            const Value* const window =
+                row + SKEW + first + e + unsigned(first + e) / CHANNELS * CHANNELS * (STEP_X - 1);
+            UNROLLED for (int tap = 0; tap < SIZE_X; ++tap)
+                feed(sums[e], tap, window[tap * CHANNELS], masks.across[term], USED_ACROSS(term));
+        }
+        return sums;
+    }
+    UNROLLED for (int start = 0; start < SKEW + PACK + REACH; start += PACK) {
+        const Pack<Value> values = pack_at(row + first + start);
+        UNROLLED for (int i = 0; i < PACK; ++i) {
+            const int at = start + i - SKEW, channel = (at + PACK * CHANNELS) % CHANNELS;
+            if (OPERATION != WEIGHTED && at >= PACK - 1 && at <= REACH) {  // In all of its channel's windows.
+                middles[channel] = join(middles[channel], values[i]);
+                continue;
+            }
+            UNROLLED for (int e = channel; e < PACK; e += CHANNELS) if (at >= e && at - e <= REACH)
+                feed(sums[e], (at - e) / CHANNELS, values[i], masks.across[term], USED_ACROSS(term));
+        }
+    }
+    UNROLLED for (int e = 0; e < PACK; ++e) sums[e] = join(sums[e], middles[e % CHANNELS]);
+    return sums;
 }
 
 // What restores a mask's sum where part of it hangs outside the image.
-template <int N> DEVICE Value shrink_gain(const Value (&mask)[N], const Axis& axis, Index output) {
-    if (axis.inside(output) == N) return 1;
+template <int N> DEVICE Value shrink_gain(const Value (&mask)[N], const Axis& axis, Index position) {
+    if (axis.inside(position) == N) return 1;
     Value total = 0, inside = 0;
-#pragma unroll
-    for (int k = 0; k < N; ++k) {
+    UNROLLED for (int k = 0; k < N; ++k) {
         total += mask[k];
-        if (output - axis.before + k >= 0 && output - axis.before + k < axis.length) inside += mask[k];
+        if (position - axis.before + k >= 0 && position - axis.before + k < axis.length) inside += mask[k];
     }
     return inside != 0 ? total / inside : 0;
 }
@@ -46,131 +111,89 @@ template <int N> DEVICE Value shrink_gain(const Value (&mask)[N], const Axis& ax
 DEVICE float length_of(float a, float b) { return IN_IS_FLOAT ? hypotf(a, b) : sqrtf(a * a + b * b); }
 template <class T> DEVICE T length_of(T a, T b) { return T(sqrt(double(a * a + b * b))); }
 
-// Other architectures than sm_80 hold weights in registers, and a wide mask would spill at four blocks.
+// Other architectures than sm_80 hold weights in registers, and a wide mask would spill at half occupancy.
 #if __CUDA_ARCH__ == 800
-constexpr int RESIDENT_BLOCKS = 4;
+constexpr int RESIDENT_THREADS = 1024;
 #else
-constexpr int RESIDENT_BLOCKS = SIZE_Y * TERMS * sizeof(Value) > 100 ? 2 : 4;
+constexpr int RESIDENT_THREADS = sizeof(Masks) > 100 ? 512 : 1024;
 #endif
 
-extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
-    fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Geometry g, Masks masks, Fill fill, Prescale prescale) {
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS)
+    fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Frame frame, Masks masks, Fill fill, Prescale prescale) {
     OPEN_SOURCE;
     OPEN_TARGET;
-    Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
-    Index* const out_starts = row_starts + INPUT_ROWS;
-    Value* const tile = reinterpret_cast<Value*>(shared_memory + INPUT_ROWS + ROWS * STAGES);
-    const int thread = threadIdx.x, lane = thread % WARP;
-    const Index block = blockIdx.x, left = block % g.tiles_x * PIXELS,
-                top = block / g.tiles_x % g.tiles_y * (ROWS * STAGES);
-    const Index plane = block / g.tiles_x / g.tiles_y;
-    const int height = lesser<Index>(ROWS * STAGES, g.y.out_length - top),
-              width = lesser<Index>(PIXELS, g.x.out_length - left);
+    Value* const tile = reinterpret_cast<Value*>(shared_memory);
+    Index* const row_starts = reinterpret_cast<Index*>(tile + TERMS * HEIGHT * COLUMNS);
+    const int lane = threadIdx.x % LANES, own = lane * PACK, first_row = threadIdx.x / LANES * ROWS;
+    Value* const band = tile + first_row * COLUMNS;
+    Index plane = blockIdx.x;
+    const Index left = frame.tiles_x.peel(plane) * WIDTH, top = frame.tiles_y.peel(plane) * HEIGHT;
+    const Index stride = frame.row_length(), out_stride = frame.x.out_length * CHANNELS;
+    const Index plane_start = frame.plane_start(plane, 0), first_y = top * STEP_Y - frame.y.before;
+    const Index first_x = left * STEP_X - frame.x.before * CHANNELS - SKEW;
+    const int rows = lesser<Index>(ROWS, frame.y.out_length - top - first_row),
+              width = lesser<Index>(WIDTH, out_stride - left);
+    const int end = SKEW + width * STEP_X - (STEP_X - 1) * CHANNELS + REACH;
 
-    if (thread < height)
-        out_starts[thread] = ((plane * g.y.out_length + top + thread) * g.x.out_length + left) * CHANNELS;
-    if (thread < INPUT_ROWS) {
-        const Index y =
-            thread < height + SIZE_Y - 1 ? source_index(top + thread - g.y.before, g.y.length, g.border) : -1;
-        row_starts[thread] = y < 0 ? -1 : (plane * g.y.length + y) * g.x.length * CHANNELS;
-    }
-    const bool has_column = thread < (width + SIZE_X - 1) * CHANNELS;
-    const Index x = has_column ? source_index(left + thread / CHANNELS - g.x.before, g.x.length, g.border) : -1;
-    const Index column = x < 0 ? -1 : x * CHANNELS + thread % CHANNELS;
-    __syncthreads();
-
-    Value sums[TERMS][OPEN_SUMS];
-    const auto take_row = [&](int first_row, int i) {
-        const Index start = row_starts[first_row + i];
-        const Value value = prescale.lowered((start | column) < 0 ? fill_value(fill) : to_value(in[start + column]));
-#pragma unroll
-        for (int term = 0; term < TERMS; ++term)
-#pragma unroll
-            for (int k = 0; k < SIZE_Y; ++k)
-                if (i - k >= 0 && i - k < OPEN_SUMS)
-                    feed(sums[term][i - k], k, value, masks.down[term], USED_DOWN(term));
-    };
-    // Makes the open sums from `first` on the first ones of the next stage.
-    Value* const parked = tile + TERMS * ROWS * COLUMNS + thread;
-    const auto carry = [&](int first) {
-#pragma unroll
-        for (int term = 0; term < TERMS; ++term)
-#pragma unroll
-            for (int r = 0; r < OPEN_SUMS - ROWS; ++r)
-                (PARKED ? parked[(term * (SIZE_Y - 1) + r) * COLUMNS] : sums[term][r]) = sums[term][first + r];
-    };
-    if (has_column) {
-#pragma unroll
-        for (int i = 0; i < SIZE_Y - 1; ++i) take_row(0, i);
-        carry(0);
+    // The columns from `from` to `to` are whole packs inside the image, in all of the band's rows.
+    const Index y = first_y + first_row * STEP_Y;
+    const int from = lesser<Index>(greater<Index>(-first_x, 0), end);
+    const int to = y < 0 || y + BAND_INPUTS > frame.y.length
+                       ? from
+                       : greater<Index>(lesser<Index>((stride & -PACK) - first_x, end), from);
+    if (rows > 0 && own >= from && own < to) {
+        const Index corner = plane_start + y * stride + first_x + own;
+        filter_down<PACK>(band + own, masks, [&](int i) {
+            const Pack<In> bits = load(in, corner + i * stride);
+            Pack<Value> values;
+            UNROLLED for (int e = 0; e < PACK; ++e) values[e] = prescale.lowered(to_value(bits[e]));
+            return values;
+        });
     }
 
-#pragma unroll 1
-    for (int stage = 0; stage < STAGES && stage * ROWS < height; ++stage) {
-        const int first_row = stage * ROWS;
-        if (has_column) {
-#pragma unroll
-            for (int term = 0; term < TERMS; ++term)
-#pragma unroll
-                for (int r = 0; PARKED && r < SIZE_Y - 1; ++r)
-                    sums[term][r] = parked[(term * (SIZE_Y - 1) + r) * COLUMNS];
-#pragma unroll
-            for (int r = 0; r < ROWS; ++r) {
-                take_row(first_row, r + SIZE_Y - 1);
-#pragma unroll
-                for (int term = 0; term < TERMS; ++term) tile[(term * ROWS + r) * COLUMNS + thread] = sums[term][r];
-            }
-            carry(ROWS);
-        }
+    // The others go one by one, through the border rule.
+    if (first_x < 0 || first_x + end > (stride & -PACK) || first_y < 0 || first_y + TILE_INPUTS > frame.y.length) {
+        ROLLED for (int i = threadIdx.x; i < TILE_INPUTS; i += THREADS) row_starts[i] =
+            frame.row_start(plane_start, first_y + i);
         __syncthreads();
-
-#pragma unroll 1
-        for (int r = thread / WARP; r < ROWS && first_row + r < height; r += THREADS / WARP) {
-            Value* const row = tile + r * COLUMNS;
-            const int first = lane / CHANNELS * RUN * CHANNELS + lane % CHANNELS;
-            const bool has_run = lane / CHANNELS * RUN < width;
-            // Each term is finished in its own row before the next, which keeps registers few.
-#pragma unroll
-            for (int term = 0; term < TERMS; ++term) {
-                Value* const line = row + term * ROWS * COLUMNS + first;
-                Value results[RUN];
-                if (has_run) {
-#pragma unroll
-                    for (int i = 0; i < RUN + SIZE_X - 1; ++i) {
-                        const Value value = line[i * CHANNELS];
-#pragma unroll
-                        for (int j = 0; j < RUN; ++j)
-                            if (i - j >= 0 && i - j < SIZE_X)
-                                feed(results[j], i - j, value, masks.across[term], USED_ACROSS(term));
-                    }
-                }
-                __syncwarp();
-                if (has_run) {
-#pragma unroll
-                    for (int j = 0; j < RUN; ++j) line[j * CHANNELS] = results[j];
-                }
-            }
-            __syncwarp();
-
-            const Index y = top + first_row + r;
-#pragma unroll 1
-            for (int i = lane; i < width * CHANNELS; i += WARP) {
-                Value value = row[i];
-                if (!IS_KEY) {
-                    const Value second = TERMS > 1 ? row[ROWS * COLUMNS + i] : Value(0);
-                    if (MAGNITUDE) value = length_of(value, second);
-                    else if (TERMS > 1) value += second;
-                    if (OPERATION == MEAN)
-                        value /= Value(SHRUNK ? g.y.inside(y) * g.x.inside(left + i / CHANNELS) : SIZE_Y * SIZE_X);
-                    else if (SHRUNK)
-                        value *=
-                            shrink_gain(masks.down[0], g.y, y) * shrink_gain(masks.across[0], g.x, left + i / CHANNELS);
-                    if (KEEP) value += masks.keep * prescale.lowered(to_value(in[out_starts[first_row + r] + i]));
-                    value = prescale.raised(value) + masks.offset;
-                }
-                store(out, out_starts[first_row + r] + i, from_value(value));
-            }
+        ROLLED for (int j = lane; rows > 0 && j < end - (to - from); j += LANES) {
+            const int at = j < from ? j : j + to - from;
+            const Index column = frame.column(first_x + at);
+            filter_down<1>(band + at, masks, [&](int i) {
+                const Index start = row_starts[first_row * STEP_Y + i];
+                const bool is_outside = FILLS && (start | column) < 0;
+                const Value value = to_value(in[is_outside ? 0 : start + column]);
+                return Pack<Value, 1>{prescale.lowered(is_outside ? fill_value(fill) : value)};
+            });
         }
-        if (STAGES > 1) __syncthreads();
+    }
+    __syncthreads();
+    if (own >= width) return;
+
+    const int count = width - own;
+    Index at = (plane * frame.y.out_length + top + first_row) * out_stride + left + own;
+#pragma unroll UNROLLED_ROWS
+    for (int r = 0; r < ROWS; ++r, at += out_stride) {
+        if (r >= rows) break;
+        const Pack<Value> sums = filter_across(band + r * COLUMNS, own, masks, 0);
+        Pack<Value> seconds = neutral_pack<PACK>();
+        if (TERMS > 1) seconds = filter_across(band + (HEIGHT + r) * COLUMNS, own, masks, TERMS - 1);
+        Pack<In> kept = {};
+        if (KEEP) kept = load(in, at, count);
+        Pack<Out> results;
+        UNROLLED for (int e = 0; e < PACK; ++e) {
+            Value value = sums[e];
+            if constexpr (!IS_KEY && !IS_FIXED) {
+                const Index y = (top + first_row + r) * STEP_Y, x = (left + own + e) / CHANNELS * STEP_X;
+                value = MAGNITUDE ? length_of(value, seconds[e]) : value + seconds[e];
+                if (OPERATION == MEAN) value /= Value(SHRUNK ? frame.y.inside(y) * frame.x.inside(x) : SIZE_Y * SIZE_X);
+                else if (SHRUNK)
+                    value *= shrink_gain(masks.down[0], frame.y, y) * shrink_gain(masks.across[0], frame.x, x);
+                if (KEEP) value += masks.keep * prescale.lowered(to_value(kept[e]));
+                value = prescale.raised(value);
+            }
+            results[e] = from_value(IS_KEY || STARTS_AT_OFFSET ? value : value + masks.offset);
+        }
+        store(out, at, results, count);
     }
 }

@@ -4,42 +4,42 @@
 // Level 0 loads a piece of the window; each further level doubles the one before it. The lookups
 // from the previous step's `end` to this one's then apply.
 struct Step {
-    int plane, y, x, rows, pixels, level, end;
+    Piece piece;
+    int level, end;
 };
 
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
+extern "C" __global__ void __launch_bounds__(THREADS, 1024 / THREADS)
     runs(SOURCE_PARAMETERS, TARGET_PARAMETERS, const int* __restrict__ table, const int* __restrict__ lookups,
-         Frame frame, int steps, int pitch, int tile_size, Fill fill) {
+         Frame frame, int steps, int tile_size, Fill fill, Index first_block) {
     OPEN_SOURCE;
     OPEN_TARGET;
-    Value* values = reinterpret_cast<Value*>(shared_memory);
-    Value* spare = values + tile_size;
-    const Tile tile(frame);
-    Value best[RUN];
-#pragma unroll
-    for (int r = 0; r < RUN; ++r) best[r] = OPERATION == MINIMUM ? ~Value(0) : Value(0);
+    Cell* cells = reinterpret_cast<Cell*>(shared_memory);
+    Cell* spare = cells + tile_size;
+    const Tile tile(frame, first_block + blockIdx.x);
+    Value losers[PARTS];
+    UNROLLED for (Value& loser : losers) loser = PAIRED ? In(NEUTRAL) : NEUTRAL;
+    Cell best[RUN];
+    UNROLLED for (Cell& each : best) each = cell_of(losers);
 
-    for (int s = 0, lookup = 0; s < steps; ++s) {
+    ROLLED for (int s = 0, lookup = 0; s < steps; ++s) {
         const Step step = reinterpret_cast<const Step*>(table)[s];
         if (step.level == 0) {
             __syncthreads();
-            tile.load(values, pitch, in, fill, step.plane, step.y, step.x, step.rows, step.pixels);
+            tile.load<PACKS_IN_FLIGHT / PARTS>(cells, in, fill, step.piece);
         } else {
-            const int half = CHANNELS << (step.level - 1), columns = tile.width + step.pixels * CHANNELS - 2 * half;
-            for (int i = tile.band; i < tile.height + step.rows - 1; i += BANDS)
-                for (int at = i * pitch + tile.column; at < i * pitch + columns; at += WIDTH)
-                    spare[at] = join(values[at], values[at + half]);
-            Value* const doubled = spare;
-            spare = values, values = doubled;
+            // As one long row: no lookup reaches the cells that straddle two.
+            const int half = CHANNELS << (step.level - 1), end = tile.rows_of(step.piece) * PITCH - half;
+#pragma unroll 4
+            for (int at = threadIdx.x; at < end; at += THREADS) spare[at] = join(cells[at], cells[at + half]);
+            Cell* const doubled = spare;
+            spare = cells, cells = doubled;
         }
         __syncthreads();
+        const Cell* const corner = cells + tile.corner(step.piece);
         for (; lookup < step.end && tile.has_outputs(); ++lookup) {
-            const Value* const column = values + tile.corner(pitch) + lookups[lookup];
-#pragma unroll
-            for (int r = 0; r < RUN; ++r) best[r] = join(best[r], column[r * pitch]);
+            const Cell* const column = corner + lookups[lookup];
+            UNROLLED for (int r = 0; r < RUN; ++r) best[r] = join(best[r], column[r * PITCH]);
         }
     }
-    if (!tile.has_outputs()) return;
-#pragma unroll
-    for (int r = 0; r < RUN; ++r) tile.store(out, r, best[r]);
+    if (tile.has_outputs()) tile.store(out, best);
 }

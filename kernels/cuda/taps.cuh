@@ -1,27 +1,30 @@
-// Weighted sums along a line of shared memory. Needs RUN and SKIP_ZEROS.
+// Weighted sums along a line of shared memory. Needs RUN, SKIP_ZEROS, GROUP (the taps held at once),
+// IS_ONE_GROUP if every line has just that many, and HAS_ALIGNED_TAPS if each starts at a pack.
 
-template <int TAPS>
-DEVICE void add_taps(Value (&sums)[RUN], const Value* values, int stride, const Value* __restrict__ weights) {
+template <int TAPS, int STRIDE>
+DEVICE void add_taps(Value (&sums)[RUN], const Value* values, const Value* __restrict__ weights) {
     Value held[TAPS];
-#pragma unroll
-    for (int k = 0; k < TAPS; ++k) held[k] = weights[k];
-#pragma unroll
-    for (int i = 0; i < RUN + TAPS - 1; ++i) {
-        const Value value = values[i * stride];
-#pragma unroll
-        for (int k = 0; k < TAPS; ++k)
-            if (i - k >= 0 && i - k < RUN && !(SKIP_ZEROS && held[k] == 0)) sums[i - k] += held[k] * value;
+    UNROLLED for (int k = 0; k < TAPS; ++k) held[k] =
+        HAS_ALIGNED_TAPS && TAPS % PACK == 0 ? pack_at(weights + k / PACK * PACK)[k % PACK] : weights[k];
+    UNROLLED for (int i = 0; i < RUN + TAPS - 1; ++i) {
+        const Value value = values[i * STRIDE];
+        UNROLLED for (int k = 0; k < TAPS; ++k) if (i - k >= 0 && i - k < RUN && !(SKIP_ZEROS && held[k] == 0))
+            sums[i - k] += product(held[k], value);
     }
 }
 
-// sums[r] += weights[k] * values[(r + k) * stride] for k < count. Each load feeds several sums.
-DEVICE void add_line(Value (&sums)[RUN], const Value* values, int stride, const Value* __restrict__ weights,
-                     int count) {
-    constexpr int GROUP = sizeof(Value) == 4 ? 8 : 4;
-    int k = 0;
-#pragma unroll 1
-    for (; k + GROUP <= count; k += GROUP) add_taps<GROUP>(sums, values + k * stride, stride, weights + k);
-#pragma unroll 1
-    for (; k + 2 <= count; k += 2) add_taps<2>(sums, values + k * stride, stride, weights + k);
-    if (k < count) add_taps<1>(sums, values + k * stride, stride, weights + k);
+// totals[r] += weights[k] * values[(r + k) * STRIDE] for k < count. Each load feeds several sums.
+// A line has sums of its own, which keeps the rounding error of many within the stated accuracy.
+template <int STRIDE>
+DEVICE void add_line(Value (&totals)[RUN], const Value* values, const Value* __restrict__ weights, int count) {
+    Value sums[RUN] = {};
+    if constexpr (IS_ONE_GROUP) {
+        add_taps<GROUP, STRIDE>(sums, values, weights);
+    } else {
+        int k = 0;
+        ROLLED for (; k + GROUP <= count; k += GROUP) add_taps<GROUP, STRIDE>(sums, values + k * STRIDE, weights + k);
+        ROLLED for (; GROUP > 4 && k + 4 <= count; k += 4) add_taps<4, STRIDE>(sums, values + k * STRIDE, weights + k);
+        ROLLED for (; k < count; ++k) add_taps<1, STRIDE>(sums, values + k * STRIDE, weights + k);
+    }
+    UNROLLED for (int r = 0; r < RUN; ++r) totals[r] += sums[r];
 }

@@ -12,7 +12,7 @@ import contextlib
 from gpufilt import _devices
 from gpufilt._base import arrays
 from gpufilt._base.caches import Cache
-from gpufilt._engines.cuda import launch
+from gpufilt._engines.cuda import card, launch, transforms
 from tests.cudasim import modules
 from tests.cudasim.machine import Machine, SimulatorError, machines
 
@@ -22,7 +22,14 @@ _installed = {}
 
 
 def _forget_the_gpu():
-    for cache in (_devices.cuda_obstacle, arrays._uploaded, launch._kernel):
+    for cache in (
+        _devices.cuda_obstacle,
+        _devices._architecture_obstacle,
+        arrays._uploaded,
+        launch._kernel,
+        card.card_of,
+        transforms._is_installed,
+    ):
         cache.cache_clear()
     Cache.clear_all()
 

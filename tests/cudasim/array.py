@@ -1,6 +1,7 @@
 """The device array: NumPy's arithmetic behind CuPy's restrictions."""
 
 import gc
+import types
 import weakref
 
 import numpy as np
@@ -31,6 +32,7 @@ class Memory:
             if self._owner.allocated + size > self._owner.memory:
                 raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
             self._owner.allocated += size
+            self._owner.peak = max(self._owner.peak, self._owner.allocated)
         self.size = size
 
     def __del__(self):
@@ -120,6 +122,10 @@ class ndarray:
     @property
     def device(self):
         return Device(self._memory.device)
+
+    @property
+    def data(self):
+        return types.SimpleNamespace(ptr=self._data.ctypes.data)
 
     @property
     def T(self):

@@ -15,15 +15,15 @@ COMPILER = os.environ.get("CUDASIM_CXX", "g++")
 
 _ENTRY = """
 #line 1 "cudasim entry"
-using Entry = cudasim::Kernel<decltype({name})>;
+using CudasimEntry = cudasim::Kernel<decltype({name})>;
 extern "C" __attribute__((visibility("hidden"))) char __ehdr_start[], _end[];
 extern "C" char __start_cudasim_shared[] __attribute__((weak, visibility("hidden")));
 extern "C" char __stop_cudasim_shared[] __attribute__((weak, visibility("hidden")));
 #pragma GCC visibility push(default)
 extern "C" {{
-Entry::Signature cudasim_signature;
+CudasimEntry::Signature cudasim_signature;
 char* cudasim_ranges[] = {{__ehdr_start, _end, __start_cudasim_shared, __stop_cudasim_shared}};
-void cudasim_entry(void** arguments) {{ Entry::Call<>::run({name}, arguments); }}
+void cudasim_entry(void** arguments) {{ CudasimEntry::Call<>::run({name}, arguments); }}
 }}
 """
 

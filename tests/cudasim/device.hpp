@@ -13,6 +13,8 @@ uint3 cudasim_block_size();
 uint3 cudasim_grid_size();
 int cudasim_block_barrier(int site, int predicate);
 void cudasim_warp_barrier(int site);
+int atomicAdd(int* shared, int value);
+int cudasim_shuffle_up(int site, int value, int distance);
 }
 
 #define __global__
@@ -28,6 +30,7 @@ void cudasim_warp_barrier(int site);
 #define __syncthreads() (void)cudasim_block_barrier(__COUNTER__, 0)
 #define __syncthreads_or(predicate) cudasim_block_barrier(__COUNTER__, (predicate) != 0)
 #define __syncwarp() cudasim_warp_barrier(__COUNTER__)
+#define __shfl_up_sync(lanes, value, distance) cudasim_shuffle_up(__COUNTER__, value, distance)
 
 #ifdef CUDASIM_DYNAMIC_SHARED
 #define __shared__
@@ -45,6 +48,20 @@ void cudasim_warp_barrier(int site);
 #define __dadd_rn(a, b) (double(a) + double(b))
 #define __dsub_rn(a, b) (double(a) - double(b))
 #define __dmul_rn(a, b) (double(a) * double(b))
+#define __umulhi(a, b) unsigned((unsigned long long)unsigned(a) * unsigned(b) >> 32)
+#define __popc(x) __builtin_popcount(x)
+#define __clz(x) __builtin_clz(x)
+
+inline unsigned __byte_perm(unsigned low, unsigned high, unsigned choices) {
+    unsigned result = 0;
+    for (int i = 0; i < 4; ++i)
+        result |= (((unsigned long long)high << 32 | low) >> 8 * (choices >> 4 * i & 7) & 255) << 8 * i;
+    return result;
+}
+inline int __float2int_rn(float x) {
+    return x != x ? 0 : x >= 0x1p31f ? ~0u >> 1 : x > -0x1p31f ? int(__builtin_rintf(x)) : 1u << 31;
+}
+inline unsigned __float2uint_rn(float x) { return x >= 0x1p32f ? ~0u : x > 0 ? unsigned(__builtin_rintf(x)) : 0; }
 
 // The maths library, with its overloads.
 #define CUDASIM_MATHS(name)                                                                  \
@@ -92,9 +109,7 @@ template <class T> struct Describe {
 template <class T> struct Describe<T*> {
     static constexpr int kind = 'p', pointee = sizeof(T), is_constant = __is_same(T, const T);
 };
-template <> struct Describe<float> : Describe<int> {
-    static constexpr int kind = 'f';
-};
+template <> struct Describe<float> : Describe<int> { static constexpr int kind = 'f'; };
 template <> struct Describe<double> : Describe<float> {};
 
 template <class F> struct Kernel;

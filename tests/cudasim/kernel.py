@@ -11,18 +11,11 @@ from tests.cudasim.array import ndarray
 from tests.cudasim.machine import SimulatorError, current_device, get_current_stream, lock, machine
 
 ORDERS = ["forward", "backward", "shuffled"]
-DEFAULT_SHARED, MOST_SHARED = 48 << 10, 64 << 10  # As on sm_75, the smallest that is supported.
+DEFAULT_SHARED = 48 << 10
 _MOST_BLOCKS = (2**31 - 1, 65535, 65535)
 _MOST_THREADS = (1024, 1024, 64)
 _MOST_ARGUMENT_BYTES = 4096
-_COUNTERS = [
-    "bytes_read",
-    "bytes_written",
-    "global_accesses",
-    "shared_accesses",
-    "sampled_bytes",
-    "sectors",
-]
+_COUNTERS = ["bytes_read", "bytes_written"]
 _KINDS = {"p": "pointer", "f": "float", "i": "integer", "s": "struct"}
 
 _Range = ctypes.c_size_t * 2
@@ -39,14 +32,14 @@ class _Launch(ctypes.Structure):
         ("shared", _Range),
         ("module", _Range),
         ("argument_bytes", _Range),
-        *((name, ctypes.c_int64) for name in ["order", "count_sectors", *_COUNTERS]),
+        *((name, ctypes.c_int64) for name in ["order", "count_traffic", *_COUNTERS]),
         ("error", ctypes.c_char * 256),
     )
 
 
 @dataclass
 class Launch:
-    """One entry of `launch_log`. Bytes are those that threads ask of global memory."""
+    """One entry of `launch_log`. With `count_traffic`, each block adds the global bytes that it reads."""
 
     name: str
     code: str
@@ -57,10 +50,6 @@ class Launch:
     stream: int
     bytes_read: int = 0
     bytes_written: int = 0
-    global_accesses: int = 0
-    shared_accesses: int = 0
-    sampled_bytes: int = 0  # With count_sectors: what a sample of the warps asked for,
-    sectors: int = 0  # and the 32-byte sectors that this touched.
 
 
 def _marshalled(argument):
@@ -96,7 +85,7 @@ class RawKernel:
 
     @max_dynamic_shared_size_bytes.setter
     def max_dynamic_shared_size_bytes(self, size):
-        if size > MOST_SHARED:
+        if size > machine().shared_limit:
             raise SimulatorError(f"{size} bytes of shared memory are more than the device has")
         self._shared_limits[current_device()] = size
 
@@ -181,8 +170,8 @@ class RawKernel:
             shared=tuple(shared),
             module=tuple(ranges[:2]),
             argument_bytes=(start, start + packed.size),
+            count_traffic=machine().count_traffic,
             order=ORDERS.index(machine().order),
-            count_sectors=machine().count_sectors,
         )
         with lock:
             compiler.runtime().cudasim_run(ctypes.byref(launch))

@@ -21,13 +21,17 @@ class Machine:
     devices: int = 1
     memory: float = float("inf")
     order: str = "shuffled"
-    count_sectors: bool = False
+    count_traffic: bool = False
+    capability: int = 80
+    multiprocessors: int = 8
+    shared_limit: int = 64 << 10  # As on sm_75.
     dry_run: bool = False
     launch_log: list = field(default_factory=list)
     transfer_log: list = field(default_factory=list)  # (direction, bytes, device, pinned)
     compile_log: list = field(default_factory=list)
     sync_log: list = field(default_factory=list)
     allocated: int = 0
+    peak: int = 0
     host_clock: dict = field(default_factory=dict)  # What the host has waited for.
     pending: list = field(default_factory=list)  # (stream, tick, what to do once it is waited for)
     null_streams: dict = field(default_factory=dict)
@@ -66,6 +70,17 @@ def current_device():
 class Device:
     def __init__(self, device=None):
         self.id = current_device() if device is None else getattr(device, "id", device)
+
+    @property
+    def compute_capability(self):
+        return str(machine().capability)
+
+    @property
+    def attributes(self):
+        return {
+            "MultiProcessorCount": machine().multiprocessors,
+            "MaxSharedMemoryPerBlockOptin": machine().shared_limit,
+        }
 
     def __enter__(self):
         if not 0 <= self.id < machine().devices:

@@ -1,4 +1,4 @@
-"""Assembles the stand-ins for `cupy` and `cupyx`, and holds each of them to the real library."""
+"""Assembles the stand-ins for `cupy` and `cupyx`, with the real library's names."""
 
 import functools
 import importlib
@@ -15,38 +15,10 @@ from tests.cudasim import array, compiler, kernel, machine
 _HOST_NAMES = {"dtype", "finfo", "iinfo", "issubdtype", "isdtype", "result_type", "can_cast"}
 
 
-@functools.cache
-def real_cupy():
-    """The installed CuPy and cupyx, loaded before the stand-ins take their names."""
-    return importlib.import_module("cupy"), importlib.import_module("cupyx")
-
-
-def real_signature(function):
-    """From introspection or, for compiled functions, the first line of the docstring."""
-    try:
-        return inspect.signature(function)
-    except (TypeError, ValueError):
-        match = re.match(r"[\w.]+\((.*)\)", (function.__doc__ or "").strip())
-    if match is None:
-        return None
-    # Cython writes C types before names, and defaults that only it can evaluate.
-    text = re.sub(r"=(\([^)]*\)|[^,]+)", "=None", match[1])
-    text = re.sub(r"(^|, )(?:[\w.]+ )+(\w+)", r"\1\2", re.sub(r": [^,=]+", "", text))
-    try:
-        return inspect.signature(eval(f"lambda {text}: None"))
-    except SyntaxError:
-        return None
-
-
-def _forwarded(name, real):
-    """NumPy's function on device arrays, for calls that CuPy's own would accept."""
-    signature = (
-        None if type(real).__name__ == "ufunc" else functools.cache(lambda: real_signature(real))
-    )
+def _forwarded(name):
+    """NumPy's function on device arrays. tests/hostgpu holds the calls to CuPy's own."""
 
     def function(*args, **kwargs):
-        if signature and signature():
-            signature().bind(*args, **kwargs)
         return array.on_device(getattr(np, name), *args, **kwargs)
 
     function.__name__ = name
@@ -71,16 +43,18 @@ def _device_properties(device):
 @functools.cache
 def stand_ins():
     """Module name to module."""
-    cupy, _ = real_cupy()
+    cupy = importlib.import_module("cupy")
     shared = {}
     for name in set(dir(np)) & set(dir(cupy)):
-        ours, theirs = getattr(np, name), getattr(cupy, name)
+        ours = getattr(np, name)
         if name.startswith("_") or inspect.ismodule(ours):
             continue
         is_host = name in _HOST_NAMES or isinstance(ours, type) or not callable(ours)
-        shared[name] = ours if is_host else _forwarded(name, theirs)
+        shared[name] = ours if is_host else _forwarded(name)
     runtime = _module(
         "cupy.cuda.runtime",
+        getDevice=machine.current_device,
+        memGetInfo=lambda: (1 << 20, 1 << 30),
         getDeviceCount=lambda: machine.machine().devices,
         getDeviceProperties=_device_properties,
         driverGetVersion=lambda: 13000,
@@ -89,6 +63,9 @@ def stand_ins():
     cuda = _module(
         "cupy.cuda",
         runtime=runtime,
+        nvrtc=_module(
+            "cupy.cuda.nvrtc", getSupportedArchs=lambda: (75, 80, 90), getVersion=lambda: (13, 0)
+        ),
         is_available=lambda: machine.machine().devices > 0,
         device=_module("cupy.cuda.device", Device=machine.Device),
         compiler=_module("cupy.cuda.compiler", CompileException=compiler.CompileException),
@@ -102,21 +79,23 @@ def stand_ins():
         n: getattr(array, n)
         for n in ["ndarray", "empty", "array", "asarray", "asnumpy", "from_dlpack"]
     }
-    # array-api-compat wraps these two on import. gpufilt uses neither.
-    unused = {
+    # array-api-compat wraps all of these on import. gpufilt uses two transforms.
+    wrapped = {
         name: _module(f"cupy.{name}", **dict.fromkeys(getattr(cupy, name).__all__ + extra, _unused))
         for name, extra in [("linalg", ["lstsq"]), ("fft", [])]
     }
-    top = _module("cupy", **(shared | own), RawKernel=kernel.RawKernel, cuda=cuda, **unused)
+    for name in ("rfftn", "irfftn"):
+        setattr(wrapped["fft"], name, functools.partial(array.on_device, getattr(np.fft, name)))
+    top = _module("cupy", **(shared | own), RawKernel=kernel.RawKernel, cuda=cuda, **wrapped)
     top.__version__ = f"{cupy.__version__} (simulated)"
     top.__getattr__ = _log
-    modules = [top, cuda, runtime, cuda.device, cuda.compiler, cuda.memory, *unused.values()]
+    modules = [top, cuda, runtime, cuda.device, cuda.compiler, cuda.memory, *wrapped.values()]
     modules.append(_module("cupyx", empty_pinned=array.empty_pinned))
     return {module.__name__: module for module in modules}
 
 
 def _unused(*args, **kwargs):
-    raise NotImplementedError("the simulator has no linear algebra and no FFT")
+    raise NotImplementedError("the simulator has only what gpufilt uses")
 
 
 def _log(name):

@@ -5,14 +5,12 @@
 #include <ucontext.h>
 
 #include <algorithm>
-#include <array>
 #include <cstdint>
 #include <cstdio>
 #include <cstring>
 #include <numeric>
 #include <random>
-#include <tuple>
-#include <unordered_map>
+#include <unordered_set>
 #include <vector>
 
 #if defined(__SSE2__)
@@ -38,8 +36,8 @@ struct Launch {
     Range* arrays;
     std::int64_t array_count;
     Range shared, module, argument_bytes;
-    std::int64_t order, count_sectors;
-    std::int64_t bytes_read, bytes_written, global_accesses, shared_accesses, sampled_bytes, sectors;
+    std::int64_t order, count_traffic;
+    std::int64_t bytes_read, bytes_written;
     char error[256];
 };
 
@@ -78,23 +76,13 @@ void* scheduler[5];
 int current, votes, verdict;
 uint3 block_index;
 std::uint64_t block_epoch = 1, warp_epochs[kMostThreads / kWarp];
-Touch last_write[kMostShared], last_read[kMostShared];
-// Coalescing is sampled in the first warp of every eighth block. Lanes that reach one instruction
-// for the nth time between two barriers make one request.
-bool is_sampled_block;
-std::unordered_map<void*, std::array<unsigned, kWarp>> visits;
-std::vector<std::tuple<void*, unsigned, uintptr_t>> requested_sectors;
-
-void count_sectors() {
-    std::sort(requested_sectors.begin(), requested_sectors.end());
-    launch->sectors += std::unique(requested_sectors.begin(), requested_sectors.end()) - requested_sectors.begin();
-    requested_sectors.clear();
-    for (auto& visit : visits) visit.second.fill(0);
-}
+std::unordered_set<uintptr_t> read_by_block;  // Its cache serves these again.
+Touch last_write[kMostShared], last_read[kMostShared], last_atomic[kMostShared];
 
 [[noreturn]] __attribute__((noinline)) void jump(void** to) { __builtin_longjmp(to, 1); }
 
-__attribute__((noinline)) void pause_as(State state, int site) {
+// Its callers must not learn which registers it leaves alone, since other fibres run meanwhile.
+__attribute__((noipa)) void pause_as(State state, int site) {
     Fibre& me = fibres[current];
     me.state = state, me.site = site;
     if (!__builtin_setjmp(me.resume)) jump(scheduler);
@@ -135,10 +123,13 @@ bool is_unordered(const Touch& touch) {
     return touch.warp_epoch == warp_epochs[current / kWarp] && (touch.several_lanes || touch.thread != current);
 }
 
-void watch_shared(std::size_t offset, bool is_write) {
-    if (is_unordered(last_write[offset]) || (is_write && is_unordered(last_read[offset])))
+enum Access { READ, WRITE, ATOMIC };
+
+void watch_shared(std::size_t offset, Access access) {
+    if (is_unordered(last_write[offset]) || (access != READ && is_unordered(last_read[offset])) ||
+        (access != ATOMIC && is_unordered(last_atomic[offset])))
         fail("missing barrier", "two threads race on shared memory");
-    Touch& touch = (is_write ? last_write : last_read)[offset];
+    Touch& touch = (access == READ ? last_read : access == WRITE ? last_write : last_atomic)[offset];
     const std::uint64_t warp_epoch = warp_epochs[current / kWarp];
     const bool same_epoch = touch.block_epoch == block_epoch;
     touch = {block_epoch, warp_epoch, current,
@@ -146,24 +137,21 @@ void watch_shared(std::size_t offset, bool is_write) {
              same_epoch && (touch.several_warps || touch.thread / kWarp != current / kWarp)};
 }
 
-void watch(const void* pointer, std::size_t bytes, std::size_t alignment, bool is_write, void* instruction) {
+void watch(const void* pointer, std::size_t bytes, std::size_t alignment, bool is_write) {
     const auto address = reinterpret_cast<uintptr_t>(pointer);
     if (address - reinterpret_cast<uintptr_t>(stacks[current]) < kStackBytes) return;
     const char* kind = is_write ? "a write" : "a read";
     if (address & (alignment - 1)) fail("misaligned access", kind);
     if (launch->shared.holds(address, bytes)) {
-        ++launch->shared_accesses;
-        return watch_shared(address - launch->shared.begin, is_write);
+        // Kernels view memory in several types, whose words may hold two threads' halves.
+        for (std::size_t part = 0; part < bytes; part += 2)
+            watch_shared(address + part - launch->shared.begin, is_write ? WRITE : READ);
+        return;
     }
     for (const Range* array = launch->arrays; array < launch->arrays + launch->array_count; ++array) {
         if (!array->holds(address, bytes)) continue;
-        ++launch->global_accesses;
-        (is_write ? launch->bytes_written : launch->bytes_read) += bytes;
-        if (is_sampled_block && current < kWarp) {
-            // Counted from the array's start, which a GPU would align.
-            requested_sectors.push_back({instruction, visits[instruction][current]++, (address - array->begin) / 32});
-            launch->sampled_bytes += bytes;
-        }
+        if (is_write) launch->bytes_written += bytes;
+        else if (launch->count_traffic && read_by_block.insert(address).second) launch->bytes_read += bytes;
         return;
     }
     if (is_write || !(launch->module.holds(address, bytes) || launch->argument_bytes.holds(address, bytes)))
@@ -188,7 +176,7 @@ void run_block(std::vector<int>& order, std::mt19937& random) {
     const int threads = int(order.size());
     std::memset(reinterpret_cast<void*>(launch->shared.begin), 0xa5, launch->shared.end - launch->shared.begin);
     for (int thread = 0; thread < threads; ++thread) fibres[thread].state = RUNNABLE;
-    ++block_epoch, votes = 0;
+    ++block_epoch, votes = 0, read_by_block.clear();
     for (bool progress = true; progress && !launch->error[0];) {
         if (launch->order == SHUFFLED) std::shuffle(order.begin(), order.end(), random);
         for (const int thread : order)
@@ -199,10 +187,8 @@ void run_block(std::vector<int>& order, std::mt19937& random) {
                 progress = true, ++warp_epochs[first / kWarp];
         if (!progress && !launch->error[0] && (progress = release(0, threads, AT_BLOCK_BARRIER))) {
             ++block_epoch, verdict = votes, votes = 0;
-            if (is_sampled_block) count_sectors();
         }
     }
-    if (is_sampled_block) count_sectors();
 }
 
 // CuPy compiles with -ftz=true. The host's switch covers float64 too, so it is a little stricter.
@@ -230,7 +216,6 @@ void cudasim_run(Launch* requested) {
     for (std::uint64_t i = 0; i < blocks && !launch->error[0]; ++i) {
         const std::uint64_t block = launch->order == BACKWARD ? blocks - 1 - i : i;
         block_index = {unsigned(block % grid.x), unsigned(block / grid.x % grid.y), unsigned(block / grid.x / grid.y)};
-        is_sampled_block = launch->count_sectors && block % 8 == 0;
         run_block(order, random);
     }
     // Fibres that stopped in mid-kernel cannot be resumed.
@@ -253,9 +238,24 @@ int cudasim_block_barrier(int site, int predicate) {
     return verdict;
 }
 void cudasim_warp_barrier(int site) { pause_as(AT_WARP_BARRIER, site); }
+int atomicAdd(int* shared, int value) {
+    const auto address = reinterpret_cast<uintptr_t>(shared);
+    if (!launch->shared.holds(address, sizeof value)) fail("out-of-bounds access", "an atomic");
+    watch_shared(address - launch->shared.begin, ATOMIC);
+    return (*shared += value) - value;
+}
+
+int cudasim_shuffle_up(int site, int value, int distance) {
+    static int offered[2][kMostThreads];
+    // Lanes that have had their answer may already offer the next value.
+    const int turn = warp_epochs[current / kWarp] % 2;
+    offered[turn][current] = value;
+    pause_as(AT_WARP_BARRIER, site);
+    return current % kWarp < distance ? value : offered[turn][current - distance];
+}
 
 #define HOOK(name, bytes, is_write) \
-    void name(const void* address) { watch(address, bytes, bytes, is_write, __builtin_return_address(0)); }
+    void name(const void* address) { watch(address, bytes, bytes, is_write); }
 #define HOOKS(bytes)                                 \
     HOOK(__tsan_read##bytes, bytes, false)           \
     HOOK(__tsan_write##bytes, bytes, true)           \
@@ -267,12 +267,8 @@ HOOKS(4)
 HOOKS(8)
 HOOKS(16)
 
-void __tsan_read_range(const void* address, std::size_t bytes) {
-    watch(address, bytes, 1, false, __builtin_return_address(0));
-}
-void __tsan_write_range(const void* address, std::size_t bytes) {
-    watch(address, bytes, 1, true, __builtin_return_address(0));
-}
+void __tsan_read_range(const void* address, std::size_t bytes) { watch(address, bytes, 1, false); }
+void __tsan_write_range(const void* address, std::size_t bytes) { watch(address, bytes, 1, true); }
 void __tsan_init() {}
 void __tsan_func_entry(void*) {}
 void __tsan_func_exit() {}

@@ -10,7 +10,7 @@ from gpufilt._graph import primitives as p
 
 # Longer float32 sums could miss the stated accuracy, or move a constant 65535.
 _LONGEST_FLOAT32_SUM = 256
-_LONGEST_FLOAT32_DENSE_SUM = 1 << 15  # Dense kernels add in two levels.
+_LONGEST_SUM_IN_TWO_LEVELS = 1 << 15  # As all dense kernels add.
 _FLOAT32_SAFE = (1e-25, 1e25)
 
 
@@ -19,15 +19,22 @@ def _strains_float32(*values: float) -> bool:
     return any(value and not low < abs(value) < high and math.isfinite(value) for value in values)
 
 
-def needs_float64(op: p.Separable | p.BoxMean | p.Dense, source: DType, result: DType) -> bool:
+def needs_float64(
+    op: p.Separable | p.BoxMean | p.Dense | p.Correlation,
+    source: DType,
+    result: DType,
+    *,
+    in_two_levels: bool = False,
+) -> bool:
     """Whether float32 arithmetic would be too coarse for a primitive between these types."""
     if dtypes.working(source, result) == dtypes.FLOAT64 or _strains_float32(op.window.cval):
         return True
-    if isinstance(op, p.Dense):
-        largest = float(np.abs(op.weights).max())
-        return op.weights.size > _LONGEST_FLOAT32_DENSE_SUM or _strains_float32(largest)
-    is_long = max(op.window.size) > _LONGEST_FLOAT32_SUM and result != dtypes.UINT8
-    return is_long or op.precise
+    if isinstance(op, p.Dense) and _strains_float32(float(np.abs(op.weights).max())):
+        return True
+    if isinstance(op, p.Dense | p.Correlation):
+        return math.prod(op.window.size) > _LONGEST_SUM_IN_TWO_LEVELS
+    longest = _LONGEST_SUM_IN_TWO_LEVELS if in_two_levels else _LONGEST_FLOAT32_SUM
+    return op.precise or (max(op.window.size) > longest and result != dtypes.UINT8)
 
 
 def float32_is_exact(op: p.Ridges, source: DType) -> bool:

@@ -28,6 +28,15 @@ def planar_masks(term: p.Term, layout: Layout) -> tuple[Weights, Weights]:
     return down, across if term.scale == 1 else across * term.scale
 
 
+def _headroom(*terms: p.Term) -> float:
+    """The power of two to divide by, so that these terms' sum cannot overflow before the result does."""
+    gains = (
+        abs(term.scale) * math.prod(np.abs(mask).sum() for mask in term.masks if mask is not None)
+        for term in terms
+    )
+    return float(2 ** math.ceil(math.log2(min(max(sum(gains) - 1e-9, 1), 2**24))))
+
+
 class Splitter(NamedTuple):
     """`fuses` says whether one kernel does all of a planar stencil. It must for a plain 1-D one."""
 
@@ -75,25 +84,35 @@ class Splitter(NamedTuple):
         if len(op.terms) > 1 or op.magnitude or op.keep:
             return ops.convert(self._combined(op, image, real), dtype)
         (term,), cval, groups = op.terms, op.window.cval, self._groups(op, image.shape)
+        scale, may_overflow = term.scale, image.dtype == real == dtypes.FLOAT32
         for axes in groups:
             is_last = axes is groups[-1]
             masks = tuple(m if axis in axes else None for axis, m in enumerate(term.masks))
+            own = scale if is_last else 1 / _headroom(p.Term(masks)) if may_overflow else 1.0
             part = op._replace(
                 window=op.window.restricted(axes)._replace(cval=cval),
-                terms=(p.Term(masks, term.scale if is_last else 1.0),),
+                terms=(p.Term(masks, own),),
                 offset=op.offset if is_last else 0.0,
             )
             image = ops.apply(part, image, dtype if is_last else real)
             # The constant outside has now been through these masks as well.
-            cval *= math.prod(float(mask.sum()) for mask in masks if mask is not None)
+            cval *= own * math.prod(float(mask.sum()) for mask in masks if mask is not None)
+            scale = scale if is_last else scale / own
         return image
 
     def _combined(self, op: p.Separable, image: Value, real: DType) -> Value:
         plain = op._replace(magnitude=False, keep=0.0, offset=0.0)
-        terms = (ops.apply(plain._replace(terms=(term,)), image, real) for term in op.terms)
+        room = (
+            _headroom(*op.terms, p.Term((), op.keep))
+            if image.dtype == real == dtypes.FLOAT32
+            else 1.0
+        )
+        lowered = (term._replace(scale=term.scale / room) for term in op.terms)
+        terms = (ops.apply(plain._replace(terms=(term,)), image, real) for term in lowered)
         first, *rest = (Value(self.split(term.node)) for term in terms)
         start = abs(first) if op.magnitude and not rest else first
         total = functools.reduce(ops.hypot if op.magnitude else operator.add, rest, start)
         if op.keep:
-            total = total + op.keep * ops.convert(image, real)
+            total = total + op.keep / room * ops.convert(image, real)
+        total = total if room == 1 else total * room
         return total + op.offset if op.offset else total

@@ -23,6 +23,10 @@ class Offset(int):
     """An argument of the kernel's `Index` type."""
 
 
+class Divisor(int):
+    """An argument of the kernel's `Divisor` type."""
+
+
 class End(NamedTuple):
     """One end of a kernel, as common.cuh describes it. Nodes among its arguments are arrays."""
 
@@ -65,6 +69,9 @@ class _Writer:
         self._known = {(node, self._own): text for node, text in given.items()}
         self._parameters: dict[Any, tuple[str, str, Any]] = {}
         self._lines: list[str] = []
+        self._packed: dict[
+            str, tuple[str, bool]
+        ] = {}  # An array's element type, and if it is stored.
         self._uses_coordinates = False
 
     def parameter(self, key: Any, declared: str, argument: Any) -> str:
@@ -105,8 +112,10 @@ class _Writer:
         op = node.op
         if node in self._loaded:
             array = self.parameter(node, f"const {_type(node.dtype)}* __restrict__", node)
-            # Pillow stores true as 255.
-            return f"{array}[{self._element(node, at)}]{' != 0' * (node.dtype == dtypes.BOOL)}"
+            element = f"{array}[{self._element(node, at)}]"
+            if element.endswith("[at]"):
+                self._packed[array], element = (_type(node.dtype), False), f"{array}_at"
+            return element + " != 0" * (node.dtype == dtypes.BOOL)  # Pillow stores true as 255.
         if isinstance(op, nodes.Pointwise):
             return _formula(node, [self.value(operand, at) for operand in node.operands])
         self._uses_coordinates = True
@@ -134,7 +143,7 @@ class _Writer:
             if own.axis is not None:
                 terms.append(at[own.axis] + f" * {own.step}" * (own.step != 1))
             text = " + ".join(terms) or "0"
-            text = f"floor_quotient({text}, {own.repeat})" if own.repeat > 1 else text
+            text = f"floor_quotient<Index>({text}, {own.repeat})" if own.repeat > 1 else text
             first, stop = own.reach(0, 1 if own.axis is None else node.shape[own.axis])
             if first < 0 or stop > source.shape[axis]:
                 border = KERNEL_MODES.index(op.mode)
@@ -165,42 +174,82 @@ class _Writer:
         self._known = known
         return name
 
-    def end(
-        self, role: str, variable: str, signature: str, last: Sequence[str], after: str = ""
-    ) -> End:
-        """A struct with one function, which ends with the `last` statements."""
-        coordinates = []
-        if self._uses_coordinates:
-            first, *rest = [a for a, index in enumerate(self._own) if index != "0"] or [0]
-            coordinates = ["Index rest = at;"]
-            for axis in reversed(rest):
-                length = self._length(self._root, axis)
-                coordinates.append(f"const Index i{axis} = rest % {length}; rest /= {length};")
-            coordinates.append(f"const Index i{first} = rest;")
+    def store(self, node: Node) -> None:
+        """Adds the statement that stores a node."""
+        array = self.parameter((node, "out"), f"{_type(node.dtype)}* __restrict__", node)
+        self._packed[array], value = (_type(node.dtype), True), self.value(node)
+        self._lines.append(f"{array}_at = {value};")
+
+    def _coordinates(self) -> list[str]:
+        if not self._uses_coordinates:
+            return []
+        first, *rest = [a for a, index in enumerate(self._own) if index != "0"] or [0]
+        lines = [f"Index i{first} = at;"]
+        for axis in reversed(rest):
+            length = self.parameter(axis, "Divisor", Divisor(self._root.shape[axis]))
+            lines.append(f"const Index i{axis} = {length}.peel(i{first});")
+        return lines
+
+    def end(self, template: str, result: str = "") -> End:
+        """Fills in `_SOURCE` or `_TARGET`. Arrays that are met at `at` itself move in packs."""
+        body, packed = [*self._coordinates(), *self._lines], self._packed.items()
         names, declared, arguments = zip(*self._parameters.values(), strict=True)
         fields = [f"{kind} {name}" for kind, name in zip(declared, names, strict=True)]
-        code = [
-            f"struct {role} {{",
-            *(f"{field};" for field in fields),
-            f"DEVICE {signature} const {{",
-            *coordinates,
-            *self._lines,
-            *last,
-            f"}}\n}};\n{after}",
-            f"#define {role.upper()}_PARAMETERS {', '.join(fields)}",
-            f"#define OPEN_{role.upper()} const {role} {variable}{{{', '.join(names)}}}",
-        ]
-        return End("\n".join(code), list(arguments))
+        code = template.format(
+            members=" ".join(f"{field};" for field in fields),
+            fields=", ".join(fields),
+            names=", ".join(names),
+            body="\n".join(body),
+            result=result,
+            elements="".join(f", {kind}{'&' * stored} {a}_at" for a, (kind, stored) in packed),
+            singles="".join(f", {a}[at]" for a, _ in packed),
+            lanes="".join(f", {a}_pack[e]" for a, _ in packed),
+            loads=" ".join(
+                f"Pack<{kind}> {a}_pack{'' if stored else f' = pack_at({a} + at)'};"
+                for a, (kind, stored) in packed
+            ),
+            stores=" ".join(
+                f"pack_at({a} + at) = {a}_pack;" for a, (_, stored) in packed if stored
+            ),
+        )
+        return End(code, list(arguments))
 
 
-_PLAIN_SOURCE = """typedef const In* __restrict__ Source;
-#define SOURCE_PARAMETERS Source in
-#define OPEN_SOURCE"""
-_PLAIN_TARGET = """typedef Out* {restrict}Target;
-DEVICE void store(Target out, Index at, Out bits) {{ out[at] = bits; }}
-#define TARGET_PARAMETERS Target out
-#define OPEN_TARGET"""
-_STORE = "DEVICE void store(Target out, Index at, Out bits) { out.take(at, bits); }"
+_SOURCE = """struct Source {{
+{members}
+DEVICE In compute(Index at{elements}) const {{
+{body}
+return to_bits({result});
+}}
+DEVICE In operator[](Index at) const {{ return compute(at{singles}); }}
+DEVICE Pack<In> pack(Index at) const {{
+{loads} Pack<In> bits;
+UNROLLED for (int e = 0; e < PACK; ++e) bits[e] = compute(at + e{lanes});
+return bits;
+}}
+}};
+#define SOURCE_PARAMETERS {fields}
+#define OPEN_SOURCE const Source in{{{names}}}"""
+_TARGET = """struct Target {{
+{members}
+DEVICE void compute(Index at, Out bits{elements}) const {{
+{body}
+}}
+DEVICE void take(Index at, Out bits) const {{ compute(at, bits{singles}); }}
+DEVICE void take(Index at, Pack<Out> bits) const {{
+{loads}
+UNROLLED for (int e = 0; e < PACK; ++e) compute(at + e, bits[e]{lanes});
+{stores}
+}}
+}};
+#define TARGET_PARAMETERS {fields}
+#define OPEN_TARGET const Target out{{{names}}}"""
+_PLAIN_SOURCE = """typedef PlainSource Source;
+#define SOURCE_PARAMETERS const In* __restrict__ operand
+#define OPEN_SOURCE const Source in{operand}"""
+_PLAIN_TARGET = """typedef PlainTarget Target;
+#define TARGET_PARAMETERS Out* {restrict}stored
+#define OPEN_TARGET const Target out{{stored}}"""
 
 
 def source(operand: Node, loaded: Collection[Node]) -> End:
@@ -208,9 +257,7 @@ def source(operand: Node, loaded: Collection[Node]) -> End:
     if operand in loaded:
         return End(_PLAIN_SOURCE, [operand], True)
     writer = _Writer("s", operand, loaded, {})
-    return writer.end(
-        "Source", "in", "In operator[](Index at)", [f"return to_bits({writer.value(operand)});"]
-    )
+    return writer.end(_SOURCE, writer.value(operand))
 
 
 def plain_target(result: Node, *, is_aliased: bool = False) -> End:
@@ -224,8 +271,6 @@ def target(result: Node | None, stored: Sequence[Node], loaded: Collection[Node]
         return plain_target(result)
     given = {result: f"from_bits<{_type(result.dtype)}>(bits)"} if result else {}
     writer = _Writer("t", stored[0], loaded, given)
-    stores = [
-        f"{writer.parameter((node, 'out'), f'{_type(node.dtype)}* __restrict__', node)}[at] = {writer.value(node)};"
-        for node in stored
-    ]
-    return writer.end("Target", "out", "void take(Index at, Out bits)", stores, _STORE)
+    for node in stored:
+        writer.store(node)
+    return writer.end(_TARGET)

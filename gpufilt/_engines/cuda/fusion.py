@@ -90,7 +90,7 @@ class _Fusion:
         for index in [latest] * (latest >= 0) + [len(self.kernels) - 1] * is_last_plain:
             kernel = self.kernels[index]
             if (
-                (kernel.main is None or nodes.is_stencil(kernel.main))
+                (kernel.main is None or isinstance(kernel.main.op, p.Stencil | p.Correlation))
                 and kernel.made[0].shape == node.shape
                 and kernel.size + size <= _LARGEST_STORE
                 and not any(leaf.path for leaf in leaves if self._makers[leaf.node] == index)
@@ -114,7 +114,7 @@ class _Fusion:
         self._made(node, index)
 
     def _fits_a_load(self, node: Node, operand: Node) -> bool:
-        if isinstance(node.op, p.Planar):
+        if isinstance(node.op, p.Planar) or operand in node.operands[1:]:
             return False
         terms = self._terms_of(operand)
         if isinstance(node.op, nodes.Reduce):

@@ -1,35 +1,67 @@
 """Rewrites a graph into nodes that the CUDA kernels can compute."""
 
+import math
+
 from gpufilt._base import dtypes
-from gpufilt._base.typing import Shape
-from gpufilt._engines.compiled.layout import Layout, layout_of
-from gpufilt._engines.compiled.precision import float32_is_exact
+from gpufilt._base.typing import DType, Shape
+from gpufilt._engines.compiled.layout import Layout
+from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cuda import separable
+from gpufilt._engines.cuda.fixed_point import FixedPoint, fixed_point_for
+from gpufilt._engines.cuda.tiles import tiled_layout
 from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Value
 
-_FUSED_CHANNELS = 4
 _MOST_PARTS = 16  # Of a concatenation, each of which is a kernel's argument.
 
 
-def fused_layout(shape: Shape, window: p.Window) -> Layout:
-    """The geometry for the kernel that filters y and x together."""
-    return layout_of(shape, window, _FUSED_CHANNELS)
+def real_for(
+    op: p.Separable | p.BoxMean | p.Dense | p.Correlation, source: DType, result: DType
+) -> DType:
+    """The float type that the kernels need. They add long masks in two levels."""
+    is_precise = needs_float64(op, source, result, in_two_levels=not isinstance(op, p.BoxMean))
+    return dtypes.FLOAT64 if is_precise else dtypes.FLOAT32
 
 
-def is_plain_line(op: p.Separable) -> bool:
-    """Whether it is one mask along one axis, and no more."""
-    return len(op.window.axes) == len(op.terms) == 1 and not op.magnitude and not op.keep
+def fixed_point(node: Node) -> FixedPoint | None:
+    """The fixed point in which one kernel can compute a node, if that is wanted."""
+    if isinstance(node.op, p.BoxMean):
+        layout = separable.fused_layout(node.operands[0].shape, node.op.window)
+        if not (layout.is_planar and separable.fits(node.op, layout)):
+            return None
+    return fixed_point_for(node)
+
+
+def by_column(shape: Shape, window: p.Window) -> Shape:
+    """The order of axes in which the dense kernel takes its weights."""
+    order, (y, x) = list(range(len(shape))), tiled_layout(shape, window).axes[-2:]
+    if y is not None and x is not None:
+        order[y], order[x] = x, y
+    return tuple(order)
 
 
 def _fuses(op: Splittable, layout: Layout) -> bool:
-    if not isinstance(op, p.Separable):
-        return max(layout.size) <= separable.LARGEST_FUSED_BOX or min(layout.size[-2:]) == 1
-    return max(layout.size) <= separable.LARGEST_FUSED_MASK or is_plain_line(op)
+    is_line = op.is_one_mask if isinstance(op, p.Separable) else len(op.window.axes) == 1
+    return is_line or separable.fits(op, layout)
+
+
+def _is_precise(op: p.Separable | p.BoxMean, source: DType, result: DType) -> bool:
+    return real_for(op, source, result) == dtypes.FLOAT64
+
+
+def _with_ready_weights(node: Node, op: p.Correlation) -> Node:
+    image, weights = map(Value, node.operands)
+    if fixed := fixed_point(node):  # Scaling by a power of two is exact in any float type.
+        real = dtypes.FLOAT64 if weights.dtype == dtypes.FLOAT64 else dtypes.FLOAT32
+        weights = ops.convert(weights.astype(real) * float(fixed.denominator), fixed.dtype)
+    else:
+        weights = ops.convert(weights, real_for(op, image.dtype, node.dtype))
+    turned = ops.permute(weights, by_column(image.shape, op.window))
+    return nodes.node(op, [image.node, turned.node], node.shape, node.dtype)
 
 
 def _rewritten(node: Node) -> Node:
@@ -39,19 +71,35 @@ def _rewritten(node: Node) -> Node:
             starts = range(0, len(operands), _MOST_PARTS)
             operands = [ops.concat(operands[i : i + _MOST_PARTS], op.axis) for i in starts]
         return ops.concat(operands, op.axis).node
+    if isinstance(op, p.Correlation):
+        return _with_ready_weights(node, op)
     if isinstance(op, p.Separable) and max(op.window.step) > 1:
-        dense = op._replace(window=op.window._replace(step=(1,) * len(node.shape)))
-        whole = _rewritten(ops.apply(dense, operands[0], node.dtype).node)
-        return ops.subsample(Value(whole), op.window.step).node
-    if isinstance(op, p.Ridges):  # Its kernel is given the gradient.
-        real = dtypes.FLOAT32 if float32_is_exact(op, operands[0].dtype) else dtypes.FLOAT64
-        slopes = (p.Separable(op.window, (term,), skip_zeros=True) for term in op.terms)
-        gradient = [_rewritten(ops.apply(slope, operands[0], real).node) for slope in slopes]
-        return nodes.node(op, gradient, node.shape, node.dtype)
+        return _decimated(node, op)
     if isinstance(op, p.Hysteresis):  # Its kernel upgrades the ridges.
         strong: Value = ops.apply(op, operands[0]) == p.STRONG_RIDGE
         return strong.node
-    return Splitter(fused_layout, _fuses).split(ops.spelt_out(node))
+    return Splitter(separable.fused_layout, _fuses, _is_precise).split(node)
+
+
+def _decimated(node: Node, op: p.Separable) -> Node:
+    """The fused kernel computes only the pixels that are kept. Longer masks compute all."""
+    image = Value(node.operands[0])
+    if separable.fits(op, separable.fused_layout(image.shape, op.window)):
+        return Splitter(separable.fused_layout, separable.fits, _is_precise).split(node)
+    dense = op._replace(window=op.window._replace(step=(1,) * image.ndim))
+    return ops.subsample(
+        Value(_rewritten(ops.apply(dense, image, node.dtype).node)), op.window.step
+    ).node
+
+
+def stacked_parts(output: Node) -> list[Node]:
+    """The parts of a result that lie one after another in its memory, so that each can be made there."""
+    if not (isinstance(output.op, nodes.Concat) and math.prod(output.shape[: output.op.axis]) == 1):
+        return []
+    parts = map(Value, output.operands)
+    return [
+        (ops.squeeze(part, 0) if part.ndim > 1 and len(part) == 1 else part).node for part in parts
+    ]
 
 
 def lowered(graph: Graph) -> Graph:

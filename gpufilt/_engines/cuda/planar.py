@@ -9,68 +9,117 @@ import numpy as np
 from gpufilt import _devices
 from gpufilt._base import dtypes
 from gpufilt._base.typing import Array, DType
-from gpufilt._engines.cuda.launch import Arrays, Job, tiles
-from gpufilt._engines.cuda.source import THREADS
+from gpufilt._engines.compiled.layout import Layout
+from gpufilt._engines.compiled.splitting import planar_masks
+from gpufilt._engines.cuda import expressions
+from gpufilt._engines.cuda.card import Card
+from gpufilt._engines.cuda.job import Grid, Job, divisor, packed, tiles
+from gpufilt._engines.cuda.launch import Arrays, Site
+from gpufilt._engines.cuda.separable import used_taps
+from gpufilt._engines.cuda.source import c_type
+from gpufilt._engines.cuda.tiles import WIDTH, Tile, pitch_for
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
-_HYSTERESIS_TILE = 32
+Run = Callable[[Site, Arrays], None]
 _ROUNDS_PER_POLL = 4
 
 
-def _job(node: Node, value: DType = dtypes.FLOAT32) -> tuple[Job, Any, int]:
-    """A job over planes, its `Planes`, and the blocks that give each pixel a thread."""
-    job = Job(node.operands[0], node, p.Window.single(len(node.shape)), "WEIGHTED", value, [])
-    planes = job.geometry(math.prod(node.shape[:-2]), *node.shape[-2:])
-    return job, planes, tiles(math.prod(node.shape), THREADS)
+def _job(card: Card, node: Node) -> Job:
+    window = p.Window.single(len(node.shape))
+    return Job(card, node.operands[0], node, window, "WEIGHTED", dtypes.FLOAT32, [])
 
 
-def _ridges(node: Node, op: p.Ridges) -> Callable[[Arrays], None]:
-    real = node.operands[0].dtype
-    job, planes, blocks = _job(node, real)
-    thresholds = map(real.type, op.thresholds(whole=real == dtypes.FLOAT32))
-    arguments = [*node.operands, node, planes, *thresholds, np.int32(op.euclidean)]
-    return job.launch("ridges", {}, blocks, 0, arguments).run
+def _planes(job: Job, height: int, width: int) -> tuple[Any, int]:
+    """The kernels' `Planes` for tiles of this size, and how many tiles there are."""
+    *outer, rows, columns = job.out.shape
+    counts = tiles(rows, height), tiles(columns, width)
+    planes = job.geometry(math.prod(outer), rows, columns, *map(divisor, counts))
+    return planes, math.prod([*outer, *counts])
 
 
-def _hysteresis(node: Node) -> Callable[[Arrays], None]:
-    (job, planes, _), side = _job(node), _HYSTERESIS_TILE
-    blocks = math.prod(node.shape[:-2]) * math.prod(tiles(n, side) for n in node.shape[-2:])
-    launch = job.launch("hysteresis", {"SIDE": side}, blocks, (side + 2) ** 2, [])
+def _steepest(image: Node, op: p.Ridges) -> float:
+    """The largest gradient along an axis, if all gradients are whole numbers."""
+    if image.dtype.kind == "f" or op.window.cval % 1 != 0:
+        return math.inf
+    gain = math.prod(np.abs(mask).sum() for mask in op.terms[0].masks if mask is not None)
+    return float(gain) * max(abs(float(v)) for v in (*dtypes.extremes(image.dtype), op.window.cval))
 
-    def run(arrays: Arrays) -> None:
-        grades = arrays[node] = arrays[node.operands[0]]
+
+def _ridges(card: Card, node: Node, op: p.Ridges) -> Run:
+    (image,), size, last = node.operands, op.window.size[-1], len(node.shape) - 1
+    value: DType = dtypes.FLOAT64
+    steepest, strength = _steepest(image, op), value
+    thresholds: list[Any] = [op.low, op.high]
+    if steepest < 2**24:  # Float32 sums are exact, and integers then give what float64 would.
+        value, strength = dtypes.FLOAT32, dtypes.INT32 if steepest < 2**14 else dtypes.INT64
+        thresholds = [math.floor(min(t, 2 * steepest**2)) for t in thresholds]
+    ends = [expressions.source(image, [image]), expressions.plain_target(node)]
+    job = _job(card, node)._replace(window=op.window, value=value, ends=ends)
+    shape, sizes = (math.prod(node.shape[:-2]), *node.shape[-2:]), (1, size, size)
+    before = (0, *op.window.before[-2:])
+    layout = Layout(shape, shape, sizes, before, (1, 1, 1), 1, (None, last - 1, last))
+    tile = Tile(256, 8 if size < 16 else 4, pitch_for(layout, size), margin=1)
+    plan = tile.frame(job, layout)
+    downs, acrosses = zip(*(planar_masks(term, layout) for term in op.terms), strict=True)
+    constants = {
+        "SIZE": size,
+        "Strength": c_type(strength),
+        "USED_DOWN(term)": used_taps(downs, True),
+        "USED_ACROSS(term)": used_taps(acrosses, True),
+    }
+    arguments = [plan.argument, packed(value, *downs, *acrosses), job.fill]
+    arguments += [*map(strength.type, thresholds), np.int32(op.euclidean)]
+    shared = max(tile.cells(size) * value.itemsize, tile.height * WIDTH * strength.itemsize)
+    grid = Grid(plan.tiles, tile.threads, shared)
+    return job.launch("ridges", plan.constants | constants, grid, arguments, rows=shape[-1:]).run
+
+
+def _hysteresis(card: Card, node: Node) -> Run:
+    job, height = _job(card, node), 32
+    planes, blocks = _planes(job, height, WIDTH)
+    grid, arguments = (
+        Grid(blocks, 128, (height + 2) * (WIDTH + 8)),
+        [node.operands[0], None, planes],
+    )
+    constants = {"HEIGHT": height, "WIDTH": WIDTH}
+    launch = job.launch("hysteresis", constants, grid, arguments, rows=node.shape[-1:])
+
+    def run(site: Site, arrays: Arrays) -> None:
+        arrays[node] = arrays[node.operands[0]]
         while True:
             changed = _devices.cupy().zeros(_ROUNDS_PER_POLL, np.int32)
             for flag in range(_ROUNDS_PER_POLL):
-                launch.run_with([grades, changed[flag:], planes])
+                launch.run(site, arrays, {1: changed[flag:]})
             if not changed.get().all():
                 return
 
     return run
 
 
-def _thin(node: Node, op: p.Thin) -> Callable[[Arrays], None]:
-    job, planes, blocks = _job(node)
-    launch = job.launch("thin", {}, blocks, 0, [])
+def _thin(card: Card, node: Node, op: p.Thin) -> Run:
+    job, threads = _job(card, node), 256
+    planes, pixels = _planes(job, 1, 1)
+    arguments = [None, None, op.removable, None, planes, None]
+    launch = job.launch("thin", {}, Grid(tiles(pixels, threads), threads), arguments)
 
-    def run(arrays: Arrays) -> None:
+    def run(site: Site, arrays: Arrays) -> None:
         cupy = _devices.cupy()
         current: Array = arrays[node.operands[0]].copy()
         arrays[node], spare = current, cupy.empty(node.shape, node.dtype)
         for done in range(0, op.max_iterations, _ROUNDS_PER_POLL):
             changed = cupy.zeros(_ROUNDS_PER_POLL, np.int32)
             for flag in range(min(_ROUNDS_PER_POLL, op.max_iterations - done)):
-                for step, pair in enumerate([(current, spare), (spare, current)]):
-                    launch.run_with([*pair, op.removable, changed[flag:], planes, np.int32(step)])
+                for step, (old, new) in enumerate([(current, spare), (spare, current)]):
+                    launch.run(site, arrays, {0: old, 1: new, 3: changed[flag:], 5: np.int32(step)})
             if not changed.get().all():
                 return
 
     return run
 
 
-def step_for(node: Node) -> Callable[[Arrays], None]:
+def step_for(card: Card, node: Node) -> Run:
     """What computes a planar node."""
     if isinstance(node.op, p.Ridges):
-        return _ridges(node, node.op)
-    return _thin(node, node.op) if isinstance(node.op, p.Thin) else _hysteresis(node)
+        return _ridges(card, node, node.op)
+    return _thin(card, node, node.op) if isinstance(node.op, p.Thin) else _hysteresis(card, node)

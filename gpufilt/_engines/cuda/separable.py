@@ -1,187 +1,120 @@
-"""Plans the kernels that work along one or two axes."""
+"""Plans the kernel that filters y and x together."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpufilt._base.typing import Weights
-from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.compiled.splitting import planar_masks
-from gpufilt._engines.cuda.expressions import plain_target
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Launch, Scratch, packed, tiles
-from gpufilt._engines.cuda.source import THREADS, c_type
+from gpufilt._base.typing import Shape, Weights
+from gpufilt._engines.compiled.layout import Layout, layout_of
+from gpufilt._engines.compiled.splitting import Splittable, planar_masks
+from gpufilt._engines.cuda.job import Grid, Job, frame, packed, row_lengths, tiles
+from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.source import PACK
 from gpufilt._graph import primitives as p
-from gpufilt._graph.nodes import Node
 
 LARGEST_FUSED_MASK = 33
-LARGEST_FUSED_BOX = 15
-_WARP = 32
-_SUM_BYTES_IN_REGISTERS = 128
-_FUSED_ROWS = 64
+# A box costs an instruction for about every second pixel of its side, so large ones go elsewhere.
+LARGEST_FUSED_BOX, _WIDEST_HALO = 256, 128
+_THREADS, _CHANNELS = 128, 4
 
 
-def axis_fields(layout: Layout, index: int) -> tuple[int, int, int, int]:
-    """One axis of a layout, as the kernels' `Axis`."""
-    return layout.shape[index], layout.out_shape[index], layout.size[index], layout.before[index]
+def fused_layout(shape: Shape, window: p.Window) -> Layout:
+    """The geometry for this kernel."""
+    return layout_of(shape, window, _CHANNELS)
 
 
-def _used_taps(masks: list[Weights], skip_zeros: bool) -> str:
+def _halo(layout: Layout) -> int:
+    return (layout.size[-1] - 1) * layout.channels
+
+
+def fits(op: Splittable, layout: Layout) -> bool:
+    """Whether the kernel can take a planar stencil."""
+    longest = LARGEST_FUSED_MASK if isinstance(op, p.Separable) else LARGEST_FUSED_BOX
+    return max(layout.size) <= longest and _halo(layout) <= _WIDEST_HALO and max(layout.step) <= 2
+
+
+def used_taps(masks: Sequence[Weights], skip_zeros: bool) -> str:
+    """The body of a macro that gives a term's taps as a bit set."""
     sets = [sum(1 << k for k, w in enumerate(mask) if w or not skip_zeros) for mask in masks]
     return f"((term) ? {sets[-1]}ull : {sets[0]}ull)"
 
 
-def _stages(size_y: int, sum_bytes: int, row_bytes: int) -> tuple[int, int, int]:
-    """Rows in a stage, stages in a block, and rows of open sums that wait in shared memory.
-
-    Open sums that pass from stage to stage save reading any row twice.
-    """
-    rows, room = THREADS // _WARP, (SHARED_BUDGET - 1536) // row_bytes
-    if (size_y - 1) * sum_bytes < _SUM_BYTES_IN_REGISTERS:
-        return rows, _FUSED_ROWS // rows, 0
-    for tried in (rows, rows // 2):
-        if (size_y - 1) * sum_bytes == _SUM_BYTES_IN_REGISTERS and tried + size_y - 1 <= room:
-            return tried, _FUSED_ROWS // tried, size_y - 1
-    return min(_SUM_BYTES_IN_REGISTERS // sum_bytes, room), 1, 0
-
-
-def fused(job: Job, layout: Layout, op: p.Separable | p.BoxMean | p.Extreme) -> Launch:
-    """Filter y and x in one launch."""
-    (size_y, size_x), channels, width = layout.size[-2:], layout.channels, job.value.itemsize
-    downs, acrosses = [np.ones(size_y)], [np.ones(size_x)]
-    weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
-    if weighted.terms:
-        downs, acrosses = map(
-            list, zip(*(planar_masks(t, layout) for t in weighted.terms), strict=True)
-        )
-    terms = len(downs)
-
-    run = 7 if width == 4 else 5
-    pixels = run * min(_WARP // channels, (THREADS // channels - size_x + 1) // run)
-    row_bytes = terms * (pixels + size_x - 1) * channels * width
-    rows, stages, parked = _stages(size_y, terms * width, row_bytes)
-    tiles_y, tiles_x = (
-        tiles(layout.out_shape[-2], rows * stages),
-        tiles(layout.out_shape[-1], pixels),
-    )
-
-    constants: dict[str, object] = {
-        "SIZE_Y": size_y,
-        "SIZE_X": size_x,
-        "CHANNELS": channels,
-        "TERMS": terms,
-        "MAGNITUDE": weighted.magnitude,
-        "KEEP": weighted.keep != 0,
-        "SHRUNK": job.window.mode == "shrink",
-        "RUN": run,
-        "PIXELS": pixels,
-        "ROWS": rows,
-        "STAGES": stages,
-        "PARKED": parked > 0,
-        "USED_DOWN(term)": _used_taps(downs, weighted.skip_zeros),
-        "USED_ACROSS(term)": _used_taps(acrosses, weighted.skip_zeros),
-    }
-    growth = max(np.abs(downs).sum(), 1) * max(np.abs(acrosses).sum(), 1) + abs(weighted.keep)
-    arguments = [
-        job.geometry(
-            axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x
-        ),
-        packed(job.value, *downs, *acrosses, weighted.keep, getattr(op, "offset", 0)),
-        job.fill,
-        job.prescale(growth),
-    ]
-    blocks = math.prod(layout.shape[:-2]) * tiles_y * tiles_x
-    return job.launch(
-        "fused",
-        constants,
-        blocks,
-        8 * (2 * rows * stages + size_y - 1) + (rows + parked) * row_bytes,
-        arguments,
-    )
-
-
-class _Lines(NamedTuple):
-    """An array as (lines, length, inner) around its one filtered axis, and its tiling."""
-
-    lines: int
-    axis: tuple[int, int, int, int]
-    inner: int
+class _Tile(NamedTuple):
     lanes: int
-    run: int
+    rows: int
+    width: int
+    threads: int = _THREADS
 
     @property
-    def span(self) -> int:
-        return THREADS // self.lanes * self.run
+    def height(self) -> int:
+        return self.threads // self.lanes * self.rows
 
-    def blocks(self, outputs_per_tile: int) -> int:
-        _, out_length, size, _ = self.axis
-        positions = self.lines * (out_length + size - 1) - (size - 1)
-        return tiles(positions, outputs_per_tile) * tiles(self.inner, self.lanes)
-
-    def geometry(self, job: Job) -> object:
-        return job.geometry(
-            self.axis, self.lines, self.inner, job.border, tiles(self.inner, self.lanes)
-        )
+    def count(self, layout: Layout) -> int:
+        across = tiles(row_lengths(layout)[1], self.width)
+        return math.prod(layout.shape[:-2]) * tiles(layout.out_shape[-2], self.height) * across
 
 
-def _lines(job: Job) -> _Lines:
-    (axis,), shape, window = job.window.axes, job.image.shape, job.window
-    fields = shape[axis], job.out.shape[axis], window.size[axis], window.lead[axis]
-    inner = math.prod(shape[axis + 1 :])
-    return _Lines(
-        math.prod(shape[:axis]),
-        fields,
-        inner,
-        min(inner, _WARP),
-        15 if job.value.itemsize == 4 else 7,
-    )
+def _tile(job: Job, layout: Layout, skew: int, sum_bytes: int) -> _Tile:
+    """The width that wastes the fewest lanes, and the height that suits the window and the card."""
+    step, options = layout.step[-1], []
+    most_rows = 1 if layout.out_shape[-2] == 1 else 32 // sum_bytes
+    for lanes in (32, 64, 128):
+        whole = PACK if step == 1 else math.lcm(PACK, layout.channels)
+        width = (lanes * PACK - skew - _halo(layout)) // step // whole * whole
+        options += [_Tile(lanes, most_rows, width)] * (width > 0)
+    # Narrow tiles have more bands, which share rows in the cache.
+    best = min(options, key=lambda tile: tile.count(layout) * (1 + tile.lanes / 2000))
+    # A block twice as tall as the window reads little of the image twice, but the card must be filled.
+    if best.height < 2 * (layout.size[-2] - 1):
+        best = best._replace(threads=2 * _THREADS)
+    while best.threads > max(best.lanes, _THREADS // 2) and not job.card.is_filled_by(
+        best.count(layout)
+    ):
+        best = best._replace(threads=best.threads // 2)
+    return best
 
 
-def along_axis(job: Job, op: p.Separable) -> Launch:
-    """Correlate along one axis, with any number of taps."""
-    view, (term,) = _lines(job), op.terms
-    mask = next(mask for mask in term.masks if mask is not None) * term.scale
-    position_bytes = view.lanes * job.value.itemsize
-    chunk = min((SHARED_BUDGET // position_bytes - view.span) // 8 * 8, 1024)
-    constants: dict[str, object] = {
-        "LANES": view.lanes,
-        "RUN": view.run,
-        "CHUNK": chunk,
-        "SKIP_ZEROS": op.skip_zeros and not mask.all(),
+def fused(job: Job, op: Splittable) -> Launch:
+    """Filter y and x in one launch."""
+    layout = fused_layout(job.image.shape, op.window)
+    (size_y, size_x), (step_y, step_x) = layout.size[-2:], layout.step[-2:]
+    weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
+    terms = [planar_masks(term, layout) for term in weighted.terms] or [(np.ones(1), np.ones(1))]
+    downs, acrosses = zip(*terms, strict=True)
+    growth = max(np.abs(downs).sum(), 1) * max(np.abs(acrosses).sum(), 1) + abs(weighted.keep)
+    masks = [*downs, *acrosses]
+    if job.fixed and weighted.terms:  # It has one mask, and the kernel passes over the other.
+        masks = [job.weights(weighted.mask) if len(mask) > 1 else np.ones(1) for mask in masks]
+
+    skew = -layout.before[-1] * layout.channels % PACK
+    tile = _tile(job, layout, skew, len(terms) * max(job.value.itemsize, 4))
+    plan = frame(job, layout, tile.height, tiles(row_lengths(layout)[1], tile.width))
+    offset, skip_zeros = job.offset(getattr(op, "offset", 0)), weighted.skip_zeros or job.is_finite
+    constants = {
+        "SIZE_Y": size_y,
+        "SIZE_X": size_x,
+        "STEP_Y": step_y,
+        "STEP_X": step_x,
+        "TERMS": len(terms),
+        "MAGNITUDE": weighted.magnitude,
+        "KEEP": weighted.keep != 0,
+        "LANES": tile.lanes,
+        "ROWS": tile.rows,
+        "WIDTH": tile.width,
+        "SKEW": skew,
+        "USED_DOWN(term)": used_taps(downs, skip_zeros),
+        "USED_ACROSS(term)": used_taps(acrosses, skip_zeros),
     }
     arguments = [
-        mask.astype(job.value),
-        view.geometry(job),
-        job.value.type(mask.sum()),
-        job.value.type(op.offset),
+        plan.argument,
+        packed(job.value, *masks, weighted.keep, offset),
         job.fill,
-        job.prescale(np.abs(mask).sum()),
+        job.prescale(growth if weighted.terms else size_y * size_x),
     ]
-    shared_bytes = (view.span + min(chunk, len(mask)) - 1) * position_bytes
-    return job.launch("axis", constants, view.blocks(view.span), shared_bytes, arguments)
-
-
-def box_along_axis(job: Job, offset: float) -> Launch:
-    """The mean or extreme along one axis, at a cost that does not grow with the size."""
-    view = _lines(job)
-    _, out_length, size, _ = view.axis
-    tail = [job.value.type(offset), job.fill, job.prescale(size)]
-    if view.inner < _WARP and view.run <= size <= view.span // 2:
-        blocks = view.blocks((view.span - size + 1) // view.run * view.run)
-        shared_bytes = (view.span * view.lanes + THREADS) * job.value.itemsize
-        arguments = [view.geometry(job), *tail]
-        return job.launch(
-            "box_rows", {"LANES": view.lanes, "RUN": view.run}, blocks, shared_bytes, arguments
-        )
-    is_mean, segments = job.operation == "MEAN", tiles(out_length, size)
-    kept = job.value if is_mean else job.out.dtype
-    stash: Node | Scratch = Scratch(math.prod(job.out.shape), kept)
-    if job.ends[1].is_plain and kept == job.out.dtype:
-        stash, job = (
-            job.out,
-            job._replace(ends=[job.ends[0], plain_target(job.out, is_aliased=True)]),
-        )
-    geometry = job.geometry(view.axis, view.lines, view.inner, job.border, segments)
-    blocks = tiles(view.lines * segments * view.inner, THREADS)
-    constants: dict[str, object] = {"Stash": c_type(job.value) if is_mean else "Out"}
-    return job.launch("box_columns", constants, blocks, 0, [stash, geometry, *tail])
+    sums = len(terms) * tile.height * tile.lanes * PACK * job.value.itemsize
+    grid = Grid(plan.tiles, tile.threads, sums + 8 * (tile.height * step_y + size_y))
+    return job.launch(
+        "fused", plan.constants | constants, grid, arguments, rows=row_lengths(layout)
+    )

@@ -9,18 +9,20 @@ import numpy as np
 from gpufilt._base.typing import DType
 
 OPTIONS = ("--std=c++17",)
-THREADS = 256
+PACK = 4  # Elements in one access, as in common.cuh.
 
+_TILED, _SORTED = ["frame", "pairs", "tile"], ["frame", "radix", "sorted_tile"]
 _HEADERS = {
-    "fused": [],
+    "fused": ["frame"],
     "axis": ["taps", "lines"],
     "box_rows": ["lines", "box"],
     "box_columns": ["box"],
-    "dense": ["taps", "frame", "tile"],
-    "runs": ["frame", "tile"],
-    "network": ["frame", "tile"],
-    "ordinal": ["frame"],
-    "ridges": ["planes"],
+    "dense": ["taps", *_TILED],
+    "runs": _TILED,
+    "network": _TILED,
+    "box_rank": _SORTED,
+    "sliding_rank": _SORTED,
+    "ridges": ["planes", *_TILED],
     "hysteresis": ["planes"],
     "thin": ["planes"],
     "pointwise": [],
@@ -28,6 +30,7 @@ _HEADERS = {
 }
 FAMILIES = tuple(_HEADERS)
 _UNSIGNED = {1: "unsigned char", 2: "unsigned short", 4: "unsigned", 8: "unsigned long long"}
+_SIGNED = {4: "int", 8: "long long"}
 _KINDS = {"u": "UNSIGNED", "i": "SIGNED", "f": "FLOAT", "b": "BOOLEAN"}
 
 
@@ -38,19 +41,20 @@ class Variant(NamedTuple):
     operation: str
     source: DType
     result: DType
-    value: DType  # A float type, or the unsigned type of the keys.
+    value: DType  # A float type, the unsigned type of the keys, or the signed one of fixed point.
     index_type: DType
-    nan_key_is_top: bool
-    constants: tuple[tuple[str, object], ...]
+    threads: int
+    is_aligned: bool
+    constants: tuple[tuple[str, object], ...]  # MACROS and Types.
     ends: str  # The generated loads and stores.
     generated: str = ""
 
 
 def c_type(dtype: DType) -> str:
-    """A float or unsigned type's name in C++."""
+    """The name in C++ of a type that kernels compute in."""
     if dtype.kind == "f":
         return "float" if dtype.itemsize == 4 else "double"
-    return _UNSIGNED[dtype.itemsize]
+    return _UNSIGNED[dtype.itemsize] if dtype.kind == "u" else _SIGNED[dtype.itemsize]
 
 
 def key_type(dtype: DType) -> DType:
@@ -69,25 +73,27 @@ def _text(name: str) -> str:
 def source_of(variant: Variant) -> str:
     """The whole text that goes to NVRTC."""
     family, source, value = variant.family, variant.source, variant.value
-    definitions = {
+    constants = {
         "In": _UNSIGNED[source.itemsize],
         "Out": _UNSIGNED[variant.result.itemsize],
         "Value": c_type(value),
         "Fill": c_type(value),
-        "Index": "int" if variant.index_type.itemsize == 4 else "long long",
-    }
-    constants = {
+        "Index": c_type(variant.index_type),
+        "Unsigned": _UNSIGNED[variant.index_type.itemsize],
         "IN_KIND": _KINDS[source.kind],
         "OUT_KIND": _KINDS[variant.result.kind],
         "OPERATION": variant.operation,
-        "NAN_KEY_IS_TOP": variant.nan_key_is_top,
+        "THREADS": variant.threads,
+        "ALIGNED": variant.is_aligned,
         **dict(variant.constants),
     }
-    lines = [f"typedef {meaning} {name};" for name, meaning in definitions.items()]
-    lines += [
-        f"#define {name} {int(v) if isinstance(v, bool) else v}" for name, v in constants.items()
+    lines = [
+        f"typedef {v} {name};"
+        if name.istitle()
+        else f"#define {name} {int(v) if isinstance(v, bool) else v}"
+        for name, v in constants.items()
     ]
-    shared = ["common", "convert", *["elementwise"] * ("struct" in variant.ends)]
+    shared = ["common", "convert", *["elementwise"] * ("compute(" in variant.ends)]
     lines += [*(_text(f"{header}.cuh") for header in shared), '#line 1 "generated"', variant.ends]
     lines += [_text(f"{header}.cuh") for header in _HEADERS[family]]
     return "\n".join([*lines, variant.generated, _text(f"{family}.cu")])

@@ -1,8 +1,8 @@
-"""Plans the kernels that pass a whole window through a shared tile: dense masks and runs."""
+"""Plans the kernels that pass a window through a shared tile in pieces: dense masks and runs."""
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,83 +10,62 @@ from numpy.typing import NDArray
 from gpufilt._base.runs import runs_of
 from gpufilt._base.typing import Footprint, Shape
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.cuda.launch import SHARED_BUDGET, Job, Launch, tiles
-from gpufilt._engines.cuda.separable import axis_fields
-from gpufilt._engines.cuda.source import THREADS
+from gpufilt._engines.cuda.job import SHARED_BUDGET, Grid, Job, rounded_up, row_lengths, tiles
+from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.tiles import WIDTH, Tile, pairs_up, pitch_for, tiled_layout
 from gpufilt._graph import primitives as p
+from gpufilt._graph.nodes import Node
 
-TILE_WIDTH = 64
-
-
-class Tiling(NamedTuple):
-    """A layout cut into tiles."""
-
-    constants: dict[str, object]
-    frame: object
-    blocks: int
-
-
-def tiling(job: Job, layout: Layout, rows: int, tiles_x: int) -> Tiling:
-    """The kernels' `Frame`, for tiles of `rows` rows."""
-    outer = [axis_fields(layout, i) for i in range(len(layout.shape) - 2)] or [(1, 1, 1, 0)]
-    tiles_y = tiles(layout.out_shape[-2], rows)
-    frame = job.geometry(
-        *outer, axis_fields(layout, -2), axis_fields(layout, -1), job.border, tiles_y, tiles_x
-    )
-    blocks = math.prod(layout.out_shape[:-2]) * tiles_y * tiles_x
-    return Tiling({"OUTER": len(outer), "CHANNELS": layout.channels}, frame, blocks)
-
-
-def tile_height(run: int) -> int:
-    """The rows of a tile whose threads have `run` each."""
-    return THREADS // TILE_WIDTH * run
-
-
-def column_tiling(job: Job, layout: Layout, run: int) -> Tiling:
-    """The tiling of tile.cuh."""
-    plan = tiling(
-        job, layout, tile_height(run), tiles(layout.out_shape[-1] * layout.channels, TILE_WIDTH)
-    )
-    plan.constants["RUN"] = run
-    return plan
+_THREADS = 256
+_LARGEST_GROUP_BYTES = 64
 
 
 class _Pieces(NamedTuple):
     """How much of the window fits in the tile at once."""
 
-    run: int
+    tile: Tile
     rows: int
     pixels: int
-    pitch: int
-
-    @property
-    def elements(self) -> int:
-        return (tile_height(self.run) + self.rows - 1) * self.pitch
 
 
-def _pieces(job: Job, layout: Layout, copies: int) -> _Pieces:
-    run = 32 // job.value.itemsize
-    pixels = min(layout.size[-1], TILE_WIDTH // copies // layout.channels + 1)
-    pitch = TILE_WIDTH + (pixels - 1) * layout.channels
-    room = SHARED_BUDGET // (copies * job.value.itemsize * pitch) - tile_height(run) + 1
-    return _Pieces(run, min(layout.size[-2], room), pixels, pitch)
+def _pieces(job: Job, layout: Layout, copies: int, *, paired: bool = False) -> _Pieces:
+    pixels = min(layout.size[-1], WIDTH // copies // layout.channels + 1)
+    # Few pitches, so that masks of many widths share a kernel.
+    pitch = rounded_up(pitch_for(layout, pixels), 16)
+    tile = Tile(_THREADS, 32 // job.value.itemsize, pitch, paired)
+    if paired and not job.card.is_filled_by(tile.frame(job, layout).tiles):
+        tile = tile._replace(threads=_THREADS // 2)
+    room = SHARED_BUDGET // (copies * job.value.itemsize * pitch) - tile.height + 1
+    return _Pieces(tile, min(layout.size[-2], room), pixels)
 
 
-def dense(job: Job, layout: Layout, op: p.Dense) -> Launch:
-    """Correlate with any weights."""
-    pieces = _pieces(job, layout, 1)
-    plan = column_tiling(job, layout, pieces.run)
-    by_column = op.weights.reshape(-1, *layout.size[-2:]).transpose(0, 2, 1).astype(job.value)
+def dense(job: Job, op: p.Dense | p.Correlation, weights: Any, estimates: Node | None) -> Launch:
+    """Correlate with any weights, which are an array or a node, in the order (plane, x, y)."""
+    layout = tiled_layout(job.image.shape, op.window)
+    tile, rows, pixels = _pieces(job, layout, 1)
+    plan, taps = tile.frame(job, layout), math.prod(op.window.size)
+    is_one_group = layout.size[-2] * job.value.itemsize <= _LARGEST_GROUP_BYTES
+    has_zeros = not op.weights.all() if isinstance(op, p.Dense) else op.skip_zeros
+    constants = {
+        "SKIP_ZEROS": has_zeros and not job.is_finite,
+        "GROUP": rows if is_one_group else tile.run,
+        "IS_ONE_GROUP": is_one_group,
+        "HAS_ALIGNED_TAPS": False,
+        "ESTIMATED": estimates is not None,
+    }
     arguments = [
-        by_column.ravel(),
-        plan.frame,
-        *map(np.int32, (layout.planes, pieces.rows, pieces.pixels)),
-        job.value.type(op.offset),
+        weights,
+        *[estimates] * (estimates is not None),
+        plan.argument,
+        *map(np.int32, (layout.planes, rows, pixels)),
+        job.offset(op.offset),
         job.fill,
+        job.prescale(np.abs(op.weights).sum() if isinstance(op, p.Dense) else taps),
     ]
-    constants = plan.constants | {"SKIP_ZEROS": not op.weights.all()}
+    most = job.most_blocks(2 * tile.height * WIDTH * taps)
+    grid = Grid(plan.tiles, tile.threads, tile.cells(rows) * job.value.itemsize, most)
     return job.launch(
-        "dense", constants, plan.blocks, pieces.elements * job.value.itemsize, arguments
+        "dense", plan.constants | constants, grid, arguments, rows=row_lengths(layout)[:1]
     )
 
 
@@ -107,25 +86,21 @@ def _run_tables(
             for _, y, x, length in runs:
                 if length.bit_length() == level + 1:
                     starts = sorted({x, x + length - 2**level})
-                    lookups += [y * pieces.pitch + start * channels for start in starts]
+                    lookups += [y * pieces.tile.pitch + start * channels for start in starts]
             steps.append((plane, top, left, *piece.shape[1:], level, len(lookups)))
     return np.array(steps, np.int32), np.array(lookups, np.int32)
 
 
-def runs(job: Job, layout: Layout, footprint: Footprint) -> Launch:
+def runs(job: Job, footprint: Footprint) -> Launch:
     """The minimum or maximum over a footprint."""
-    pieces = _pieces(job, layout, 2)
-    plan = column_tiling(job, layout, pieces.run)
+    layout = tiled_layout(job.image.shape, job.window)
+    pieces = _pieces(job, layout, 2, paired=pairs_up(job))
+    tile, cells = pieces.tile, pieces.tile.cells(pieces.rows)
+    plan = tile.frame(job, layout)
     steps, lookups = _run_tables(
         footprint.tobytes(), (layout.planes, *layout.size[-2:]), pieces, layout.channels
     )
-    arguments = [
-        steps,
-        lookups,
-        plan.frame,
-        *map(np.int32, (len(steps), pieces.pitch, pieces.elements)),
-        job.fill,
-    ]
-    return job.launch(
-        "runs", plan.constants, plan.blocks, 2 * pieces.elements * job.value.itemsize, arguments
-    )
+    arguments = [steps, lookups, plan.argument, np.int32(len(steps)), np.int32(cells), job.fill]
+    most = job.most_blocks(3 * tile.height * WIDTH * len(lookups) + 6 * cells * len(steps))
+    grid = Grid(plan.tiles, tile.threads, 2 * cells * job.value.itemsize, most)
+    return job.launch("runs", plan.constants, grid, arguments, rows=row_lengths(layout)[:1])

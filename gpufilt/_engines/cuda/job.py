@@ -1,0 +1,185 @@
+"""What every kernel family is told of its work, and the arguments that they have in common."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt._base.borders import KERNEL_MODES
+from gpufilt._base.typing import DType
+from gpufilt._engines.compiled.layout import Layout
+from gpufilt._engines.cuda.card import Card
+from gpufilt._engines.cuda.expressions import Divisor, End, Offset
+from gpufilt._engines.cuda.fixed_point import FixedPoint
+from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.source import PACK, Variant
+from gpufilt._graph.nodes import Node
+from gpufilt._graph.primitives import Window
+
+# Four blocks of 256 threads with this much fit an sm_80 multiprocessor, which is half occupancy.
+SHARED_BUDGET = 40 << 10
+# Kernels form offsets up to a few times the span before they test them.
+_LARGEST_32_BIT_SPAN = 1 << 29
+# Instructions in one launch, for each multiprocessor: some 20 ms at its peak rate. A display's
+# watchdog ends a launch after about 2 s.
+_LONGEST_LAUNCH = 2 * 10**9
+_FLOAT64_COST = 64  # In instructions, on most cards that drive a display.
+
+
+def packed(dtype: Any, *values: Any) -> Any:
+    """A struct of one scalar type, in the form that CuPy passes by value."""
+    flat = np.concatenate([np.asarray(value).astype(dtype).ravel() for value in values])
+    struct = np.empty(1, [("fields", dtype, flat.shape)])
+    struct["fields"] = flat
+    return struct
+
+
+def tiles(length: int, tile: int) -> int:
+    """How many tiles cover a length."""
+    return -(-length // tile)
+
+
+def rounded_up(length: int, multiple: int) -> int:
+    """The next multiple."""
+    return tiles(length, multiple) * multiple
+
+
+def divisor(value: int) -> tuple[int, int, int]:
+    """The fields of the kernels' `Divisor`."""
+    shift = (value - 1).bit_length()
+    return value, ((2**shift - value) << 32) // value + 1, shift
+
+
+class Job(NamedTuple):
+    """One primitive, as every kernel family needs it. `largest` counts any array that its ends reach."""
+
+    card: Card
+    image: Node
+    out: Node
+    window: Window
+    operation: str
+    value: DType
+    ends: list[End]
+    largest: int = 0
+    nan_key_is_top: bool = True
+    fixed: FixedPoint | None = None
+
+    @property
+    def index_type(self) -> DType:
+        """The narrowest type that holds every offset, halos included."""
+        padded = math.prod(
+            n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True)
+        )
+        return np.dtype(np.int32 if max(padded, self.largest) < _LARGEST_32_BIT_SPAN else np.int64)
+
+    @property
+    def border(self) -> int:
+        """The kernels' number for the mode. A valid window never meets the border."""
+        return KERNEL_MODES.index("nearest" if self.window.mode == "valid" else self.window.mode)
+
+    @property
+    def fill(self) -> Any:
+        """cval as a kernel takes it: a number for arithmetic, stored bits for keys."""
+        if self.value.kind != "u":
+            return self.value.type(self.window.cval)
+        stored = np.array(self.window.cval, self.image.dtype)
+        return self.value.type(stored.view(f"u{stored.itemsize}"))
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every value that a window meets must be finite."""
+        return self.image.dtype.kind != "f" and math.isfinite(self.window.cval)
+
+    def weights(self, weights: Any) -> Any:
+        """In the kernel's arithmetic."""
+        return self.fixed.scaled(weights) if self.fixed else weights.astype(self.value)
+
+    def offset(self, offset: float) -> Any:
+        """In the kernel's arithmetic."""
+        return self.value.type(self.fixed.offset if self.fixed else offset)
+
+    def prescale(self, growth: float) -> Any:
+        """The powers of two that keep a float32 sum in range if it grows by this factor."""
+        bits = min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
+        return packed(np.float32, 2.0**-bits, 2.0**bits)
+
+    def geometry(self, *values: Any) -> Any:
+        """A struct of indices."""
+        return packed(self.index_type, *values)
+
+    def most_blocks(self, instructions: float) -> int:
+        """For one launch, of blocks that each take about so many."""
+        cost = instructions * (_FLOAT64_COST if self.value == np.float64 else 1)
+        return max(int(_LONGEST_LAUNCH / cost), 1) * self.card.multiprocessors
+
+    def launch(
+        self,
+        family: str,
+        constants: Mapping[str, object],
+        grid: "Grid",
+        arguments: Sequence[Any],
+        *,
+        rows: Sequence[int] = (1,),
+        generated: str = "",
+    ) -> Launch:
+        """`arguments` follow those of the two ends. It moves packs if they divide the `rows`."""
+        shared = {
+            "NAN_KEY_IS_TOP": self.nan_key_is_top,
+            "FILLS": self.window.mode in ("constant", "shrink"),
+            "SHRUNK": self.window.mode == "shrink",
+        }
+        variant = Variant(
+            family,
+            self.operation,
+            *(self.image.dtype, self.out.dtype, self.value, self.index_type),
+            grid.threads,
+            all(length % PACK == 0 for length in rows),
+            tuple({**shared, **(self.fixed.constants if self.fixed else {}), **constants}.items()),
+            "\n".join(end.code for end in self.ends),
+            generated,
+        )
+        first = [self._argument(each) for end in self.ends for each in end.arguments]
+        return Launch(variant, grid.blocks, grid.shared_bytes, [*first, *arguments], grid.most)
+
+    def _argument(self, given: Any) -> Any:
+        if type(given) is Divisor:
+            return self.geometry(divisor(given))
+        return self.index_type.type(given) if type(given) is Offset else given
+
+
+class Grid(NamedTuple):
+    """`most` is the blocks of one launch, for a kernel that can be launched in parts."""
+
+    blocks: int
+    threads: int
+    shared_bytes: int = 0
+    most: int | None = None
+
+
+class Frame(NamedTuple):
+    """A layout cut into tiles, as frame.cuh has it."""
+
+    constants: dict[str, object]
+    argument: object
+    tiles: int
+
+
+def frame(job: Job, layout: Layout, height: int, tiles_x: int) -> Frame:
+    """For tiles of `height` rows."""
+    axes = list(zip(layout.shape, layout.out_shape, layout.size, layout.before, strict=True))
+    outer = axes[:-2]
+    while outer and outer[0][2] == 1:  # A leading batch needs no entry.
+        del outer[0]
+    fields = [(n, before, *divisor(m), *divisor(size)) for n, m, size, before in outer]
+    tiles_y = tiles(layout.out_shape[-2], height)
+    argument = job.geometry(
+        *axes[-2:], job.border, divisor(tiles_y), divisor(tiles_x), *fields, np.zeros(8)
+    )
+    count = math.prod(layout.out_shape[:-2]) * tiles_y * tiles_x
+    return Frame({"OUTER": len(outer), "CHANNELS": layout.channels}, argument, count)
+
+
+def row_lengths(layout: Layout) -> tuple[int, int]:
+    """The elements in a row of the operand, and of the result."""
+    return layout.shape[-1] * layout.channels, layout.out_shape[-1] * layout.channels

@@ -1,0 +1,92 @@
+"""Chooses the arithmetic and the kernel for a stencil."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt._engines.cuda import (
+    large_ranks,
+    lines,
+    lowering,
+    separable,
+    small_ranks,
+    transforms,
+    windows,
+)
+from gpufilt._engines.cuda.card import Card
+from gpufilt._engines.cuda.expressions import End
+from gpufilt._engines.cuda.job import Job
+from gpufilt._engines.cuda.launch import Arrays, Launch, Site
+from gpufilt._engines.cuda.source import key_type
+from gpufilt._graph import primitives as p
+from gpufilt._graph.nodes import Node
+
+
+class Step(NamedTuple):
+    """A launch, or several of a kind. `spent` are arrays of its own that it has now done with."""
+
+    run: Callable[[Site, Arrays], None]
+    family: str
+    spent: tuple[Node, ...] = ()
+
+    @classmethod
+    def of(cls, launch: Launch, *spent: Node) -> "Step":
+        """For one launch."""
+        return cls(launch.run, launch.variant.family, spent)
+
+
+def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
+    op, image = node.op, node.operands[0]
+    assert isinstance(op, p.Stencil | p.Correlation)
+    job = Job(card, image, node, op.window, "RANK", key_type(image.dtype), ends, largest)
+    if isinstance(op, p.Extreme):
+        # NaN takes the winning key to propagate, and the losing one to be omitted.
+        operation = "MAXIMUM" if op.maximum else "MINIMUM"
+        return job._replace(operation=operation, nan_key_is_top=op.maximum != op.omit_nan)
+    if isinstance(op, p.Rank | p.PixelRank):
+        return job if isinstance(op, p.Rank) else job._replace(operation="PIXEL_RANK")
+    operation, fixed = (
+        "MEAN" if isinstance(op, p.BoxMean) else "WEIGHTED",
+        lowering.fixed_point(node),
+    )
+    value = fixed.dtype if fixed else lowering.real_for(op, image.dtype, node.dtype)
+    return job._replace(operation=operation, value=value, fixed=fixed)
+
+
+def _dense(job: Job, op: p.Dense | p.Correlation, read: Collection[Node]) -> list[Step]:
+    order = lowering.by_column(job.image.shape, op.window)
+    weights: Any = job.out.operands[-1]
+    if isinstance(op, p.Dense):
+        weights = np.ascontiguousarray(job.weights(op.weights).transpose(order))
+    if transforms.pays(job, op):
+        transform = transforms.Transform(job, read, weights, order)
+        last = windows.dense(job, op, weights, transform.estimates)
+        return [Step(transform.run, "Fourier"), Step.of(last, transform.estimates)]
+    if isinstance(op, p.Correlation) and len(op.window.axes) == 1:
+        return [Step.of(lines.along_axis(job, op, weights))]
+    return [Step.of(windows.dense(job, op, weights, None))]
+
+
+def _launch(job: Job, op: Any) -> Launch:
+    if isinstance(op, p.Rank) and small_ranks.fits(job, op):
+        return small_ranks.network(job, op)
+    if isinstance(op, p.Rank | p.PixelRank):
+        return large_ranks.sorted_tiles(job, op)
+    if isinstance(op, p.Extreme) and op.footprint is not None:
+        return windows.runs(job, op.footprint)
+    if separable.fits(op, separable.fused_layout(job.image.shape, op.window)):
+        return separable.fused(job, op)
+    if isinstance(op, p.Separable):
+        return lines.along_axis(job, op)
+    return lines.box_along_axis(job, getattr(op, "offset", 0))
+
+
+def steps_for(
+    card: Card, node: Node, ends: list[End], read: Collection[Node], largest: int
+) -> list[Step]:
+    """For a lowered stencil, whose source is computed from the arrays that it may `read`."""
+    job = _job(card, node, ends, largest)
+    if isinstance(node.op, p.Dense | p.Correlation):
+        return _dense(job, node.op, read)
+    return [Step.of(_launch(job, node.op))]
