@@ -8,7 +8,7 @@ DEMO := build/venv-demo/bin
 DEV := $(CURDIR)/build/venv/bin
 PYTEST := $(DEV)/python -m pytest -q -n $(JOBS)
 
-.PHONY: demo test lint test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench clean
+.PHONY: demo test lint test-cupy test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench bench-gpu clean
 
 # The main job, on a plain install and two generated pictures.
 demo: build/venv-demo/installed
@@ -24,6 +24,11 @@ lint: build/venv/group-test build/venv/group-lint
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports --no-cache
+
+# The catalogue, the drop-in and pipelines on the installed CuPy, with an interpreter for a GPU.
+# Zarr's plugin would import CuPy before that is in place.
+test-cupy: build/venv/group-test build/venv/installed
+	GPUFILT_TEST_ENGINES=cuda-interpreted $(PYTEST) -p no:zarr tests/real_cupy/check_*.py $(ARGS)
 
 # SciPy's own ndimage tests, on gpufilt.ndimage.
 test-scipy: build/venv/group-test build/venv/installed
@@ -50,6 +55,11 @@ bench: build/venv/group-test build/venv/group-bench build/venv/installed
 	$(DEV)/python -m bench.cliffs
 	$(DEV)/python -m bench.growth
 	$(DEV)/python -m bench.memory
+
+# Counted work beside cupyx and cuCIM. cuCIM's other dependencies are for reading slides.
+bench-gpu: build/venv/group-test build/venv/installed
+	$(DEV)/pip install -q --no-deps cucim-cu13 lazy_loader
+	$(DEV)/python -m bench.gpu_costs $(ARGS)
 
 clean:
 	rm -rf build out

@@ -18,6 +18,11 @@ from gpufilt._engines.cpu import extension
 
 
 def _available():
+    if os.environ.get("GPUFILT_TEST_ENGINES") == "cuda-interpreted":
+        from tests import hostgpu
+
+        hostgpu.install(devices=2)
+        return ["cuda-interpreted"]
     levels = [] if extension.obstacle() else extension.supported_levels()
     if "avx2" in levels and importlib.util.find_spec("gpufilt._engines.cpu._wide"):
         levels.append("wide")
