@@ -1,79 +1,187 @@
-"""Counted costs of the CUDA kernels: python -m bench.gpu_costs [PATTERN]. These are not timings.
+"""Counted work of the CUDA engine beside cupyx's and cuCIM's. These are not timings.
 
-Registers and instructions come from NVRTC for sm_80, and traffic from the simulator.
+The real CuPy runs on tests/hostgpu. docs/gpu.md gives the method.
 """
 
-import math
+import argparse
+import importlib.util
 import re
-import subprocess
-import sys
-import tempfile
-from typing import Any
+import statistics
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from bench.images import photograph
-from tests import nvrtc
-from tests.cudasim import simulated_cupy
-from tests.tuned import TUNED, Tuned
+import numpy as np
 
-_COLUMNS = [
-    "call",
-    "kernels",
-    "registers",
-    "shared KiB",
-    "occupancy",
-    "instructions",
-    "min/max per pixel",
-    "accesses per pixel",
-    "global bytes per pixel",
-    "x (in + out)",
-    "sector use",
-]
+import gpufilt as gf
+from bench.gpu_cases import Call, Case, cases, nd
+from bench.images import of_shape, photograph
+from gpufilt._base.timing import interleaved_medians
+from tests import hostgpu
+
+# Peak bytes, instructions and float64 instructions in a second.
+CARDS = {"A100": (1555e9, 19.5e12, 4.87e12), "RTX 4090": (1008e9, 41.3e12, 0.645e12)}
+_NEAR_THE_MEMORY_BOUND, _LEAST_RATIO = 1.25, 1.2
+_PEER_INSTRUCTIONS = 4e8  # About what a peer's crop may take.
 
 
-def instructions(cubin: bytes) -> list[str]:
-    """The name of each machine instruction in a compiled kernel."""
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
-        file.flush()
-        command = [nvrtc.shipped("*/bin/nvdisasm"), "-c", file.name]
-        listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return [
-        name for name in re.findall(r"\*/\s+(?:@!?\w+ )?([A-Z][\w.]*)", listing) if name != "NOP"
+class Cost(NamedTuple):
+    """A repeated call's work."""
+
+    work: Any
+    elements: int
+    image_bytes: int
+    result_bytes: int
+
+    def each(self, field: str) -> float:
+        """For one element of the image."""
+        return float(sum(getattr(launch, field) for launch in self.work.launches)) / self.elements
+
+    def bounds(self) -> list[float]:
+        """On each card, in seconds for one element."""
+        return [
+            sum(bound(each, card) for each in self.work.launches) / self.elements for card in CARDS
+        ]
+
+
+def bound(launch: Any, card: str) -> float:
+    """The least seconds that a launch could take."""
+    amounts = launch.bytes, launch.instructions, launch.float64_instructions
+    return float(max(amount / rate for amount, rate in zip(amounts, CARDS[card], strict=True)))
+
+
+def cost(call: Call, image: Any) -> Cost:
+    """Of one call."""
+    resident = hostgpu.install().asarray(image)
+    with hostgpu.counting() as work, warnings.catch_warnings(action="ignore"):
+        result = call(resident)
+    parts = result if isinstance(result, list) else [result]
+    return Cost(work, image.size, image.nbytes, sum(part.nbytes for part in parts))
+
+
+def peer_cost(call: Call, image: Any) -> Cost:
+    """On a crop that grows while the count is affordable. The peers' work is the same for each pixel."""
+    side = 16
+    while True:
+        found = cost(call, np.ascontiguousarray(image[tuple(slice(side) for _ in image.shape)]))
+        if (
+            found.elements == image.size
+            or found.each("instructions") * found.elements * 4 > _PEER_INSTRUCTIONS
+        ):
+            return found
+        side *= 2
+
+
+def _main_blocks(case: Case, dtype: str, shape: Sequence[int]) -> int:
+    """Of the largest launch, or of all its parts."""
+    image = hostgpu.install().zeros((*shape, *[case.channels] * (case.channels > 1)), dtype)
+    with hostgpu.dry(), hostgpu.counting() as work:
+        case.ours(image)
+    return int(max(launch.blocks for launch in work.launches))
+
+
+def row(
+    case: Case, dtype: str, shape: Sequence[int], peers: Sequence[str]
+) -> tuple[str, list[float]]:
+    """A line of the table, and the ratios to the better peer on each card."""
+    image = of_shape((*(case.shape or shape), *[case.channels] * (case.channels > 1)), dtype)
+    with hostgpu.dry():  # The first call uploads tables.
+        cost(case.ours, image)
+    ours = cost(case.ours, image)
+    ratios = {
+        name: np.divide(peer_cost(call, image).bounds(), ours.bounds())
+        for name in peers
+        if (call := getattr(case, name))
+    }
+    least = np.min([*ratios.values()], axis=0).tolist() if ratios else []
+    copies = [
+        (ours.image_bytes + ours.result_bytes) / image.size / rates[0] for rates in CARDS.values()
     ]
-
-
-def row(tuned: Tuned) -> list[Any]:
-    """One call's costs. Those of single kernels are the worst among its kernels."""
-    pixels = math.prod(tuned.shape)
-    image = photograph(tuned.shape[0], pixels // tuned.shape[0], tuned.dtype).reshape(tuned.shape)
-    with simulated_cupy(order="forward", count_sectors=True) as cp:
-        least_bytes = image.nbytes + tuned.call(cp.asarray(image)).nbytes
-        log = list(cp.launch_log)
-    kernels = {entry.code: (entry, nvrtc.compile_kernel(entry.code, 80)) for entry in log}.values()
-    listings = [instructions(compiled.cubin) for _, compiled in kernels]
-    moved = sum(entry.bytes_read + entry.bytes_written for entry in log)
-    comparisons = ""
-    if log[0].name == "network" and image.itemsize < 8:
-        # The network is straight-line code, so its static count is what each thread executes.
-        outputs = int(re.findall(r"#define RUN (\d+)", log[0].code)[0])
-        comparisons = f"{listings[0].count('IMNMX.U32') / outputs:.0f}"
-    return [
-        tuned,
-        " + ".join(dict.fromkeys(entry.name for entry in log)) + f" ({len(log)})",
-        max(compiled.registers for _, compiled in kernels),
-        f"{max(entry.shared_bytes for entry in log) / 1024:.0f}",
-        f"{min(nvrtc.occupancy_on_sm80(c.registers, e.shared_bytes, e.block[0]) for e, c in kernels):.0%}",
-        sum(map(len, listings)),
-        comparisons,
-        f"{sum(entry.global_accesses + entry.shared_accesses for entry in log) / pixels:.0f}",
-        f"{moved / pixels:.1f}",
-        f"{moved / least_bytes:.2f}",
-        f"{min(sum(entry.sampled_bytes for entry in log) / (32 * sum(entry.sectors for entry in log)), 1):.0%}",
+    is_at_memory = [
+        b <= _NEAR_THE_MEMORY_BOUND * c for b, c in zip(ours.bounds(), copies, strict=True)
     ]
+    is_missed = any(r < _LEAST_RATIO and not m for r, m in zip(least, is_at_memory, strict=False))
+    is_planar = len(case.shape or shape) == 2
+    cells = [
+        f"{case.name}, {np.dtype(dtype)}{f' x {case.channels}' * (case.channels > 1)}{', 3-D' * (not is_planar)}",
+        len(ours.work.launches),
+        "; ".join(str(_main_blocks(case, dtype, s)) for s in (shape, (512, 512)) if is_planar),
+        *(f"{ours.each(field):.4g}" for field in ("instructions", "float64_instructions", "bytes")),
+        f"{(ours.work.peak_bytes - ours.result_bytes) / (4 * image.size):.1f}",
+        ours.work.waits,
+        *("; ".join(f"{r:.1f}" for r in ratios.get(name, ())) for name in peers),
+        "MISSED" if is_missed else "at the memory bound" * all(is_at_memory),
+    ]
+    return f"| {' | '.join(map(str, cells))} |", least
+
+
+def longest_launch(dtype: str) -> str:
+    """For a median of 301 at 8192 x 8192: the most blocks in a launch, at the cost of a few of them."""
+    cupy, size = hostgpu.install(), 301
+    (small,) = cost(lambda x: gf.median(x, size), photograph(128, 128, dtype)).work.launches
+    with hostgpu.dry(), hostgpu.counting() as work:
+        gf.median(cupy.empty((8192, 8192), dtype), size)
+    share = max(launch.blocks for launch in work.launches) / small.blocks
+    seconds = max(bound(small, card) for card in CARDS) * share
+    return (
+        f"median {size}, {dtype}: {len(work.launches)} launches, bound {1000 * seconds:.1f} ms each"
+    )
+
+
+def python_share() -> list[str]:
+    """The host's time for a repeated call when nothing executes. This alone is a timing."""
+    cupy = hostgpu.install()
+    x, out, weights = (cupy.ones(shape, "f4") for shape in ((64, 64), (64, 64), (5, 5)))
+    pairs: dict[str, tuple[Any, Any]] = {
+        "gaussian": (lambda: gf.gaussian(x, 2), lambda: nd.gaussian_filter(x, 2)),
+        "median": (lambda: gf.median(x, 3), lambda: nd.median_filter(x, 3)),
+        "minimum, out=": (
+            lambda: gf.minimum(x, 3, out=out),
+            lambda: nd.minimum_filter(x, 3, output=out),
+        ),
+        "ndimage.sobel": (lambda: gf.ndimage.sobel(x), lambda: nd.sobel(x)),
+        "ndimage.correlate, output=": (
+            lambda: gf.ndimage.correlate(x, weights, out),
+            lambda: nd.correlate(x, weights, out),
+        ),
+    }
+    lines = []
+    with hostgpu.dry():
+        for name, (ours, theirs) in pairs.items():
+            ours(), theirs()
+            times = interleaved_medians({"ours": ours, "cupyx": theirs}, 0.2)
+            lines.append(
+                f"{name}: {1e6 * times['ours']:.0f} us, {times['ours'] / times['cupyx']:.2f} of cupyx's"
+            )
+    return lines
+
+
+def main() -> None:
+    """Count and print."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="a regular expression for 'name, dtype'")
+    parser.add_argument("--shape", type=int, nargs=2, default=(1080, 1920))
+    parser.add_argument("--no-peers", action="store_true")
+    options = parser.parse_args()
+    hostgpu.install()
+    peers = [n for n in ("cupyx", "cucim") if importlib.util.find_spec(n) and not options.no_peers]
+    columns = ["call", "launches", "blocks; at 512²", "instructions", "float64", "bytes"]
+    columns += ["float32 images", "waits", *(f"{n}: {'; '.join(CARDS)}" for n in peers), ""]
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    ratios = []
+    for case in cases():
+        for dtype in case.dtypes.split():
+            if re.search(options.only, f"{case.name}, {np.dtype(dtype)}"):
+                line, least = row(case, dtype, options.shape, peers)
+                print(line, flush=True)
+                ratios += [least] * bool(least)
+    for card, own in zip(CARDS, zip(*ratios, strict=True), strict=False):
+        print(
+            f"\n{card}: {statistics.geometric_mean(own):.1f}x the better peer, least {min(own):.1f}x"
+        )
+    if not options.only:
+        print("", *map(longest_launch, ("uint8", "float32")), "", *python_share(), sep="\n")
 
 
 if __name__ == "__main__":
-    print(f"| {' | '.join(_COLUMNS)} |\n{'|---' * len(_COLUMNS)}|")
-    for case in TUNED:
-        if re.search(sys.argv[1] if sys.argv[1:] else "", str(case)):
-            print(f"| {' | '.join(map(str, row(case)))} |", flush=True)
+    main()
