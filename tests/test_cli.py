@@ -375,4 +375,10 @@ def test_bench_checks_and_times_every_contestant(cli, simulator, monkeypatch, tm
         ("cuda:0", "cupyx", True),
         ("cuda:0", "cuCIM", False),
     }
+    bandwidths = {
+        round(row["share_of_copy"] * row["seconds"] / (32 * 32 * 8), 15)
+        for row in rows
+        if row["device"] == "cuda:0" and row["seconds"]
+    }
+    assert (len(bandwidths), "of a copy" in said) == (1, True)
     assert listing(tmp_path / "timings") == ["bench.json", "bench.png", "bench.txt"]

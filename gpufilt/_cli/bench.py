@@ -23,6 +23,7 @@ from gpufilt._cli.agreement import disagreement
 from gpufilt._cli.scene import scene
 from gpufilt._jobs.usage import checking
 
+_COPY_BYTES = 256 << 20
 _WEIGHTS = (np.arange(25.0).reshape(5, 5) * 7 % 11 - 5) / 64
 
 
@@ -83,6 +84,16 @@ def _event_seconds(run: Callable[[], object]) -> float:
     return float(cuda.get_elapsed_time(start, end)) / 1000
 
 
+def _copy_bandwidth(seconds: float) -> float:
+    """The bytes read and written in a second by a copy on the current GPU, too large for its caches."""
+    cupy = _devices.cupy()
+    size = min(_COPY_BYTES, cupy.cuda.runtime.memGetInfo()[0] // 4)
+    source, target = cupy.zeros(size, np.uint8), cupy.empty(size, np.uint8)
+    copy = functools.partial(cupy.copyto, target, source)
+    copy()
+    return 2 * size / interleaved_medians({"copy": copy}, seconds, _event_seconds)["copy"]
+
+
 def _on_cpu(case: Case, image: Array) -> dict[str, Callable[[], Array]]:
     runs = {"gpufilt": functools.partial(case.ours, image)}
     if scipy := _installed("scipy.ndimage"):
@@ -141,7 +152,8 @@ def _line(row: dict[str, Any], pixels: int) -> str:
         if row["fault"]
         else f"{1000 * seconds:10.3f} {pixels / seconds / 1e6:10.0f}"
     )
-    return f"{row['case']:<15}{row['device']:<8}{row['library']:<24}{outcome}"
+    share = f" {row['share_of_copy']:10.0%}" if row.get("share_of_copy") is not None else ""
+    return f"{row['case']:<15}{row['device']:<8}{row['library']:<24}{outcome}{share}"
 
 
 def _draw(rows: list[dict[str, Any]], title: str, path: Path) -> None:
@@ -174,11 +186,20 @@ def main(options: argparse.Namespace) -> int:
     options.output.mkdir(parents=True, exist_ok=True)
     image = np.ascontiguousarray(scene(options.size, options.size)[..., 1], options.dtype)
     title = f"{options.size} x {options.size} {options.dtype}"
+    bandwidths = {}
+    for gpu in _devices.gpus_for("auto"):
+        with _devices.cupy().cuda.Device(gpu):
+            bandwidths[gpu] = _copy_bandwidth(seconds)
     lines = [
         *info.description(),
+        *(
+            f"cuda:{gpu} copies {rate / 1e9:,.0f} GB/s, reads and writes together"
+            for gpu, rate in bandwidths.items()
+        ),
         "",
         title,
-        f"{'filter':<15}{'device':<8}{'library':<24}{'ms':>10} {'Mpixel/s':>10}",
+        f"{'filter':<15}{'device':<8}{'library':<24}{'ms':>10} {'Mpixel/s':>10}"
+        + f" {'of a copy':>10}" * bool(bandwidths),
     ]
     print("\n".join(lines), flush=True)
     rows = []
@@ -188,17 +209,15 @@ def main(options: argparse.Namespace) -> int:
         expected = case.ours(image)
         new = _rows(case, "cpu", _on_cpu(case, image), wall_seconds, image, expected, seconds)
         new[0]["fault"] = disagreement(expected[:64, :64], corner, image)
-        for gpu in _devices.gpus_for("auto"):
+        for gpu, bandwidth in bandwidths.items():
             with _devices.cupy().cuda.Device(gpu):
-                new += _rows(
-                    case,
-                    f"cuda:{gpu}",
-                    _on_gpu(case, image),
-                    _event_seconds,
-                    image,
-                    expected,
-                    seconds,
-                )
+                runs = _on_gpu(case, image)
+                timed = _rows(case, f"cuda:{gpu}", runs, _event_seconds, image, expected, seconds)
+            # The image read once and the result written once, which is the least that any library moves.
+            least = (image.nbytes + expected.nbytes) / bandwidth
+            new += [
+                row | {"share_of_copy": row["seconds"] and least / row["seconds"]} for row in timed
+            ]
         rows += new
         lines += [_line(row, image.size) for row in new]
         print("\n".join(lines[-len(new) :]), flush=True)
