@@ -90,7 +90,7 @@ def test_forced_algorithms_agree(cuda, rng):
     image = noise(rng, (40, 70), "u1")
     with mock.patch.object(small_ranks, "_LARGEST_NETWORK", 0):
         assert_same(cuda.median(image, 5), ndimage.median_filter(image, 5))
-    with mock.patch.multiple(large_ranks, _ITEMS=(1,), _WORKSPACE_BYTES=1):
+    with mock.patch.multiple(large_ranks, _MOST_ON_CHIP=0, _WORKSPACE_BYTES=1):
         assert_same(cuda.median(image, 9), ndimage.median_filter(image, 9))
     with mock.patch.object(separable, "LARGEST_FUSED_MASK", 1):
         assert_accurate(
@@ -311,7 +311,7 @@ def test_arrays_that_start_anywhere(cuda, rng, dtype):
 @pytest.mark.parametrize("mode", ["shrink", "constant"])
 def test_large_ranks_with_ties_gaps_and_edges(cuda, monkeypatch, rng, on_chip, is_box, mode):
     if not on_chip:
-        monkeypatch.setattr(large_ranks, "_ITEMS", (1,))
+        monkeypatch.setattr(large_ranks, "_MOST_ON_CHIP", 0)
     image = (noise(rng, (51, 19), "f4") // 30 * 1.01).astype("f4")
     image[rng.random(image.shape) < 0.003] = np.nan
     image[36:50, :14] = np.nan
@@ -326,6 +326,15 @@ def test_large_ranks_with_ties_gaps_and_edges(cuda, monkeypatch, rng, on_chip, i
         )
     shares = reference.share_up_to_pixel(image, footprint, **options)
     assert_accurate(cuda.local_equalize(image, footprint=footprint, **options), shares, 1)
+
+
+@pytest.mark.parametrize(("multiprocessors", "blocks"), [(1, 4), (128, 6)])
+def test_a_block_that_has_a_multiprocessor_to_itself(simulator, rng, multiprocessors, blocks):
+    cp = simulator(multiprocessors=multiprocessors, shared_limit=99 << 10)
+    image = noise(rng, (66, 99), "u2")
+    result = gpufilt.median(cp.asarray(image), (61, 63)).get()
+    assert_same(result, ndimage.median_filter(image, (61, 63)))
+    assert [(entry.grid[0], entry.block[0]) for entry in cp.launch_log] == [(blocks, 512)]
 
 
 def test_large_ranks_of_signals_and_volumes(cuda, rng):
