@@ -24,6 +24,7 @@ class Case(NamedTuple):
     cucim: Call | None = None
     channels: int = 1
     shape: tuple[int, ...] | None = None
+    is_cucim_uneven: bool = False  # Its work for each pixel depends on the image's size.
 
 
 def _lazy(module: str) -> Any:
@@ -73,6 +74,7 @@ def _median(size: int, dtypes: str, shape: Any = None) -> Case:
         lambda x: nd.median_filter(x, size),
         lambda x: filters.median(x, (size,) * x.ndim, mode="reflect"),
         shape=shape,
+        is_cucim_uneven=dtypes == "u1",  # It has histograms for these.
     )
 
 
@@ -200,7 +202,7 @@ def cases() -> Iterator[Case]:
     for size in (3, 21, 101):
         yield from _boxes(size)
     yield from (_median(3, "u1 u2 f4"), _median(5, "u1 f4"), _median(7, "u1 f4", _SMALL))
-    yield from (_median(size, "u1 u2 f4", _SMALL) for size in (9, 15, 31, 101))
+    yield from (_median(n, types, _SMALL) for n in (9, 15, 31, 101) for types in ("u1", "u2 f4"))
     yield from (_median(3, "u2", (16, 96, 128)), _median(5, "u2", (16, 96, 96)))
     yield from (_dense(3, "u1 f4"), _dense(5, "u1 f4"), _dense(15, "f4", (540, 960)))
     yield from (*_disks(3), *_disks(10), *_composed())

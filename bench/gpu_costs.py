@@ -88,8 +88,9 @@ def row(
     with hostgpu.dry():  # The first call uploads tables.
         cost(case.ours, image)
     ours = cost(case.ours, image)
+    counters = {"cupyx": peer_cost, "cucim": cost if case.is_cucim_uneven else peer_cost}
     ratios = {
-        name: np.divide(peer_cost(call, image).bounds(), ours.bounds())
+        name: np.divide(counters[name](call, image).bounds(), ours.bounds())
         for name in peers
         if (call := getattr(case, name))
     }
