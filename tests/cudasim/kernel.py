@@ -58,7 +58,7 @@ def _marshalled(argument):
         return "p", np.uintp(argument._data.ctypes.data).tobytes()
     if type(argument) in (int, float):
         argument = np.int64(argument) if type(argument) is int else np.float64(argument)
-    if isinstance(argument, np.ndarray) and argument.size == 1 and argument.dtype.names:
+    if isinstance(argument, np.ndarray) and argument.size == 1 and argument.dtype.kind == "V":
         return "s", argument.tobytes()
     if isinstance(argument, np.number | np.bool_):
         return "f" if argument.dtype.kind == "f" else "i", argument.tobytes()

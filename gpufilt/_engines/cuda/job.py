@@ -30,9 +30,7 @@ _FLOAT64_COST = 64  # In instructions, on most cards that drive a display.
 def packed(dtype: Any, *values: Any) -> Any:
     """A struct of one scalar type, in the form that CuPy passes by value."""
     flat = np.concatenate([np.asarray(value).astype(dtype).ravel() for value in values])
-    struct = np.empty(1, [("fields", dtype, flat.shape)])
-    struct["fields"] = flat
-    return struct
+    return flat.view(f"V{flat.nbytes}")  # With fields, NumPy would describe them at every launch.
 
 
 def tiles(length: int, tile: int) -> int:

@@ -78,7 +78,7 @@ class Launch:
         kernel = _kernel(variant, site.gpu, self._shared_bytes > DEFAULT_SHARED_LIMIT)
         arguments = [
             constant_on(each, site.gpu)
-            if type(each) is np.ndarray and not each.dtype.names
+            if type(each) is np.ndarray and each.dtype.kind != "V"
             else each
             for each in self._arguments
         ]
