@@ -5,7 +5,7 @@ namespace gpufilt {
 template <class T> Bands<T>::Bands(const Frame& frame, const Tile& tile, i64 depth, i64 lines, Reading reading, T nan)
     : fill(fill_of(frame, nan)), line_length(frame.x.span(tile.pixels) * frame.channels), length(line_length),
       frame_(frame), margins_(frame, tile.x, tile.pixels), top_(frame.y.first_input(tile.y)), depth_(depth),
-      plane_(source_planes(frame, tile.plane)[0]), lines_(lines, line_length + 2 * kLanes<T>) {
+      plane_(source_planes(frame, tile.plane)[0]), lines_(lines, line_length + 3 * kLanes<T>) {
     const i64 channels = frame.channels, bytes = size_of(frame.in_type),
               inside = (margins_.end - margins_.begin) * channels;
     if (plane_ && inside) plane_ += (margins_.left + margins_.begin) * channels * bytes;

@@ -23,6 +23,27 @@ constexpr bool kHasPermutations = false;
 ALWAYS_INLINE Vec<u32> chosen(Vec<u32> a, Vec<u32>, Vec<u32>) { return a; }
 #endif
 
+// Stores the sums of the pairs of pixels in two vectors, if fixed shuffles can. AMD's cores take several times
+// as long for a permutation across the halves of a vector.
+template <class T> ALWAYS_INLINE bool try_join_pairs(Vec<T> a, Vec<T> b, i64 channels, T start, T* to) {
+#if defined(__AVX2__) && GPUFILT_VECTOR_BYTES == 32
+    if constexpr (std::is_same_v<T, float>) {
+        const auto join = [start](Vec<T> pair, bool is_rgb) INLINED {
+            const __m128 low = _mm256_castps256_ps128(pair), high = _mm256_extractf128_ps(pair, 1);
+            return low + (is_rgb ? __m128(_mm_alignr_epi8(__m128i(high), __m128i(low), 12)) : high) + start;
+        };
+        if (channels == 1) {
+            const Vec<T> sums = _mm256_shuffle_ps(a, b, 0x88) + _mm256_shuffle_ps(a, b, 0xdd);
+            store(to, Vec<T>(_mm256_permute4x64_pd(__m256d(sums), 0xd8)) + start);
+        } else if (channels > 2) {
+            _mm_storeu_ps(to, join(a, channels == 3)), _mm_storeu_ps(to + channels, join(b, channels == 3));
+        }
+        return channels != 2;
+    }
+#endif
+    return false;
+}
+
 }  // namespace
 
 Doubler::Doubler(i64 pixel_bytes) : pixel_bytes_(pixel_bytes) {
@@ -62,10 +83,9 @@ template <class T> bool Halver<T>::serves(const Taps<T>& taps, i64 channels) {
 }
 
 template <class T> Halver<T>::Halver(const Taps<T>& taps, i64 channels)
-    : channels_(channels), span_(kLanes<T> - kLanes<T> % (2 * channels)),
-      weights_(divide_up(taps.count(), 2) * kLanes<T>) {
+    : channels_(channels), weights_(divide_up(taps.count(), 2) * kLanes<T>) {
     constexpr int words = sizeof(T) / 4;
-    const int width = int(channels), span = int(span_);
+    const int width = int(channels), span = kLanes<T> - kLanes<T> % (2 * width);  // Of whole pairs of pixels.
     for (int lane = 0; lane < kLanes<T>; ++lane) {
         const int is_odd = lane / width % 2, result = lane % span, own = result % (span / 2);
         for (i64 tap = is_odd; lane < span && tap < taps.count(); tap += 2)
@@ -82,40 +102,47 @@ template <class T> Halver<T>::Halver(const Taps<T>& taps, i64 channels)
 template <class T>
 void Halver<T>::filter(const T* line, T start, T* out, i64 length, Ahead ahead, Ahead further) const {
     constexpr int lanes = kLanes<T>;
-    const i64 span = span_, pair = 2 * channels_, last = i64(weights_.size()) / lanes - 1;
+    const i64 last = i64(weights_.size()) / lanes - 1;
     const T* const weights = weights_.data();
     const Vec<u32> last_pair = load(last_pair_), even = load(even_), odd = load(odd_);
-    // On AVX-512 every load spans two cache lines, so a short mask is better cut from a few of them.
-    const bool shifts = kVectorBytes == 64 && span == lanes && last * pair <= lanes;
     Vec<u32> in_order;
     for (int word = 0; word < kWords; ++word) in_order[word] = word;
-    for (i64 x = 0; x < length; x += 2 * span) {
-        ahead.fetch<T, 4>(2 * x), further.fetch<T, 4>(2 * x);
-        const T* const from = line + 2 * x;
-        Vec<T> sums[4] = {};
-        const auto add_pairs = [&](auto values) INLINED {
-            for (i64 i = 0; i < last; ++i)
-                unrolled<4>([&](int v) INLINED { sums[v] += load(weights + i * lanes) * Vec<T>(values(v, i * pair)); });
+    with_channels(channels_, [&](auto channels) INLINED {
+        const i64 pair = 2 * channels, span = lanes - lanes % pair;
+        // On AVX-512 every load spans two cache lines, so a short mask is better cut from a few of them.
+        const bool shifts = kVectorBytes == 64 && span == lanes && last * pair <= lanes;
+        for (i64 x = 0; x < length; x += 4 * span) {
+            ahead.fetch<T, 8>(2 * x), further.fetch<T, 8>(2 * x);
+            const T* const from = line + 2 * x;
+            Vec<T> sums[8] = {};
+            const auto add_pairs = [&](auto values) INLINED {
+                for (i64 i = 0; i < last; ++i)
+                    unrolled<8>([&](int v)
+                                    INLINED { sums[v] += load(weights + i * lanes) * Vec<T>(values(v, i * pair)); });
+                unrolled<8>([&](int v) INLINED {
+                    sums[v] += load(weights + last * lanes) * Vec<T>(values(v, last * pair) & last_pair);
+                });
+            };
+            if (shifts) {
+                Vec<u32> whole[9];
+                unrolled<9>([&](int v) INLINED { whole[v] = Vec<u32>(load(from + v * lanes)); });
+                add_pairs([&](int v, i64 offset) INLINED {
+                    return chosen(whole[v], whole[v + 1], in_order + u32(offset * sizeof(T) / 4));
+                });
+            } else {
+                add_pairs([&](int v, i64 offset) INLINED { return Vec<u32>(load(from + v * span + offset)); });
+            }
+            const bool fits = x + 3 * span + lanes <= length;
+            T rest[4 * lanes];
             unrolled<4>([&](int v) INLINED {
-                sums[v] += load(weights + last * lanes) * Vec<T>(values(v, last * pair) & last_pair);
+                T* const to = (fits ? out + x : rest) + v * span;
+                if (try_join_pairs(sums[2 * v], sums[2 * v + 1], channels, start, to)) return;
+                const Vec<u32> a = Vec<u32>(sums[2 * v]), b = Vec<u32>(sums[2 * v + 1]);
+                store(to, Vec<T>(chosen(a, b, even)) + Vec<T>(chosen(a, b, odd)) + start);
             });
-        };
-        if (shifts) {
-            Vec<u32> whole[5];
-            unrolled<5>([&](int v) INLINED { whole[v] = Vec<u32>(load(from + v * lanes)); });
-            add_pairs([&](int v, i64 offset)
-                          INLINED { return chosen(whole[v], whole[v + 1], in_order + u32(offset * sizeof(T) / 4)); });
-        } else {
-            add_pairs([&](int v, i64 offset) INLINED { return Vec<u32>(load(from + v * span + offset)); });
+            if (!fits) std::copy_n(rest, std::min(4 * span, length - x), out + x);
         }
-        const bool fits = x + span + lanes <= length;
-        T rest[2 * lanes];
-        unrolled<2>([&](int v) INLINED {
-            const Vec<u32> a = Vec<u32>(sums[2 * v]), b = Vec<u32>(sums[2 * v + 1]);
-            store((fits ? out + x : rest) + v * span, Vec<T>(chosen(a, b, even)) + Vec<T>(chosen(a, b, odd)) + start);
-        });
-        if (!fits) std::copy_n(rest, std::min(2 * span, length - x), out + x);
-    }
+    });
 }
 
 template class Halver<float>;

@@ -32,12 +32,12 @@ public:
     Halver(const Taps<T>& taps, i64 channels);
 
     static bool serves(const Taps<T>& taps, i64 channels);
-    // It reads a few vectors beyond the line, and writes just `length` elements.
+    // It reads up to nine vectors beyond the line, and writes just `length` elements.
     void filter(const T* line, T start, T* out, i64 length, Ahead ahead, Ahead further) const;
 
 private:
-    const i64 channels_, span_;  // Elements of the whole pairs of pixels in a vector.
-    std::vector<T> weights_;     // A vector for each pair of taps.
+    const i64 channels_;
+    std::vector<T> weights_;  // A vector for each pair of taps.
     u32 last_pair_[kLanes<u32>], even_[kLanes<u32>], odd_[kLanes<u32>];
 };
 
