@@ -6,16 +6,19 @@ import math
 import os
 from collections.abc import Iterator
 from contextvars import ContextVar
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpufilt._base import checks, limits
+
+if TYPE_CHECKING:
+    from pathlib import Path
 
 _chosen: list[int | None] = [None]
 _share: ContextVar[int | None] = ContextVar("gpufilt_threads", default=None)
 SETTINGS = (_share, _chosen, "GPUFILT_THREADS")  # All that the count depends on, but the affinity.
 
 
-def _quota_in(folder: Path) -> float:
+def _quota_in(folder: "Path") -> float:
     """CPUs' worth of time that one control group allows, in version 2 or 1."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         try:
@@ -28,10 +31,12 @@ def _quota_in(folder: Path) -> float:
 
 
 @functools.cache
-def container_quota(root: Path = Path("/")) -> float:
+def container_quota(root: str = "/") -> float:
     """The tightest CPU quota of this process's control groups and their ancestors."""
+    from pathlib import Path  # It is slow to load.
+
     try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+        memberships = Path(root, "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return math.inf
     quota = math.inf
@@ -40,7 +45,7 @@ def container_quota(root: Path = Path("/")) -> float:
         if not controllers or "cpu" in controllers.split(","):
             group = Path(path.lstrip("/"))
             for folder in (group, *group.parents):
-                quota = min(quota, _quota_in(root / "sys/fs/cgroup" / controllers / folder))
+                quota = min(quota, _quota_in(Path(root, "sys/fs/cgroup", controllers, folder)))
     return quota
 
 

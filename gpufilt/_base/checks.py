@@ -1,6 +1,5 @@
 """Argument checks. Each message names the argument, its value and what is allowed."""
 
-import difflib
 import math
 import numbers
 import operator
@@ -24,6 +23,8 @@ def shown(value: object) -> str:
 
 def suggestion(word: object, allowed: Iterable[str]) -> str:
     """A sentence that proposes the nearest allowed word, or nothing."""
+    import difflib
+
     close = difflib.get_close_matches(str(word)[:64].lower(), list(allowed), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 

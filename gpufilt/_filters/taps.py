@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import hermite_e
 
 from gpufilt._base import checks, limits
 from gpufilt._base.typing import Weights
@@ -47,7 +46,7 @@ def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> We
     if order:
         # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
         x = np.arange((1 - size) / 2, size / 2) / sigma
-        mask *= hermite_e.hermeval(-x, [0] * order + [1]) / (
+        mask *= np.polynomial.hermite_e.hermeval(-x, [0] * order + [1]) / (
             1 if scale_normalized else sigma**order
         )
     mask.flags.writeable = False

@@ -1,7 +1,6 @@
 """The nodes of a graph. Equal nodes are one object, so equal subgraphs are computed once."""
 
 import dataclasses
-import hashlib
 import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -108,6 +107,12 @@ class Node:
 _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
 
+def _digest(data: bytes) -> bytes:
+    import hashlib  # It is slow to load, and seldom needed.
+
+    return hashlib.blake2b(data).digest()
+
+
 def _key(value: Any) -> Hashable:
     kind = type(value)
     if kind is float:  # NaN equals itself here, and -0.0 differs from 0.0.
@@ -116,7 +121,7 @@ def _key(value: Any) -> Hashable:
         return value if type(value.cval) is int else value._replace(cval=_key(value.cval))  # type: ignore[no-any-return]
     if kind is np.ndarray or isinstance(value, np.generic):
         data = value.tobytes()
-        digest = data if len(data) <= _LONGEST_KEY_BYTES else hashlib.blake2b(data).digest()
+        digest = data if len(data) <= _LONGEST_KEY_BYTES else _digest(data)
         return value.dtype, value.shape, digest
     if isinstance(value, tuple):
         return tuple([item if type(item) in _OWN_KEYS else _key(item) for item in value])

@@ -3,7 +3,6 @@
 import functools
 import importlib.util
 import os
-from pathlib import Path
 from typing import Any
 
 from gpufilt._base import checks
@@ -19,6 +18,8 @@ def obstacle() -> str | None:
     try:
         _module("baseline")
     except ModuleNotFoundError:
+        from pathlib import Path  # It is slow to load.
+
         note = Path(__file__).with_name("not_built.txt")
         return note.read_text() if note.exists() else "its C++ kernels have not been built"
     except ImportError as error:
