@@ -66,6 +66,16 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
     return result
 
 
+def positive(name: str, value: Any, high: float = 1e30) -> float:
+    """A number above 0, by which float32 can divide."""
+    result = float(number(name, value))
+    if not 1e-30 <= result <= high:
+        raise ValueError(
+            f"{name} must be a positive number from 1e-30 to {high:g}, not {shown(value)}"
+        )
+    return result
+
+
 def flag(name: str, value: Any) -> bool:
     """True or False, and nothing that merely looks true."""
     if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):

@@ -15,8 +15,8 @@ def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
     if type(value) is not np.ndarray:
         if arrays.is_instance(value, "numpy.ma", "MaskedArray"):
             raise TypeError(
-                f"{name} is a masked array, whose mask would be ignored. Use "
-                f'{name}.astype(float).filled(np.nan) with nan_policy="omit"'
+                f"{name} is a masked array, whose mask would be ignored here. Only a plain call of "
+                "a filter that takes mask can honour it. Otherwise fill it, with NaN for nan_policy"
             )
         if arrays.is_instance(value, "PIL.Image", "Image") and value.mode in ("P", "PA"):
             raise ValueError(

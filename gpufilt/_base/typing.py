@@ -44,9 +44,22 @@ class Windowed(Buffered, total=False):
     origin: Ints
 
 
-class NanAware(Windowed, total=False):
-    """For filters that can leave NaN out."""
+class Maskable(Windowed, total=False):
+    """For filters that can leave pixels out of their windows."""
 
+    mask: Array | None
+
+
+class NanAware(Maskable, total=False):
+    """For filters that can leave NaN out too."""
+
+    nan_policy: str
+
+
+class Centred(Buffered, total=False):
+    """For such filters whose window cannot be moved."""
+
+    mask: Array | None
     nan_policy: str
 
 
@@ -61,3 +74,15 @@ class Unbordered(Placed, total=False):
 
     dtype: Any
     out: Array | None
+
+
+class Selective(Unbordered, total=False):
+    """For such filters that can leave pixels out."""
+
+    mask: Array | None
+
+
+class GapAware(Selective, total=False):
+    """For such filters that can leave NaN out too."""
+
+    nan_policy: str

@@ -30,6 +30,8 @@ def label(node: Node) -> str:
         return f"to {node.dtype}" if op.name in ("cast", "convert") else op.name
     if isinstance(op, nodes.Reduce):
         return "overall maximum" if op.maximum else "overall minimum"
+    if isinstance(op, p.NonFlat):
+        return f"non-flat {'maximum' if op.maximum else 'minimum'} {_window(op.window.size)}"
     kind = re.sub("(?<=.)(?=[A-Z])", " ", type(op).__name__).lower()
     if isinstance(op, p.Extreme):
         kind = "maximum" if op.maximum else "minimum"

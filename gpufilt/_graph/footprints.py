@@ -52,7 +52,7 @@ def _union(a: Reach, b: Reach, length: int) -> Reach:
 def of_operands(node: Node, own: Reaches) -> Iterator[Reaches]:
     """What each operand must supply."""
     op, offset = node.op, 0
-    for operand in node.operands:
+    for index, operand in enumerate(node.operands):
         if isinstance(op, p.Stencil):
             window = op.window
             yield tuple(
@@ -68,8 +68,13 @@ def of_operands(node: Node, own: Reaches) -> Iterator[Reaches]:
         elif isinstance(op, nodes.Concat):
             yield tuple(r.through(-offset * (a == op.axis), 1) for a, r in enumerate(own))
             offset += operand.shape[op.axis]
-        elif isinstance(op, p.Planar):
-            yield (*own[:-2], *map(_whole, operand.shape[-2:]))
+        elif isinstance(op, p.Sweeping):
+            whole = nodes.whole_axes(node)
+            yield tuple(_whole(n) if a in whole else own[a] for a, n in enumerate(operand.shape))
+        elif isinstance(op, nodes.Count):
+            yield (*own[: op.batch], *map(_whole, operand.shape[op.batch :]))
+        elif nodes.is_table(node, index):
+            yield (*own[: len(operand.shape) - 2], *map(_whole, operand.shape[-2:]))
         else:
             lengths = zip(own, operand.shape, node.shape, strict=False)
             yield tuple(reach if n == m else _whole(n) for reach, n, m in lengths)

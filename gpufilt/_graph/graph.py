@@ -27,6 +27,8 @@ def _without_data(op: nodes.Operation) -> Hashable:
         return op.window._replace(cval=0)
     if isinstance(op, nodes.Remap):
         return op.maps, op.mode
+    if isinstance(op, p.Envelope | p.Reconstruction):
+        return op.axes if isinstance(op, p.Envelope) else op.dimensions
     return None if isinstance(op, nodes.Constant | p.Planar) else op
 
 
@@ -54,7 +56,7 @@ class Graph:
     @property
     def is_local(self) -> bool:
         """Whether each result depends on a fixed neighbourhood alone."""
-        return not any(isinstance(node.op, nodes.Reduce | p.Planar) for node in self.nodes)
+        return not any(isinstance(node.op, nodes.Reduction | p.Sweeping) for node in self.nodes)
 
     @property
     def halo(self) -> dict[int, list[tuple[int, int]]]:

@@ -83,14 +83,49 @@ class Reduce(NamedTuple):
     finite: bool = False
 
 
+class Sum(NamedTuple):
+    """The sum, in float64, over the axes on which the node has length 1."""
+
+
+class Count(NamedTuple):
+    """How often each int32 code occurs in each image. Codes from tiles x bins on are passed over.
+
+    The first `batch` axes stay, and those of the tiles and the bins take the place of the rest.
+    """
+
+    batch: int
+    tiles: int
+    bins: int
+
+
+class Interpolation(NamedTuple):
+    """Each code's entry in the tables of the nearest tiles, blended linearly.
+
+    The operands are the codes, in uint8 or uint16; the tables, shaped as a `Count`; and for each
+    axis of an image, where its pixels lie among its `tiles`, from 0 up to their number less one.
+    """
+
+    tiles: Shape
+
+
 class Guard(NamedTuple):
     """The first operand, or a ValueError if the second is true anywhere."""
 
     message: str
 
 
+Reduction: TypeAlias = Reduce | Sum | Count
 Operation: TypeAlias = (
-    Input | Constant | Position | Pointwise | Remap | Concat | Reduce | Guard | p.Primitive
+    Input
+    | Constant
+    | Position
+    | Pointwise
+    | Remap
+    | Concat
+    | Reduction
+    | Interpolation
+    | Guard
+    | p.Primitive
 )
 
 
@@ -199,6 +234,23 @@ def is_stencil(candidate: Node) -> bool:
     return isinstance(candidate.op, p.Stencil)
 
 
-def needs_planes(candidate: Node) -> bool:
-    """Whether a result may depend on any pixel of its plane, which is the last two axes."""
-    return isinstance(candidate.op, p.Planar)
+def is_sweeping(candidate: Node) -> bool:
+    """Whether a result may depend on pixels at any distance along its `whole_axes`."""
+    return isinstance(candidate.op, p.Sweeping)
+
+
+def whole_axes(candidate: Node) -> Shape:
+    """The axes of which a primitive needs all for any result."""
+    op, axes = candidate.op, tuple(range(len(candidate.shape)))
+    if isinstance(op, p.Envelope):
+        return op.axes
+    if isinstance(op, p.Reconstruction):
+        return axes[len(axes) - op.dimensions :]
+    if isinstance(op, p.Cumulative | p.Bilateral):
+        return axes[-1:]
+    return axes[-2:] if isinstance(op, p.Planar) else ()
+
+
+def is_table(candidate: Node, index: int) -> bool:
+    """Whether an operand is one of which every pixel needs all, but for the batch's axes."""
+    return isinstance(candidate.op, Interpolation) and index == 1

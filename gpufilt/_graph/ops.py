@@ -19,7 +19,7 @@ Spans = Sequence[tuple[int, int]]
 def apply(op: p.Primitive, image: Value, dtype: DType | None = None, *more: Value) -> Value:
     """A primitive's result, in the image's own type unless `dtype` is given."""
     dtype = image.dtype if dtype is None else dtype
-    shape = image.shape if isinstance(op, p.Planar) else op.window.output_shape(image.shape)
+    shape = image.shape if isinstance(op, p.Sweeping) else op.window.output_shape(image.shape)
     if 0 in shape:
         return full(shape, 0, dtype)
     return Value(nodes.node(op, [image.node, *(each.node for each in more)], shape, dtype))
@@ -47,7 +47,7 @@ def _typed(ufunc: np.ufunc) -> Callable[..., Value]:
     return ufunc
 
 
-minimum, maximum, hypot, arctan2, exp, log, sqrt, copysign, isnan, isfinite = map(
+minimum, maximum, hypot, arctan2, exp, log, sqrt, floor, copysign, isnan, isfinite = map(
     _typed,
     (
         np.minimum,
@@ -57,6 +57,7 @@ minimum, maximum, hypot, arctan2, exp, log, sqrt, copysign, isnan, isfinite = ma
         np.exp,
         np.log,
         np.sqrt,
+        np.floor,
         np.copysign,
         np.isnan,
         np.isfinite,
@@ -93,6 +94,11 @@ def full(shape: Shape, value: Any, dtype: DType) -> Value:
     return Value(nodes.full(shape, value, dtype))
 
 
+def scalar(value: Any, dtype: DType) -> Value:
+    """A number of this type."""
+    return Value(nodes.constant(value, dtype))
+
+
 def position(like: Value, axis: int, dtype: DType | None = None) -> Value:
     """The index along an axis, ready to broadcast against `like`."""
     shape = tuple(n if a == axis else 1 for a, n in enumerate(like.shape))
@@ -126,6 +132,37 @@ def extreme(values: Value, axes: Shape, *, maximum: bool, finite: bool = False) 
         wide = values.astype(dtypes.UINT8 if values.dtype == dtypes.BOOL else dtypes.FLOAT32)
         return extreme(wide, axes, maximum=maximum, finite=finite).astype(values.dtype)
     return Value(nodes.node(nodes.Reduce(maximum, finite), [values.node], shape, values.dtype))
+
+
+def total(values: Value, axes: Shape) -> Value:
+    """The sum over axes, in float64. They stay, with length 1."""
+    shape = tuple(1 if axis in axes else n for axis, n in enumerate(values.shape))
+    if 0 in values.shape:
+        return full(shape, 0, dtypes.FLOAT64)
+    if shape == values.shape:
+        return values.astype(dtypes.FLOAT64)
+    return Value(nodes.node(nodes.Sum(), [values.node], shape, dtypes.FLOAT64))
+
+
+def counts(codes: Value, batch: int, tiles: int, bins: int) -> Value:
+    """A `Count` of an array that is not empty."""
+    shape = (*codes.shape[:batch], tiles, bins)
+    return Value(nodes.node(nodes.Count(batch, tiles, bins), [codes.node], shape, dtypes.INT64))
+
+
+def reduced(op: nodes.Reduction, values: Value, axes: Shape) -> Value:
+    """Any reduction over these axes."""
+    if isinstance(op, nodes.Count):
+        return counts(values, *op)
+    return (
+        total(values, axes) if isinstance(op, nodes.Sum) else extreme(values, axes, **op._asdict())
+    )
+
+
+def interpolated(codes: Value, tables: Value, tiles: Shape, places: Sequence[Value]) -> Value:
+    """An `Interpolation`."""
+    operands = [each.node for each in (codes, tables, *places)]
+    return Value(nodes.node(nodes.Interpolation(tiles), operands, codes.shape, tables.dtype))
 
 
 def remap(

@@ -64,6 +64,10 @@ class Window(NamedTuple):
         )
         return self._replace(size=size, before=before, step=step)
 
+    def with_last_axis(self) -> "Window":
+        """The window for an array with one more axis, which is not filtered."""
+        return self._replace(size=(*self.size, 1), before=(*self.before, 0), step=(*self.step, 1))
+
     def restricted(self, axes: Shape) -> "Window":
         """The window along these axes alone."""
 
@@ -192,6 +196,44 @@ class PixelRank(NamedTuple):
     scale: float
 
 
+class NonFlat(NamedTuple):
+    """The minimum of pixel - height over a footprint, or the maximum of pixel + height.
+
+    The result has a float type. A NaN wins, and the mode is never `shrink`.
+    """
+
+    window: Window
+    footprint: Footprint
+    heights: Weights
+    maximum: bool
+
+
+# A bilateral weight's exponent goes no lower. That is nothing beside the pixel's own weight of 1.
+LEAST_EXPONENT = -44.0
+
+
+class Bilateral(NamedTuple):
+    """An average with the weights exp(exponent - |difference|^2 / (2 sigma^2)), around the anchor.
+
+    The last axis has the `colors`, then the `guides` whose differences count, if those are not the
+    colours', and then, if it is `weighted`, a factor for each pixel's weight. The result has zeros
+    in these further channels. An exponent of -inf is no part of the window, and the mode is never
+    `shrink`. A pixel whose neighbours all have the factor 0 gives NaN.
+    """
+
+    window: Window
+    exponents: Weights
+    sigma: float
+    colors: int
+    guides: int
+    weighted: bool
+
+    @property
+    def compared(self) -> range:
+        """The channels whose differences count."""
+        return range(self.colors, self.colors + self.guides) or range(self.colors)
+
+
 NO_RIDGE, WEAK_RIDGE, STRONG_RIDGE = range(3)
 TAN_22_5 = 13573 / 32768  # Few enough bits that products with 8-bit gradients are exact.
 RIDGE_TOLERANCE = 1e-11
@@ -238,9 +280,47 @@ class Thin(NamedTuple):
 
 NEIGHBOURS = ((0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1), (1, 0), (1, 1))
 
-Stencil: TypeAlias = Separable | Dense | BoxMean | Extreme | Rank | PixelRank
+
+class Envelope(NamedTuple):
+    """The minimum over all pixels of their value + curvature x their squared distance, on each axis.
+
+    The maximum subtracts instead. A NaN wins. Booleans stand for infinity and 0, and with `root` the
+    result is the square root. The result has a float type.
+    """
+
+    axes: Shape
+    curvatures: tuple[float, ...]
+    maximum: bool = False
+    root: bool = False
+
+
+class Reconstruction(NamedTuple):
+    """Repeats a flat `Extreme` of the first operand, held to the second, until nothing changes.
+
+    It works on the last `dimensions` axes. The operands hold no NaN, the first does not exceed the
+    second, and they are equal within the window's longer reach of either end of each axis.
+    """
+
+    window: Window
+    footprint: Footprint
+    dimensions: int
+    maximum: bool
+
+    def offsets(self, shape: Shape) -> NDArray[np.int64]:
+        """From a pixel to its other neighbours, in a flat array of this shape."""
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        offsets = (np.argwhere(self.footprint) - self.window.before) @ np.array(strides, np.int64)
+        return offsets[offsets != 0]  # type: ignore[no-any-return]
+
+
+class Cumulative(NamedTuple):
+    """The running sum along the last axis."""
+
+
+Stencil: TypeAlias = Separable | Dense | BoxMean | Extreme | Rank | PixelRank | NonFlat | Bilateral
 Planar: TypeAlias = Ridges | Hysteresis | Thin  # These see the whole of their last two axes.
-Primitive: TypeAlias = Stencil | Planar | Correlation
+Sweeping: TypeAlias = Planar | Envelope | Reconstruction | Cumulative  # These see whole axes.
+Primitive: TypeAlias = Stencil | Sweeping | Correlation
 
 
 def element_count(op: Extreme | Rank | PixelRank) -> int:

@@ -68,10 +68,16 @@ def _mapped_runs(axis_map: AxisMap, mode: str, region: Region, length: int) -> R
 
 def _of_operands(node: Node, region: Region) -> Iterator[Region]:
     op, offset = node.op, 0
-    for operand in node.operands:
+    region = tuple(
+        ((0, node.shape[a]),) if a in nodes.whole_axes(node) else runs
+        for a, runs in enumerate(region)
+    )
+    for index, operand in enumerate(node.operands):
         axes = list(enumerate(operand.shape))
         if isinstance(op, p.Stencil):
             yield tuple(_window_runs(op.window, axis, region[axis], n) for axis, n in axes)
+        elif nodes.is_table(node, index):
+            yield (*region[: len(axes) - 2], *(((0, n),) for n in operand.shape[-2:]))
         elif isinstance(op, nodes.Remap):
             yield tuple(_mapped_runs(op.maps[axis], op.mode, region, n) for axis, n in axes)
         elif isinstance(op, nodes.Concat):
@@ -82,10 +88,7 @@ def _of_operands(node: Node, region: Region) -> Iterator[Region]:
             yield (*region[: op.axis], own, *region[op.axis + 1 :])
             offset += length
         else:
-            is_plane = [isinstance(op, p.Planar) and axis >= len(axes) - 2 for axis, _ in axes]
-            yield tuple(
-                region[a] if n == node.shape[a] and not is_plane[a] else ((0, n),) for a, n in axes
-            )
+            yield tuple(region[a] if n == node.shape[a] else ((0, n),) for a, n in axes)
 
 
 def _taken(values: Value, spans: Sequence[Sequence[Run]]) -> Value:
@@ -132,12 +135,12 @@ def _local(node: Node, region: Region, operands: list[tuple[Value, Region]]) -> 
         )
     if not isinstance(op, nodes.Remap | p.Primitive):
         return Value(nodes.node(op, [values.node for values, _ in operands], shape, node.dtype))
-    ((source, held),), lengths = operands, node.operands[0].shape
+    ((source, held), *others), lengths = operands, node.operands[0].shape
     if isinstance(op, nodes.Remap):
         return _local_remap(op, source, held, lengths, region)
     steps = op.window.step if isinstance(op, p.Stencil) else [1] * len(shape)
     return _taken(
-        ops.apply(op, source, node.dtype),
+        ops.apply(op, source, node.dtype, *(values for values, _ in others)),
         [
             [
                 (at := _index(have, start * step, length) // step, at + stop - start)

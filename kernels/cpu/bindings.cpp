@@ -10,6 +10,7 @@
 
 #include "python.hpp"
 #include "stencils.hpp"
+#include "sweeps.hpp"
 
 namespace nanobind::detail {
 template <> struct type_caster<gpufilt::Shape> {
@@ -30,6 +31,7 @@ namespace {
 template <class T> using Flat = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Table = nb::ndarray<const i32, nb::shape<-1, 4>, nb::c_contig, nb::device::cpu>;
 using Stack = nb::ndarray<u8, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
+using Bytes = nb::ndarray<u8, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Masks = std::vector<std::pair<Flat<double>, Flat<double>>>;
 
 template <class T> std::vector<T> copied(const Flat<T>& values) {
@@ -102,6 +104,12 @@ void bind_stencil(nb::module_& module) {
                                   bool omit_nan) { self.extreme_pixels(rows_of<Run>(runs), maximum, omit_nan); })
         .def("run_extreme", [](Self& self, Table runs, bool maximum,
                                bool omit_nan) { self.run_extreme(rows_of<Run>(runs), maximum, omit_nan); })
+        .def("non_flat", [](Self& self, Flat<u8> footprint, Flat<double> heights,
+                            bool maximum) { self.non_flat(copied(footprint), copied(heights), maximum); })
+        .def("bilateral",
+             [](Self& self, Flat<double> exponents, double sigma, i64 colors, i64 guides, bool weighted, bool precise) {
+                 self.bilateral({copied(exponents), sigma, colors, guides, weighted}, precise);
+             })
         .def("compiled_rank",
              [](Self& self, Flat<i32> ranks, bool omit_nan) { self.compiled_rank(copied(ranks), omit_nan); })
         .def("pivot_rank", [](Self& self, Flat<u8> footprint, Flat<i32> ranks,
@@ -161,6 +169,8 @@ void bind_pass(nb::module_& module) {
         .def("stencil", [](Pass& pass, int source, Shape shape,
                            const StencilBuilder& stencil) { return add_stencil(pass, source, shape, stencil); })
         .def("reduce", add_reduce)
+        .def("count", add_count)
+        .def("interpolation", add_interpolation)
         .def("store", &Pass::store)
         .def("run", run_pass);
     nb::class_<Procedure>(module, "Procedure")
@@ -178,6 +188,48 @@ Planes planes_of(const Stack& stack, int threads, bool on_main_thread) {
     require(stack.size(), "empty array");
     return {stack.data(), i64(stack.shape(0)), i64(stack.shape(1)), i64(stack.shape(2)),
             threads_of(threads, on_main_thread)};
+}
+
+// An array that is given as its bytes.
+template <class Array> char* elements_of(const Array& bytes, Type type, double count) {
+    const i64 size = size_of(type);
+    require(count > 0 && double(bytes.size()) == count * size && std::uintptr_t(bytes.data()) % size == 0,
+            "the array does not fit");
+    return reinterpret_cast<char*>(const_cast<u8*>(bytes.data()));
+}
+
+void bind_sweeps(nb::module_& module) {
+    module.def("envelope",
+               [](Flat<u8> in, int in_code, Bytes out, int out_code, std::vector<i64> shape, std::vector<i64> axes,
+                  std::vector<double> curvatures, bool maximum, bool root, int threads, bool on_main_thread) {
+                   const Type in_type = type_from(in_code), out_type = type_from(out_code);
+                   double count = 1;
+                   for (const i64 length : shape) require(length > 0, "empty array"), count *= double(length);
+                   for (const i64 axis : axes) require(u64(axis) < shape.size(), "bad axis");
+                   require(!axes.empty() && axes.size() == curvatures.size() && out_type >= Type::f32, "bad envelope");
+                   const Envelope given{elements_of(in, in_type, count),
+                                        elements_of(out, out_type, count),
+                                        in_type,
+                                        out_type,
+                                        shape,
+                                        axes,
+                                        curvatures,
+                                        maximum,
+                                        root};
+                   const Threads team = threads_of(threads, on_main_thread);
+                   without_gil([&] { envelope(given, team); });
+               });
+    module.def("reconstruct", [](Flat<u8> marker, Flat<u8> bound, Bytes out, int code, i64 count, Flat<i64> offsets,
+                                 bool maximum, int threads, bool on_main_thread) {
+        const Type type = type_from(code);
+        require(type != Type::f16 && count > 0, "bad reconstruction");
+        const i64 length = i64(out.size()) / size_of(type) / count;
+        for (const i64 offset : copied(offsets)) require(offset > -length && offset < length, "bad offset");
+        const auto of = [&](const auto& bytes) { return elements_of(bytes, type, double(count * length)); };
+        const Reconstruction given{of(marker), of(bound), of(out), type, count, length, copied(offsets), maximum};
+        const Threads team = threads_of(threads, on_main_thread);
+        without_gil([&] { reconstruct(given, team); });
+    });
 }
 
 std::vector<const char*> supported_levels() {
@@ -221,5 +273,6 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
     });
     bind_stencil(module);
     bind_pass(module);
+    bind_sweeps(module);
     bind_shortcuts(module);
 }

@@ -67,6 +67,17 @@ void run_extreme(const Frame& frame, const std::vector<Run>& runs, bool maximum,
 bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels);
 void extreme_pixels(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
 
+void non_flat(const Frame& frame, const u8* footprint, const double* heights, bool maximum);
+
+// As `gpufilt._graph.primitives.Bilateral` has them.
+struct BilateralWeights {
+    Weights exponents;
+    double sigma;
+    i64 colors, guides;
+    bool weighted;
+};
+void bilateral(const Frame& frame, const BilateralWeights& weights, bool precise);
+
 // A selection network as `gpufilt._engines.compiled.networks.as_program` lays it out.
 struct Program {
     i64 scratch;

@@ -24,7 +24,7 @@ struct Value {
     std::size_t row_axis;
     int slot = -1;  // Among the arrays of a run, if it is read from one or stored in one.
     int maker = -1, last_reader = -1;
-    bool needs_packed_rows = false, is_written = false;
+    bool needs_packed_rows = false, is_contiguous = false, is_written = false;
 };
 
 class Scratch;
@@ -97,6 +97,7 @@ public:
     void store(int value, int slot);
     // For an array that a stage changes by itself.
     void write_to(int value) { values_[value].is_written = true; }
+    void require_contiguous(int value) { values_[value].is_contiguous = true; }
 
     const Shape& shape() const { return shape_; }
     const std::vector<Value>& values() const { return values_; }

@@ -81,6 +81,7 @@ View Buffer::view_as(const Value& value) const {
         view.strides[axis] = view_.strides[axis];
     }
     require(!value.needs_packed_rows || view.has_packed_rows(value.shape, value.type), "rows are not contiguous");
+    require(!value.is_contiguous || PyBuffer_IsContiguous(&view_, 'C'), "the array is not contiguous");
     return view;
 }
 

@@ -29,6 +29,10 @@ std::vector<int> add_pointwise(Pass& pass, Shape shape, const std::vector<Instru
 // Joins each tile's extreme into `target`, which is an array.
 void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
 
+// As `gpufilt._graph.nodes` has them. The counts and the tables are arrays.
+void add_count(Pass& pass, int codes, int target);
+int add_interpolation(Pass& pass, std::vector<int> sources, Shape tiles);
+
 using Kernel = std::function<void(const Frame&)>;
 
 // A window on each axis, and the roles that the kernel gives the axes. Those after `columns` are channels.

@@ -125,6 +125,20 @@ void StencilBuilder::dense(Weights weights, double offset, Arithmetic arithmetic
         arithmetic);
 }
 
+void StencilBuilder::non_flat(Footprint footprint, Weights heights, bool maximum) {
+    count_of(footprint);
+    require(heights.size() == footprint.size() && out_type >= Type::f32, "the heights do not fit");
+    kernel = [=](const Frame& frame) { gpufilt::non_flat(frame, footprint.data(), heights.data(), maximum); };
+}
+
+void StencilBuilder::bilateral(BilateralWeights weights, bool precise) {
+    require(!decimates_ && i64(weights.exponents.size()) == planes_ * height_ * width_, "mask and window differ");
+    require(weights.colors > 0 && weights.guides >= 0 && channels <= 64 &&
+                weights.colors + weights.guides + weights.weighted == channels,
+            "channels differ");
+    kernel = [=](const Frame& frame) { gpufilt::bilateral(frame, weights, precise); };
+}
+
 void StencilBuilder::smooth_blocks(BlockedMask mask, bool precise) {
     require_planar();
     const i64 size = width_ * height_;

@@ -28,6 +28,8 @@ public:
     // Without runs, over the box.
     void extreme_pixels(std::vector<Run> runs, bool maximum, bool omit_nan);
     void run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan);
+    void non_flat(Footprint footprint, Weights heights, bool maximum);
+    void bilateral(BilateralWeights weights, bool precise);
 
     // Without ranks, the pixel's own rank. A later method hands an earlier one what it cannot do: the edges
     // under `shrink`, which only this one knows, and NaN that it would have to omit.

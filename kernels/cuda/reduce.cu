@@ -2,19 +2,6 @@
 // values, and a second launch joins the parts. Needs KEPT and REDUCED, the numbers of axes of each
 // kind; WIDE, the neighbours that one load takes; and FINITE, if only finite values count.
 
-template <int N> struct Axes {
-    struct {
-        Divisor length;
-        Index stride;
-    } each[N];
-
-    DEVICE Index offset(Index index) const {
-        Index total = 0;
-        UNROLLED for (int a = N - 1; a > 0; --a) total += each[a].length.peel(index) * each[a].stride;
-        return total + index * each[0].stride;
-    }
-};
-
 struct Reduction {
     Axes<KEPT> kept;
     Axes<REDUCED> reduced;

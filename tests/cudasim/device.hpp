@@ -52,6 +52,9 @@ int cudasim_shuffle_up(int site, int value, int distance);
 #define __popc(x) __builtin_popcount(x)
 #define __clz(x) __builtin_clz(x)
 
+// For global memory, which one thread has to itself at any time.
+inline void atomicAdd(unsigned long long* total, unsigned long long value) { *total += value; }
+
 inline unsigned __byte_perm(unsigned low, unsigned high, unsigned choices) {
     unsigned result = 0;
     for (int i = 0; i < 4; ++i)

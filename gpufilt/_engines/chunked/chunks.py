@@ -12,6 +12,11 @@ from gpufilt._graph.nodes import Node
 Cuts: TypeAlias = tuple[tuple[int, ...], ...]
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
+_SWEEPING: dict[type, str] = {
+    p.Envelope: "distance and a rolling paraboloid",
+    p.Reconstruction: "reconstruct and fill_holes",
+}
+
 
 def cuts_of(chunks: Chunks) -> Cuts:
     """From Dask's lengths."""
@@ -32,6 +37,10 @@ def _moved(node: Node, operands: list[Cuts]) -> list[Sequence[int]]:
         window = op.window
         shifts = [lead - before for lead, before in zip(window.lead, window.before, strict=True)]
         return [[-(-(c + shifts[a]) // window.step[a]) for c in operands[0][a]] for a in axes]
+    if isinstance(op, nodes.Count):
+        return [*operands[0][: op.batch], (), ()]
+    if isinstance(op, nodes.Interpolation):
+        return list(operands[0])
     if isinstance(op, nodes.Remap):
         moved: list[Sequence[int]] = [()] * len(axes)
         for own, cuts, length in zip(op.maps, operands[0], node.operands[0].shape, strict=True):
@@ -69,11 +78,13 @@ def propagated(ordered: Sequence[Node], known: Mapping[Node, Cuts]) -> dict[Node
         if node in found:
             continue
         operands = [found[operand] for operand in node.operands]
-        if nodes.needs_planes(node) and any(operands[0][-2:]):
+        if nodes.is_sweeping(node) and any(
+            own[a] for own in operands for a in nodes.whole_axes(node)
+        ):
             raise ValueError(
-                "canny and thin cannot be chunked along the axes that they filter, because an "
-                "edge or a region may reach across the whole image. Rechunk those axes to -1; "
-                "other axes may stay chunked"
+                f"{_SWEEPING.get(type(node.op), 'canny and thin')} cannot be chunked along the axes "
+                "that they filter, because a result may depend on pixels across the whole image. "
+                "Rechunk those axes to -1; other axes may stay chunked"
             )
         moved = zip(_moved(node, operands), node.shape, strict=True)
         found[node] = tuple(tuple(sorted({c for c in cuts if 0 < c < n})) for cuts, n in moved)

@@ -34,19 +34,21 @@ def _barriers(graph: Graph) -> list[list[Node]]:
         step = max(node.op.window.step) if isinstance(node.op, p.Stencil) else 1
         shrinking[node] = step * max((shrinking[x] for x in node.operands), default=1)
         rounds[node] = max((rounds[x] for x in node.operands), default=0)
-        if isinstance(node.op, nodes.Reduce) or shrinking[node] >= _MOST_SHRINKING:
+        if isinstance(node.op, nodes.Reduction) or shrinking[node] >= _MOST_SHRINKING:
             found.setdefault(rounds[node], []).append(node)
             shrinking[node], rounds[node] = 1, rounds[node] + 1
     return [*(found[number] for number in sorted(found)), list(graph.outputs)]
 
 
 def _tiled(node: Node) -> Node:
-    return node.operands[0] if isinstance(node.op, nodes.Reduce) else node
+    return node.operands[0] if isinstance(node.op, nodes.Reduction) else node
 
 
-def _reduction(node: Node) -> tuple[Shape, nodes.Reduce] | None:
-    if not isinstance(node.op, nodes.Reduce):
+def _reduction(node: Node) -> tuple[Shape, nodes.Reduction] | None:
+    if not isinstance(node.op, nodes.Reduction):
         return None
+    if isinstance(node.op, nodes.Count):
+        return tuple(range(node.op.batch, len(node.operands[0].shape))), node.op
     return tuple(axis for axis, length in enumerate(node.shape) if length == 1), node.op
 
 
@@ -103,7 +105,7 @@ class _Builder:
         graph = optional("dask.highlevelgraph").HighLevelGraph.from_collections(
             name, layer, sources
         )
-        meta = copy_beside(np.empty((0,) * len(node.shape), node.dtype), self._like)
+        meta = copy_beside(np.empty((0,) * len(chunks), node.dtype), self._like)
         return self._da.Array(graph, name, chunks, meta=meta)
 
     def add(self, results: list[Node], cuts: Cuts) -> None:
@@ -154,14 +156,21 @@ class _Builder:
             return together
         name, source = f"result{number or 0}-{together.name}", together.name
         taken = () if number is None else (operator.itemgetter(number),)
-        layer = {
-            (name, *i): (*taken, (source, *i)) if taken else (source, *i)
+        parts = {
+            i: (*taken, (source, *i)) if taken else (source, *i)
             for i in np.ndindex(*together.numblocks)
         }
         chunks = [
             (1,) * len(own) if axis in axes else own for axis, own in enumerate(together.chunks)
         ]
+        if isinstance(op, nodes.Count):  # Each part gets back the axes along which it has others.
+            widened = operator.itemgetter((*[slice(None)] * op.batch, *[None] * len(axes)))
+            parts = {(*i, 0, 0): (widened, part) for i, part in parts.items()}
+            chunks += [(op.tiles,), (op.bins,)]
+        layer = {(name, *i): part for i, part in parts.items()}
         array = self._array(name, layer, [together], tuple(chunks), node)
+        if not isinstance(op, nodes.Reduce):
+            return array.sum(axes, keepdims=isinstance(op, nodes.Sum))
         return (array.max if op.maximum else array.min)(axes, keepdims=True) if axes else array
 
 
@@ -204,7 +213,7 @@ def largest_region(graph: Graph, sides: Shape) -> Graph:
     shape = graph.outputs[0].shape
     lengths = list(map(min, shape, sides)) if len(sides) == len(shape) else shape
     box = [((n - side) // 2, (n + side) // 2) for n, side in zip(shape, lengths, strict=True)]
-    leaves = [node for node in graph.nodes if isinstance(node.op, nodes.Input | nodes.Reduce)]
+    leaves = [node for node in graph.nodes if isinstance(node.op, nodes.Input | nodes.Reduction)]
     return regions.localised(
         [output for output in graph.outputs if output.shape == shape], box, leaves
     )

@@ -82,7 +82,7 @@ class RegionTask(NamedTuple):
     """The graph's inputs are `sources`. Where `reductions` has one for an output, that follows."""
 
     graph: Graph
-    reductions: list[tuple[Shape, nodes.Reduce] | None]
+    reductions: list[tuple[Shape, nodes.Reduction] | None]
     sources: list[Stored | Cuts]
     like: Array
     device: str | None  # Where to work, if not where the chunks are. Results return to the host.
@@ -112,7 +112,7 @@ class RegionTask(NamedTuple):
                     )
                 )
         local = [
-            ops.extreme(Value(output), how[0], **how[1]._asdict()).node if how else output
+            ops.reduced(how[1], Value(output), how[0]).node if how else output
             for output, how in zip(
                 regions.localised(outputs, box, leaves).outputs, self.reductions, strict=True
             )

@@ -37,6 +37,13 @@ def needs_float64(
     return op.precise or (max(op.window.size) > longest and result != dtypes.UINT8)
 
 
+def bilateral_real(op: p.Bilateral, source: DType, result: DType) -> DType:
+    """The float type for a bilateral filter, which squares differences of about sigma."""
+    is_strained = not 1e-15 < op.sigma < 1e15 or _strains_float32(op.window.cval)
+    is_long = math.prod(op.window.size) > _LONGEST_SUM_IN_TWO_LEVELS
+    return dtypes.FLOAT64 if is_strained or is_long else dtypes.working(source, result)
+
+
 def float32_is_exact(op: p.Ridges, source: DType) -> bool:
     """Whether float32 gives what float64 would: for 8-bit values under a 3 x 3 Sobel it does."""
     return source.itemsize == 1 and max(op.window.size) == 3 and op.window.cval == 0

@@ -6,6 +6,7 @@ from typing import Any
 from gpufilt._base.typing import Shape
 from gpufilt._engines import naming
 from gpufilt._engines.cpu import extension
+from gpufilt._engines.cpu.passes import is_gathered
 from gpufilt._engines.cpu.schedule import Pass
 from gpufilt._engines.cpu.stencils import BORDERS, TYPES, bits_of, kernel_for
 from gpufilt._graph import nodes
@@ -35,7 +36,7 @@ class BoundPass:
             else:
                 self._values[members[0]] = self._stage(members[0])
         for node in (ordered[index] for index in scheduled.stored):
-            if not isinstance(node.op, nodes.Reduce):
+            if not is_gathered(node):
                 self.native.store(self._values[node], slot_of(node))
 
     def _array(self, node: Node) -> int:
@@ -78,6 +79,10 @@ class BoundPass:
             return native.concat(sources, op.axis)
         if isinstance(op, nodes.Reduce):
             return native.reduce(*sources, self._array(node), op.maximum, op.finite)
+        if isinstance(op, nodes.Count):
+            return native.count(*sources, self._array(node))
+        if isinstance(op, nodes.Interpolation):
+            return native.interpolation(sources, op.tiles)
         if isinstance(op, nodes.Remap):
             maps = [
                 [-1 if m.axis is None else m.axis, *m[1:]] for m in op.maps or [nodes.AxisMap(None)]

@@ -6,13 +6,12 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
-from gpufilt._engines.cpu import extension, lowering, rows
+from gpufilt._engines.cpu import extension, lowering, rows, whole_arrays
 from gpufilt._engines.cpu.binding import BoundPass
+from gpufilt._engines.cpu.passes import is_gathered
 from gpufilt._engines.cpu.schedule import schedule_of
 from gpufilt._engines.cpu.stencils import TYPES
 from gpufilt._engines.cpu.whole_pixels import pixel_order
@@ -39,21 +38,6 @@ def _memory_order(array: Array) -> Shape:
     return tuple(sorted(range(array.ndim), key=lambda a: -abs(array.strides[a]) or -math.inf))
 
 
-def _planes(array: Array) -> Array:
-    return array.view(np.uint8).reshape(-1, *array.shape[-2:])
-
-
-def _in_place(
-    op: p.Hysteresis | p.Thin, source: int, target: int, arrays: list[Array], *threads: int
-) -> None:
-    if isinstance(op, p.Thin):
-        arrays[target] = arrays[source].copy()
-        extension.kernels().thin(_planes(arrays[target]), op.removable, op.max_iterations, *threads)
-    else:
-        extension.kernels().hysteresis(_planes(arrays[source]), *threads)
-        arrays[target] = arrays[source].view(bool)
-
-
 class _Steps:
     """The plan for one choice of which inputs are strided."""
 
@@ -68,22 +52,22 @@ class _Steps:
             for node in stored:
                 self._slots[node] = inputs + len(self._made)
                 self._made.append(node)
-            if isinstance(op := stored[0].op, p.Hysteresis | p.Thin):
+            made = [(self._slots[node], node.shape, node.dtype) for node in stored]
+            if isinstance(op := stored[0].op, whole_arrays.Operation):
                 read = list(stored[0].operands)
-                run = functools.partial(_in_place, op, self._slots[read[0]], self._slots[stored[0]])
-                step = _Step(
-                    run, functools.partial(list, [f"whole planes: {naming.labels(stored)}"]), [], []
-                )
+                slots = [self._slots[node] for node in (stored[0], *read)]
+                heading: Any = functools.partial(list, [f"whole arrays: {naming.labels(stored)}"])
+                run = functools.partial(whole_arrays.run, op, slots)
+                step = _Step(run, heading, [] if isinstance(op, p.Hysteresis) else made, [])
             else:
                 bound = BoundPass(scheduled, graph.nodes, self._slots.__getitem__)
-                allocated = [(self._slots[node], node.shape, node.dtype) for node in stored]
-                read, step = bound.read, _Step(bound.native, bound.describe, allocated, [])
+                read, step = bound.read, _Step(bound.native, bound.describe, made, [])
             self._steps.append(step)
             last_steps.update(dict.fromkeys(read, step))
         self._outputs = [self._slots[output] for output in graph.outputs]
         for node, step in last_steps.items():
             step.freed.extend({self._slots[node]}.difference(self._outputs))
-        is_plain = graph.outputs and not isinstance(graph.outputs[0].op, nodes.Reduce)
+        is_plain = graph.outputs and not is_gathered(graph.outputs[0])
         self.procedure = extension.kernels().Procedure(
             inputs + len(self._made), self._outputs, self._outputs[0] if is_plain else -1
         )

@@ -49,21 +49,33 @@ def _redundancy(node: Node, reaches: Reaches, shape: Shape) -> float:
     return needed * math.prod(shape) / math.prod(tile) / math.prod(node.shape)
 
 
+def is_gathered(node: Node) -> bool:
+    """Whether a node gathers the tiles of its operand, which has the pass's shape."""
+    return isinstance(node.op, nodes.Reduce | nodes.Count)
+
+
+def _is_alone(node: Node) -> bool:
+    return isinstance(node.op, nodes.Sum | p.Sweeping)
+
+
 def _is_barrier(node: Node) -> bool:
-    return isinstance(node.op, nodes.Reduce | p.Planar)
+    return is_gathered(node) or _is_alone(node)
 
 
 def cut(graph: Graph) -> list[list[Node]]:
     """The nodes that each pass stores, in an order in which the passes can run."""
     costly: set[Node] = set()  # What has a stencil behind it. The rest is cheap to repeat.
     for node in graph.nodes:
-        if nodes.is_stencil(node) or (
+        if isinstance(node.op, p.Stencil | nodes.Interpolation) or (
             not _is_barrier(node) and not costly.isdisjoint(node.operands)
         ):
             costly.add(node)
     outputs = set(graph.outputs)
     whole = {
-        operand for node in graph.nodes if nodes.needs_planes(node) for operand in node.operands
+        operand
+        for node in graph.nodes
+        for index, operand in enumerate(node.operands)
+        if _is_alone(node) or nodes.is_table(node, index)
     }
     readers: dict[Node, set[_Place]] = collections.defaultdict(set)
     reaches: dict[Node, Reaches] = {}
@@ -83,10 +95,10 @@ def cut(graph: Graph) -> list[list[Node]]:
             is_cut = stencils_after[node] >= _MOST_STENCILS_IN_A_ROW or (
                 _redundancy(node, reaches[node], next(iter(places)).shape) > _MOST_REDUNDANCY
             )
-        tiled = node.operands[0] if isinstance(node.op, nodes.Reduce) else node
+        tiled = node.operands[0] if is_gathered(node) else node
         if is_cut:
             depth = 1 + max((place.depth for place in places), default=-1)
-            places = {_Place(depth, tiled.shape, node if nodes.needs_planes(node) else None)}
+            places = {_Place(depth, tiled.shape, node if _is_alone(node) else None)}
             reaches[node], stencils_after[node] = footprints.own_pixels(tiled), 0
             stored[next(iter(places))].append(node)
         elif node in outputs:

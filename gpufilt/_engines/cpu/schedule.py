@@ -29,7 +29,7 @@ def _scheduled(graph: Graph) -> list[Pass]:
     schedule, leaves = [], set[nodes.Node]()
     for stored in passes.cut(graph):
         first, stages = stored[0], passes.stages_of(stored, leaves)
-        shape = (first.operands[0] if isinstance(first.op, nodes.Reduce) else first).shape
+        shape = (first.operands[0] if passes.is_gathered(first) else first).shape
         listed = [(list(map(place, s.members)), list(map(place, s.results))) for s in stages]
         tiling = tiles.tiling(shape, stages, stored, leaves)
         schedule.append(Pass(shape or (1,), tiling, listed, list(map(place, stored))))

@@ -8,13 +8,23 @@ from gpufilt import _devices
 from gpufilt._base.typing import Array
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
-from gpufilt._engines.cuda import expressions, fusion, lowering, planar, reductions, stencils
+from gpufilt._engines.cuda import (
+    expressions,
+    fusion,
+    lowering,
+    planar,
+    reductions,
+    stencils,
+    sweeps,
+    tables,
+)
 from gpufilt._engines.cuda.card import Card, card_of
 from gpufilt._engines.cuda.launch import Arrays, Site
 from gpufilt._engines.cuda.pointwise import pointwise
 from gpufilt._engines.cuda.source import PACK
 from gpufilt._engines.cuda.stencils import Step
 from gpufilt._graph import nodes
+from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph, in_order
 from gpufilt._graph.nodes import Node
 
@@ -23,28 +33,31 @@ def _steps_of(card: Card, kernel: fusion.Kernel, stored: list[Node], largest: in
     main = kernel.main
     if main is None:
         return [Step.of(pointwise(card, stored, kernel.read, largest))]
-    if nodes.needs_planes(main):
-        return [Step(planar.step_for(card, main), naming.label(main))]
+    if isinstance(main.op, p.Sweeping | nodes.Sum):
+        step_for = planar.step_for if isinstance(main.op, p.Planar) else sweeps.step_for
+        return [Step(step_for(card, main), naming.label(main))]
     source = expressions.source(main.operands[0], kernel.read)
     if isinstance(main.op, nodes.Reduce):
         return list(map(Step.of, reductions.launches(card, main, source, largest)))
+    if isinstance(main.op, nodes.Count):
+        return [Step(tables.histogram(card, main, main.op, source, largest), "histogram")]
     ends = [source, expressions.target(main, stored, kernel.read)]
+    if isinstance(main.op, nodes.Interpolation):
+        return [Step.of(tables.interpolation(card, main, main.op, ends, largest))]
     return stencils.steps_for(card, main, ends, kernel.read, largest)
 
 
 def _views(stack: Array, parts: Sequence[Node]) -> Arrays:
-    flat, ends = stack.reshape(-1), [0, *itertools.accumulate(math.prod(p.shape) for p in parts)]
+    flat, ends = stack.reshape(-1), [0, *itertools.accumulate(math.prod(x.shape) for x in parts)]
     return {part: flat[a:b] for part, (a, b) in zip(parts, itertools.pairwise(ends), strict=True)}
 
 
 class _CudaPlan(Plan):
     def __init__(self, graph: Graph) -> None:
         # The frames of a stack are made in place, as if each were a result.
-        self._stack = graph.outputs[0]
-        self._is_stack = len(graph.outputs) == 1 and bool(
-            parts := lowering.stacked_parts(self._stack)
-        )
-        graph = lowering.lowered(Graph(parts) if self._is_stack else graph)
+        parts = lowering.stacked_parts(graph.outputs[0]) if len(graph.outputs) == 1 else []
+        self._stack = graph.outputs[0] if parts else None
+        graph = lowering.lowered(Graph(parts) if parts else graph)
         self._outputs, self._kernels = graph.outputs, fusion.kernels_of(graph)
         self._inputs = [(n, n.op.slot) for n in graph.nodes if isinstance(n.op, nodes.Input)]
         self._largest = max((math.prod(node.shape) for node in graph.nodes), default=0)
@@ -78,7 +91,7 @@ class _CudaPlan(Plan):
                 return self.run(arrays, out)
         try:
             known: Arrays = {} if out is None else {self._outputs[0]: out}
-            if self._is_stack:
+            if self._stack:
                 out = cupy.empty(self._stack.shape, self._stack.dtype) if out is None else out
                 known = _views(out, self._outputs)
             for node, slot in self._inputs:  # A view would pass as a bare pointer.
@@ -97,7 +110,7 @@ class _CudaPlan(Plan):
                 f"GPU {device.id} has too little free memory to filter a {image.dtype} array "
                 f"of shape {image.shape}. Filter it in parts, or as a Dask array. ({error})"
             ) from None
-        return [out] if self._is_stack else [known[output] for output in self._outputs]
+        return [out] if self._stack else [known[output] for output in self._outputs]
 
     def describe(self) -> list[str]:
         lines = []

@@ -90,7 +90,10 @@ class _Fusion:
         for index in [latest] * (latest >= 0) + [len(self.kernels) - 1] * is_last_plain:
             kernel = self.kernels[index]
             if (
-                (kernel.main is None or isinstance(kernel.main.op, p.Stencil | p.Correlation))
+                (
+                    kernel.main is None
+                    or isinstance(kernel.main.op, p.Stencil | p.Correlation | nodes.Interpolation)
+                )
                 and kernel.made[0].shape == node.shape
                 and kernel.size + size <= _LARGEST_STORE
                 and not any(leaf.path for leaf in leaves if self._makers[leaf.node] == index)
@@ -114,10 +117,10 @@ class _Fusion:
         self._made(node, index)
 
     def _fits_a_load(self, node: Node, operand: Node) -> bool:
-        if isinstance(node.op, p.Planar) or operand in node.operands[1:]:
+        if isinstance(node.op, p.Sweeping | nodes.Sum) or operand in node.operands[1:]:
             return False
         terms = self._terms_of(operand)
-        if isinstance(node.op, nodes.Reduce):
+        if isinstance(node.op, nodes.Reduction):
             return True
         work = [t.node.op for t in terms if t.node not in self._makers and t.node.operands]
         is_cheap = all(isinstance(op, nodes.Pointwise) and op.name in _CHEAP for op in work)
@@ -128,7 +131,7 @@ class _Fusion:
     def add(self, node: Node) -> None:
         if isinstance(node.op, nodes.Input):
             self._makers[node] = -1
-        elif isinstance(node.op, nodes.Reduce | p.Primitive):
+        elif isinstance(node.op, nodes.Reduction | nodes.Interpolation | p.Primitive):
             for operand in node.operands:
                 if not self._fits_a_load(node, operand):
                     self.materialise(operand)

@@ -146,6 +146,12 @@ class Job(NamedTuple):
         return self.index_type.type(given) if type(given) is Offset else given
 
 
+def plain_job(card: Card, node: Node) -> Job:
+    """For a node without a window, to be changed as its kernel needs."""
+    (image, *_), real = node.operands, np.dtype(np.float32)
+    return Job(card, image, node, Window.single(len(image.shape)), "WEIGHTED", real, [])
+
+
 class Grid(NamedTuple):
     """`most` is the blocks of one launch, for a kernel that can be launched in parts."""
 

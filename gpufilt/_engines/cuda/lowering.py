@@ -64,6 +64,14 @@ def _with_ready_weights(node: Node, op: p.Correlation) -> Node:
     return nodes.node(op, [image.node, turned.node], node.shape, node.dtype)
 
 
+def _on_padding(node: Node, op: p.NonFlat | p.Bilateral) -> Node:
+    image, window = Value(node.operands[0]), op.window
+    if window.mode == "constant" and window.cval:  # The image's type may not hold it.
+        image = ops.convert(image, dtypes.working(image.dtype, node.dtype))
+    inside = op._replace(window=window._replace(mode="valid", cval=0))
+    return ops.apply(inside, ops.padded(image, window), node.dtype).node
+
+
 def _rewritten(node: Node) -> Node:
     op, operands = node.op, list(map(Value, node.operands))
     if isinstance(op, nodes.Concat):
@@ -75,6 +83,14 @@ def _rewritten(node: Node) -> Node:
         return _with_ready_weights(node, op)
     if isinstance(op, p.Separable) and max(op.window.step) > 1:
         return _decimated(node, op)
+    if isinstance(op, p.NonFlat | p.Bilateral) and op.window.mode != "valid":
+        return _on_padding(node, op)
+    if isinstance(op, nodes.Interpolation):  # Its kernel takes every axis's places in one array.
+        lines = [
+            ops.remap(x, [nodes.AxisMap(0 if n > 1 else None) for n in x.shape], [x.size])
+            for x in operands[2:]
+        ]
+        return ops.interpolated(operands[0], operands[1], op.tiles, [ops.concat(lines, 0)]).node
     if isinstance(op, p.Hysteresis):  # Its kernel upgrades the ridges.
         strong: Value = ops.apply(op, operands[0]) == p.STRONG_RIDGE
         return strong.node

@@ -8,12 +8,12 @@ import numpy as np
 
 from gpufilt import _devices
 from gpufilt._base import dtypes
-from gpufilt._base.typing import Array, DType
+from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.splitting import planar_masks
 from gpufilt._engines.cuda import expressions
 from gpufilt._engines.cuda.card import Card
-from gpufilt._engines.cuda.job import Grid, Job, divisor, packed, tiles
+from gpufilt._engines.cuda.job import Grid, Job, divisor, packed, plain_job, tiles
 from gpufilt._engines.cuda.launch import Arrays, Site
 from gpufilt._engines.cuda.separable import used_taps
 from gpufilt._engines.cuda.source import c_type
@@ -25,17 +25,22 @@ Run = Callable[[Site, Arrays], None]
 _ROUNDS_PER_POLL = 4
 
 
-def _job(card: Card, node: Node) -> Job:
-    window = p.Window.single(len(node.shape))
-    return Job(card, node.operands[0], node, window, "WEIGHTED", dtypes.FLOAT32, [])
-
-
-def _planes(job: Job, height: int, width: int) -> tuple[Any, int]:
+def planes_of(job: Job, shape: Shape, height: int, width: int) -> tuple[Any, int]:
     """The kernels' `Planes` for tiles of this size, and how many tiles there are."""
-    *outer, rows, columns = job.out.shape
+    *outer, rows, columns = shape
     counts = tiles(rows, height), tiles(columns, width)
     planes = job.geometry(math.prod(outer), rows, columns, *map(divisor, counts))
     return planes, math.prod([*outer, *counts])
+
+
+def until_settled(launch: Callable[[Array], None]) -> None:
+    """Repeats a launch, which is given a flag to set if it changes anything."""
+    while True:
+        changed = _devices.cupy().zeros(_ROUNDS_PER_POLL, np.int32)
+        for flag in range(_ROUNDS_PER_POLL):
+            launch(changed[flag:])
+        if not changed.get().all():
+            return
 
 
 def _steepest(image: Node, op: p.Ridges) -> float:
@@ -55,7 +60,7 @@ def _ridges(card: Card, node: Node, op: p.Ridges) -> Run:
         value, strength = dtypes.FLOAT32, dtypes.INT32 if steepest < 2**14 else dtypes.INT64
         thresholds = [math.floor(min(t, 2 * steepest**2)) for t in thresholds]
     ends = [expressions.source(image, [image]), expressions.plain_target(node)]
-    job = _job(card, node)._replace(window=op.window, value=value, ends=ends)
+    job = plain_job(card, node)._replace(window=op.window, value=value, ends=ends)
     shape, sizes = (math.prod(node.shape[:-2]), *node.shape[-2:]), (1, size, size)
     before = (0, *op.window.before[-2:])
     layout = Layout(shape, shape, sizes, before, (1, 1, 1), 1, (None, last - 1, last))
@@ -76,8 +81,8 @@ def _ridges(card: Card, node: Node, op: p.Ridges) -> Run:
 
 
 def _hysteresis(card: Card, node: Node) -> Run:
-    job, height = _job(card, node), 32
-    planes, blocks = _planes(job, height, WIDTH)
+    job, height = plain_job(card, node), 32
+    planes, blocks = planes_of(job, node.shape, height, WIDTH)
     grid, arguments = (
         Grid(blocks, 128, (height + 2) * (WIDTH + 8)),
         [node.operands[0], None, planes],
@@ -87,19 +92,14 @@ def _hysteresis(card: Card, node: Node) -> Run:
 
     def run(site: Site, arrays: Arrays) -> None:
         arrays[node] = arrays[node.operands[0]]
-        while True:
-            changed = _devices.cupy().zeros(_ROUNDS_PER_POLL, np.int32)
-            for flag in range(_ROUNDS_PER_POLL):
-                launch.run(site, arrays, {1: changed[flag:]})
-            if not changed.get().all():
-                return
+        until_settled(lambda changed: launch.run(site, arrays, {1: changed}))
 
     return run
 
 
 def _thin(card: Card, node: Node, op: p.Thin) -> Run:
-    job, threads = _job(card, node), 256
-    planes, pixels = _planes(job, 1, 1)
+    job, threads = plain_job(card, node), 256
+    planes, pixels = planes_of(job, node.shape, 1, 1)
     arguments = [None, None, op.removable, None, planes, None]
     launch = job.launch("thin", {}, Grid(tiles(pixels, threads), threads), arguments)
 

@@ -26,7 +26,13 @@ _HEADERS = {
     "hysteresis": ["planes"],
     "thin": ["planes"],
     "pointwise": [],
-    "reduce": [],
+    "reduce": ["axes"],
+    "non_flat": ["axes"],
+    "bilateral": ["axes"],
+    "envelope": [],
+    "reconstruct": ["planes"],
+    "histogram": [],
+    "interpolate": [],
 }
 FAMILIES = tuple(_HEADERS)
 _UNSIGNED = {1: "unsigned char", 2: "unsigned short", 4: "unsigned", 8: "unsigned long long"}

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._engines.compiled.precision import bilateral_real
 from gpufilt._engines.cuda import (
+    direct,
     large_ranks,
     lines,
     lowering,
@@ -44,6 +46,10 @@ def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
         # NaN takes the winning key to propagate, and the losing one to be omitted.
         operation = "MAXIMUM" if op.maximum else "MINIMUM"
         return job._replace(operation=operation, nan_key_is_top=op.maximum != op.omit_nan)
+    if isinstance(op, p.NonFlat):
+        return job._replace(operation="MAXIMUM" if op.maximum else "MINIMUM", value=node.dtype)
+    if isinstance(op, p.Bilateral):
+        return job._replace(operation="WEIGHTED", value=bilateral_real(op, image.dtype, node.dtype))
     if isinstance(op, p.Rank | p.PixelRank):
         return job if isinstance(op, p.Rank) else job._replace(operation="PIXEL_RANK")
     operation, fixed = (
@@ -69,6 +75,10 @@ def _dense(job: Job, op: p.Dense | p.Correlation, read: Collection[Node]) -> lis
 
 
 def _launch(job: Job, op: Any) -> Launch:
+    if isinstance(op, p.NonFlat):
+        return direct.non_flat(job, op)
+    if isinstance(op, p.Bilateral):
+        return direct.bilateral(job, op)
     if isinstance(op, p.Rank) and small_ranks.fits(job, op):
         return small_ranks.network(job, op)
     if isinstance(op, p.Rank | p.PixelRank):

@@ -52,15 +52,20 @@ def by_blocks(
     working: DType,
     compute: Callable[[Block], Array],
     copies: int = 1,
+    *,
+    whole_pixels: bool = False,
 ) -> Array:
-    """Assemble compute(block) over the output, where it holds `copies` values per output."""
+    """Assemble compute(block) over the output, where it holds `copies` values per output.
+
+    With `whole_pixels` the last axis is never split.
+    """
     xp = namespace(image)
 
     def solve(outputs: list[range]) -> Array:
         shape = tuple(map(len, outputs))
         # Splitting an axis that is already shorter than the window saves little but halo.
         room = [n / (k if copies == 1 else 1) for n, k in zip(shape, window.size, strict=True)]
-        axis = room.index(max(room))
+        axis = room.index(max(room[: -1 if whole_pixels else None]))
         if math.prod(shape) * copies > ELEMENTS_PER_BLOCK and room[axis] >= 2:
             halves = outputs[axis][: shape[axis] // 2], outputs[axis][shape[axis] // 2 :]
             parts = [solve([*outputs[:axis], half, *outputs[axis + 1 :]]) for half in halves]

@@ -10,7 +10,7 @@ from gpufilt._base.typing import Array
 from gpufilt._devices import on_device_of
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
-from gpufilt._engines.portable import stencils
+from gpufilt._engines.portable import stencils, tables
 from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
@@ -46,6 +46,21 @@ def _remap(op: nodes.Remap, node: Node, source: Array) -> Array:
     return xp.broadcast_to(xp.reshape(turned, narrow), node.shape)
 
 
+def _reconstructed(op: p.Reconstruction, marker: Array, bound: Array) -> Array:
+    xp, dtype, shape = namespace(marker), dtypes.of(marker), op.footprint.copy()
+    shape[op.window.before] = True
+    step, is_within = p.Extreme(op.window, shape, op.maximum), xp.less if op.maximum else xp.greater
+    while True:
+        grown = stencils.apply(step, marker, dtype)
+        if dtype.kind == "b":
+            grown = grown & bound if op.maximum else grown | bound
+        else:
+            grown = xp.where(is_within(grown, bound), grown, bound)
+        if not xp.any(grown != marker):
+            return grown
+        marker = grown
+
+
 def _evaluated(node: Node, operands: list[Array], arrays: Sequence[Array]) -> Array:
     op, like = node.op, arrays[0]
     if isinstance(op, nodes.Input):
@@ -65,6 +80,15 @@ def _evaluated(node: Node, operands: list[Array], arrays: Sequence[Array]) -> Ar
     if isinstance(op, nodes.Reduce):
         axes = tuple(axis for axis, length in enumerate(node.shape) if length == 1)
         return (xp.max if op.maximum else xp.min)(operands[0], axis=axes, keepdims=True)
+    if isinstance(op, nodes.Sum):
+        axes = tuple(axis for axis, length in enumerate(node.shape) if length == 1)
+        return xp.sum(dtypes.cast(xp, operands[0], node.dtype), axis=axes, keepdims=True)
+    if isinstance(op, nodes.Count):
+        return tables.counts(op, operands[0])
+    if isinstance(op, nodes.Interpolation):
+        return tables.interpolated(op, *operands)
+    if isinstance(op, p.Reconstruction):
+        return _reconstructed(op, *operands)
     assert isinstance(op, p.Primitive)
     return stencils.apply(op, operands[0], node.dtype)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,7 @@ from gpufilt._base import dtypes
 from gpufilt._base.arrays import along, constant_like, namespace, oriented
 from gpufilt._base.dtypes import FLOAT64, UINT8, cast
 from gpufilt._base.typing import Array, DType, Weights
-from gpufilt._engines.portable import planar
+from gpufilt._engines.portable import planar, sweeps
 from gpufilt._engines.portable.blocks import Block, by_blocks
 from gpufilt._graph import primitives as p
 
@@ -168,6 +169,36 @@ def _pixel_rank(op: p.PixelRank, image: Array, dtype: DType) -> Array:
     return by_blocks(image, op.window, _orderable(source), compute, copies=p.element_count(op))
 
 
+def _non_flat(op: p.NonFlat, image: Array, dtype: DType) -> Array:
+    xp, lifts = namespace(image), op.heights[op.footprint] * (1 if op.maximum else -1)
+
+    def compute(block: Block) -> Array:
+        candidates = map(operator.add, block.under(op.footprint), lifts.tolist())
+        return cast(
+            xp, functools.reduce(xp.maximum if op.maximum else xp.minimum, candidates), dtype
+        )
+
+    return by_blocks(image, op.window, FLOAT64, compute)
+
+
+def _bilateral(op: p.Bilateral, image: Array, dtype: DType) -> Array:
+    xp, used, compared = namespace(image), op.exponents > -math.inf, op.compared
+
+    def compute(block: Block) -> Array:
+        own, total, weights = block.shifted(op.window.before), 0, 0
+        for exponent, values in zip(op.exponents[used].tolist(), block.under(used), strict=True):
+            steps = values - own
+            squares = (steps[..., compared.start : compared.stop] / op.sigma) ** 2
+            exponents = exponent - xp.sum(squares, axis=-1, keepdims=True) / 2
+            weight = xp.exp(xp.maximum(exponents, xp.full_like(exponents, p.LEAST_EXPONENT)))
+            weight = weight * values[..., -1:] if op.weighted else weight
+            total, weights = total + weight * steps[..., : op.colors], weights + weight
+        averages = own[..., : op.colors] + total / weights
+        return cast(xp, xp.concat([averages, xp.zeros_like(own[..., op.colors :])], axis=-1), dtype)
+
+    return by_blocks(image, op.window, FLOAT64, compute, whole_pixels=True)
+
+
 def _ridges(op: p.Ridges, image: Array, dtype: DType) -> Array:
     slopes = (p.Separable(op.window, (term,), skip_zeros=True) for term in op.terms)
     dy, dx = (_separable(slope, image, FLOAT64) for slope in slopes)
@@ -181,6 +212,10 @@ _DEFINITIONS: dict[type, Callable[..., Array]] = {
     p.Extreme: _extreme,
     p.Rank: _rank,
     p.PixelRank: _pixel_rank,
+    p.NonFlat: _non_flat,
+    p.Bilateral: _bilateral,
+    p.Envelope: sweeps.envelope,
+    p.Cumulative: lambda op, image, dtype: namespace(image).cumulative_sum(image, axis=-1),
     p.Ridges: _ridges,
     p.Hysteresis: lambda op, image, dtype: planar.hysteresis(image),
     p.Thin: lambda op, image, dtype: planar.thin(op, image),

@@ -1,0 +1,250 @@
+// Histograms, and looking codes up in the tables that are made from them.
+#include <cmath>
+
+#include "convert.hpp"
+#include "stages.hpp"
+
+namespace gpufilt {
+namespace {
+
+// Calls body(the box's part of one image, that image's table), where the table is the last two axes of `tables`.
+template <class F> void for_images(const Box& box, int tables, const Workspace& workspace, F&& body) {
+    const std::size_t batch = workspace.values[tables].shape.size() - 2;
+    Counter images(box, batch);
+    do {
+        Box part = box;
+        char* table = workspace.held(tables).data;
+        for (std::size_t axis = 0; axis < batch; ++axis) {
+            part[axis] = {box[axis].start + images.index[axis], 1};
+            table += workspace.offset(tables, axis, part[axis].start);
+        }
+        body(part, table);
+    } while (images.advance());
+}
+
+class CountStage : public Stage {
+public:
+    i64 cost() const override { return 8; }
+
+    void prepare(const std::vector<View>& arrays, const std::vector<Value>& values) const override {
+        const Box whole = whole_box(values[sources[1]].shape);
+        std::memset(arrays[sources[1]].data, 0, elements_from(whole, 0) * sizeof(i64));
+    }
+
+    void declare(const Box& box, Workspace& workspace) const override { workspace.need(sources[0], box); }
+
+    void compute(const Box& box, const Workspace& workspace) const override {
+        const Shape& shape = workspace.values[sources[1]].shape;
+        const u32 entries = u32(shape[shape.size() - 2] * shape[shape.size() - 1]);
+        const std::size_t row_axis = std::max(workspace.values[sources[0]].row_axis, shape.size() - 2);
+        std::vector<i64> own;
+        for_images(box, sources[1], workspace, [&](const Box& part, char* table) {
+            const View view = workspace.view(sources[0], part);
+            const i64 length = elements_from(part, row_axis);
+            const auto for_rows = [&](auto body) {
+                Counter rows(part, row_axis);
+                do body(reinterpret_cast<const u32*>(view.data + rows.offset(view.strides))), checkpoint(length);
+                while (rows.advance());
+            };
+            u32 least = entries, most = 0;
+            for_rows([&](const u32* codes) {
+                u32 low = least, high = most;
+                for (i64 x = 0; x < length; ++x)
+                    low = std::min(low, codes[x]), high = std::max(high, codes[x] < entries ? codes[x] : 0);
+                least = low, most = high;
+            });
+            if (least > most) return;
+            i64* const totals = reinterpret_cast<i64*>(table) + least;
+            const u32 span = most - least + 1;
+            const auto count_into = [&](i64* counts) {
+                for_rows([&, least, span](const u32* codes) {
+#pragma GCC unroll 4
+                    for (i64 x = 0, end = length; x < end; ++x)
+                        if (codes[x] - least < span) ++counts[codes[x] - least];
+                });
+            };
+            // A few pixels are sooner counted where they belong.
+            const bool is_apart = span < elements_from(part, 0);
+            if (is_apart) own.assign(span, 0), count_into(own.data());
+            const std::lock_guard<std::mutex> lock(workspace.mutex);
+            if (!is_apart) return count_into(totals);
+            for (u32 i = 0; i < span; ++i) totals[i] += own[i];
+        });
+    }
+};
+
+// The tables of the tiles around a row are first blended into one for each tile along it, if the row is long enough.
+template <class T> class InterpolationStage : public Stage {
+public:
+    explicit InterpolationStage(Shape tiles) : tiles_(std::move(tiles)) {}
+
+    i64 cost() const override { return 16; }
+
+    void declare(const Box& box, Workspace& workspace) const override {
+        workspace.need(sources[0], box);
+        for (std::size_t i = 0; i < tiles_.size(); ++i) workspace.need(sources[2 + i], line_of(box, i));
+    }
+
+    void compute(const Box& box, const Workspace& workspace) const override {
+        const std::size_t last = box.size() - 1, count = tiles_.size();
+        const i64 bins = workspace.values[sources[1]].shape[last - count + 2], length = box[last].length;
+        std::vector<std::vector<Place>> places(count);
+        for (std::size_t i = 0; i < count; ++i) places[i] = places_along(box, i, workspace);
+        const std::vector<Segment> segments = segments_of(places.back());
+        std::vector<T> shares(length), near(bins), far(bins);
+        for (i64 x = 0; x < length; ++x) shares[x] = places.back()[x].share;
+        std::vector<Corner> corners;
+        for_images(box, sources[1], workspace, [&](const Box& part, const char* table) {
+            const View codes = workspace.view(sources[0], part), out = workspace.view(results[0], part);
+            Counter rows(part, last);
+            do {
+                corners.assign(1, {reinterpret_cast<const T*>(table), 1});
+                i64 stride = bins * tiles_[count - 1];
+                for (std::size_t i = count - 1; i-- > 0; stride *= tiles_[i]) {
+                    const Place& place = places[i][rows.index[last + 1 - count + i]];
+                    for (std::size_t c = 0, known = corners.size(); c < known; ++c) {
+                        corners[c].table += place.near * stride;
+                        if (place.share)
+                            corners.push_back({corners[c].table + stride, corners[c].weight * place.share});
+                        corners[c].weight *= 1 - place.share;
+                    }
+                }
+                const char* const row = codes.data + rows.offset(codes.strides);
+                T* const to = reinterpret_cast<T*>(out.data + rows.offset(out.strides));
+                if (workspace.values[sources[0]].type == Type::u8)
+                    look_up(reinterpret_cast<const u8*>(row), to, corners, segments, shares.data(), near, far);
+                else look_up(reinterpret_cast<const u16*>(row), to, corners, segments, shares.data(), near, far);
+                checkpoint(length * i64(corners.size()));
+            } while (rows.advance());
+        });
+    }
+
+private:
+    struct Place {
+        i64 near;
+        T share;  // Of the next tile; 0 if there is none.
+    };
+    struct Segment {
+        i64 first, stop, near, far;
+    };
+    struct Corner {
+        const T* table;
+        T weight;
+    };
+
+    Box line_of(Box box, std::size_t index) const {
+        for (std::size_t axis = 0; axis < box.size(); ++axis)
+            if (axis != box.size() - tiles_.size() + index) box[axis] = {0, 1};
+        return box;
+    }
+
+    std::vector<Place> places_along(const Box& box, std::size_t index, const Workspace& workspace) const {
+        const std::size_t axis = box.size() - tiles_.size() + index;
+        const View view = workspace.view(sources[2 + index], line_of(box, index));
+        std::vector<Place> places(box[axis].length);
+        for (i64 i = 0; i < box[axis].length; ++i) {
+            const T place = *reinterpret_cast<const T*>(view.data + i * view.strides[axis]);
+            const T within = place > 0 ? std::min(place, T(tiles_[index] - 1)) : 0;
+            places[i] = {i64(within), within - T(i64(within))};
+        }
+        return places;
+    }
+
+    std::vector<Segment> segments_of(const std::vector<Place>& places) const {
+        std::vector<Segment> segments;
+        for (i64 x = 0; x < i64(places.size()); ++x) {
+            const i64 near = places[x].near;
+            if (segments.empty() || segments.back().near != near)
+                segments.push_back({x, x, near, std::min(near + 1, tiles_[tiles_.size() - 1] - 1)});
+            ++segments.back().stop;
+        }
+        return segments;
+    }
+
+    static void blend(const std::vector<Corner>& corners, i64 tile, std::vector<T>& blended) {
+        const i64 bins = i64(blended.size());
+        T* __restrict const sums = blended.data();
+        std::fill_n(sums, bins, 0);
+        for (const auto [table, weight] : corners)
+            for (i64 bin = 0; bin < bins; ++bin) sums[bin] += weight * table[tile * bins + bin];
+    }
+
+    template <class Code> static void look_up(const Code* __restrict codes, T* __restrict out,
+                                              const std::vector<Corner>& corners, const std::vector<Segment>& segments,
+                                              const T* shares, std::vector<T>& near, std::vector<T>& far) {
+        const i64 bins = i64(near.size());
+        i64 blended = -1;  // The tile that `far` is of.
+        for (const Segment segment : segments) {
+            if (bins < 2 * kLanes<T> * (segment.stop - segment.first)) {
+                if (blended == segment.near) near.swap(far);
+                else blend(corners, segment.near, near);
+                blend(corners, blended = segment.far, far);
+                const T *const a = near.data(), *const b = far.data();
+#pragma GCC unroll 4
+                for (i64 x = segment.first; x < segment.stop; ++x) {
+                    const i64 bin = sizeof(Code) == 1 ? codes[x] : std::min<i64>(codes[x], bins - 1);
+                    out[x] = a[bin] + shares[x] * (b[bin] - a[bin]);
+                }
+                continue;
+            }
+            for (i64 x = segment.first; x < segment.stop; ++x) {
+                const i64 bin = std::min<i64>(codes[x], bins - 1);
+                T a = 0, b = 0;
+                for (const auto [table, weight] : corners)
+                    a += weight * table[segment.near * bins + bin], b += weight * table[segment.far * bins + bin];
+                out[x] = a + shares[x] * (b - a);
+            }
+        }
+    }
+
+    const Shape tiles_;
+};
+
+// Whether `tables` is an array with the batch axes of `codes`, and two more.
+bool has_tables_for(const Value& tables, const Value& codes) {
+    const std::size_t batch = tables.shape.size() - 2;
+    return tables.maker < 0 && tables.shape.size() >= 2 && batch < codes.shape.size() &&
+           std::equal(tables.shape.begin(), tables.shape.begin() + batch, codes.shape.begin());
+}
+
+}  // namespace
+
+void add_count(Pass& pass, int codes, int target) {
+    const Value &in = pass.value(codes), &out = pass.value(target);
+    require(in.shape == pass.shape() && in.type == Type::i32 && out.type == Type::i64 && has_tables_for(out, in),
+            "the target does not fit");
+    auto stage = std::make_unique<CountStage>();
+    stage->sources = {codes, target};
+    pass.write_to(target), pass.require_contiguous(target);
+    pass.add_stage(std::move(stage), true);
+}
+
+int add_interpolation(Pass& pass, std::vector<int> sources, Shape tiles) {
+    require(!tiles.empty() && sources.size() == 2 + tiles.size(), "each axis needs its places");
+    const Value codes = pass.value(sources[0]), tables = pass.value(sources[1]);
+    require(has_tables_for(tables, codes) && tables.shape.size() - 2 + tiles.size() == codes.shape.size(),
+            "the tables do not fit");
+    const bool has_every_byte = codes.type == Type::u8 && tables.shape[tables.shape.size() - 1] == 256;
+    require((has_every_byte || codes.type == Type::u16) && tables.type >= Type::f32, "types differ");
+    const std::size_t batch = tables.shape.size() - 2;
+    double count = 1;
+    for (std::size_t i = 0; i < tiles.size(); ++i) {
+        Shape line = codes.shape;
+        for (std::size_t axis = 0; axis < line.size(); ++axis) line[axis] = axis == batch + i ? line[axis] : 1;
+        const Value& places = pass.value(sources[2 + i]);
+        require(tiles[i] > 0 && tiles[i] < 1 << 24 && places.shape == line && places.type == tables.type,
+                "the places do not fit");
+        count *= double(tiles[i]);
+    }
+    require(count == double(tables.shape[batch]), "the tables do not fit");
+    auto stage = with_real_type(tables.type == Type::f64, [&](auto real) -> std::unique_ptr<Stage> {
+        return std::make_unique<InterpolationStage<decltype(real)>>(tiles);
+    });
+    const int result = pass.add_value(codes.shape, tables.type);
+    pass.require_contiguous(sources[1]);
+    stage->sources = std::move(sources), stage->results = {result};
+    pass.add_stage(std::move(stage), true);
+    return result;
+}
+
+}  // namespace gpufilt
