@@ -4,10 +4,13 @@ import importlib as _importlib
 import typing as _typing
 
 from gpufilt import effects, masks
+from gpufilt._calls.each import each
 from gpufilt._calls.fusing import fuse
 from gpufilt._devices import cuda_available, to_device, to_numpy
 from gpufilt._engines.selection import engine_for, use_engine
+from gpufilt._filters.background import rolling_ball
 from gpufilt._filters.contrast import local_equalize, local_stretch, local_threshold
+from gpufilt._filters.deconvolution import richardson_lucy
 from gpufilt._filters.derivatives import (
     derivative,
     difference_of_gaussians,
@@ -17,8 +20,10 @@ from gpufilt._filters.derivatives import (
     scharr,
     sobel,
 )
-from gpufilt._filters.display import mosaic, normalize, pad
+from gpufilt._filters.display import mosaic, normalize, pad, to_gray
+from gpufilt._filters.edge_preserving import bilateral, guided
 from gpufilt._filters.edges import canny, compass, gradient, gradient_direction, gradient_magnitude
+from gpufilt._filters.histograms import clahe, threshold
 from gpufilt._filters.linear import convolve, convolve_separable, correlate, correlate_separable
 from gpufilt._filters.morphology import (
     black_tophat,
@@ -31,6 +36,7 @@ from gpufilt._filters.morphology import (
     white_tophat,
 )
 from gpufilt._filters.order import maximum, median, minimum, percentile, rank
+from gpufilt._filters.regions import distance, fill_holes, reconstruct
 from gpufilt._filters.scale_space import (
     collapse_pyramid,
     gaussian_pyramid,
@@ -39,6 +45,8 @@ from gpufilt._filters.scale_space import (
 )
 from gpufilt._filters.sharpening import sharpen, unsharp_mask
 from gpufilt._filters.smoothing import binomial, gaussian, geometric_mean, mean, motion_blur
+from gpufilt._filters.statistics import remove_outliers, std, variance, wiener
+from gpufilt._filters.structure import frangi, hessian_eigenvalues, structure_tensor_eigenvalues
 from gpufilt._threads import get_threads, set_threads
 
 if _typing.TYPE_CHECKING:
@@ -50,9 +58,11 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Pipeline",
+    "bilateral",
     "binomial",
     "black_tophat",
     "canny",
+    "clahe",
     "closing",
     "collapse_pyramid",
     "compass",
@@ -64,10 +74,14 @@ __all__ = [
     "derivative",
     "difference_of_gaussians",
     "dilate",
+    "distance",
+    "each",
     "effects",
     "engine_for",
     "erode",
     "explain",
+    "fill_holes",
+    "frangi",
     "fuse",
     "gaussian",
     "gaussian_pyramid",
@@ -76,6 +90,8 @@ __all__ = [
     "gradient",
     "gradient_direction",
     "gradient_magnitude",
+    "guided",
+    "hessian_eigenvalues",
     "hybrid_image",
     "io",
     "laplacian",
@@ -99,17 +115,27 @@ __all__ = [
     "percentile",
     "prewitt",
     "rank",
+    "reconstruct",
+    "remove_outliers",
+    "richardson_lucy",
+    "rolling_ball",
     "run",
     "scharr",
     "set_threads",
     "sharpen",
     "sobel",
+    "std",
+    "structure_tensor_eigenvalues",
     "thin",
+    "threshold",
     "to_device",
+    "to_gray",
     "to_numpy",
     "unsharp_mask",
     "use_engine",
+    "variance",
     "white_tophat",
+    "wiener",
 ]
 _HOMES = {
     "Pipeline": "_pipeline.pipeline",

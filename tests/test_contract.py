@@ -82,7 +82,10 @@ def test_a_repeated_call_answers_for_its_own_image(gf, rng, name):
     variants = [
         {},
         *([{"mode": "shrink"}] if name in ("median", "mean") else []),
-        *([{"nan_policy": "omit"}] if "nan_policy" in parameters(name) else []),
+        *(
+            [{"nan_policy": "omit"}]
+            * ({"nan_policy", "weights"} & {*parameters(name)} == {"nan_policy"})
+        ),
     ]
     for options in variants:
         for repeat in range(2):
@@ -191,7 +194,8 @@ def test_a_bad_out_is_refused_and_untouched(name):
 def test_each_bad_argument_is_named(name):
     image = np.ones((9, 11), "f4")
     for key in list(parameters(name))[CATALOGUE[name].images or 1 :]:
-        base = {"size": None} if key == "footprint" else {}
+        base = {"size": None} if key == "footprint" and "size" in parameters(name) else {}
+        base |= {"channel_axis": None}
         for value in ["nonsense", object(), 1j, [[["nonsense"]]]]:
             with pytest.raises((ValueError, TypeError), match=key):
                 CATALOGUE[name].function(
@@ -207,7 +211,9 @@ def test_each_bad_argument_is_named(name):
     [
         n
         for n, e in CATALOGUE.items()
-        if e.images and "weights" not in parameters(n) and n != "normalize"
+        if e.images
+        and "weights" not in parameters(n)
+        and n not in ("normalize", "richardson_lucy", "to_gray")
     ],
 )
 def test_colours_are_not_mixed_by_accident(name):
@@ -222,9 +228,15 @@ def test_per_axis_arguments_say_enough_about_colour():
 
 
 @every_filter
-def test_masked_and_complex_arrays_are_refused(name):
-    with pytest.raises(TypeError, match="nan_policy"):
-        sample_call(name, np.ma.ones((5, 5)), (0, 1))
+def test_masked_arrays_are_honoured_or_refused_and_complex_ones_refused(name):
+    masked = np.ma.masked_equal(np.eye(5), 1)
+    if CATALOGUE[name].takes_mask:
+        options = {"weights": np.ones((3, 3))[: 2 if "separable" in name else 3]}
+        options = options if "weights" in parameters(name) else {}
+        assert sample_call(name, masked, (0, 1), **options).mask.diagonal().all()
+    else:
+        with pytest.raises(TypeError, match="masked array"):
+            sample_call(name, masked, (0, 1))
     with pytest.raises(TypeError, match="complex128"):
         sample_call(name, np.ones((5, 5), complex), (0, 1))
 

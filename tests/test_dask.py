@@ -13,6 +13,8 @@ from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
 from tests.reference import MODES, assert_accurate, assert_same, noise
 
+WHOLE_AXES = ("canny", "thin", "distance", "reconstruct", "fill_holes")
+
 
 def never(*args, **kwargs):
     raise AssertionError("the graph was computed too early")
@@ -24,7 +26,7 @@ def _one_thread():
         yield
 
 
-@pytest.mark.parametrize("name", [name for name in CATALOGUE if name not in ("canny", "thin")])
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if name not in WHOLE_AXES])
 def test_every_filter_stays_lazy_and_matches_in_every_mode(rng, name):
     image = rng.integers(0, 256, (14, 17)).astype("u1")
     lazy = da.from_array(image, chunks=((6, 1, 7), (2, 15)))

@@ -13,6 +13,13 @@ LARGEST = float(np.finfo("f4").max)
 NOT_LOCAL = {
     *(
         "blur_region",
+        "clahe",
+        "distance",
+        "fill_holes",
+        "frangi",
+        "reconstruct",
+        "threshold",
+        "wiener",
         "tilt_shift",
         "drop_shadow",
         "deinterlace",

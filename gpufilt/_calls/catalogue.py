@@ -3,11 +3,11 @@
 import functools
 import inspect
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 from gpufilt._base import checks
-from gpufilt._calls import destination, shortcuts
+from gpufilt._calls import destination, each, masked, shortcuts
 from gpufilt._calls.formula import Formula
 from gpufilt._graph.values import Value
 
@@ -56,12 +56,21 @@ SHARED_KEYWORDS: dict[str, tuple[Any, str, str]] = {
         "{'propagate', 'omit'}, optional",
         "Whether a NaN makes its windows NaN, or is left out of them.",
     ),
+    "mask": (
+        None,
+        "array of bool, optional",
+        "True marks the pixels that count. The others are left out, and keep their own value.",
+    ),
 }
 _FRAGMENTS = {
     "{image}": "image : array\n    Any array API array, or anything that NumPy can convert.",
     "{window}": (
         "size : int or sequence of int, optional\n    The sides of a box.\n"
         "footprint : array of bool, optional\n    A window of any shape, in place of `size`."
+    ),
+    "{spacing}": (
+        "spacing : float or sequence of float, optional\n"
+        "    A pixel's size along each axis. Lengths are then in its units, and derivatives per unit."
     ),
     "{element}": (
         "size : int or sequence of int, optional\n    The sides of a box. Default: 3.\n"
@@ -80,6 +89,11 @@ class Entry(NamedTuple):
     last_values: Values  # Of the last among several results.
     images: int  # How many images it takes. 0 for a filter that takes a pyramid.
     several: bool  # Whether it returns several images.
+
+    @property
+    def takes_mask(self) -> bool:
+        """Whether it has the shared keyword, as against an effect's own."""
+        return "mask" in _shared_keywords(self.function)
 
     def leaves_several(self, had_several: bool) -> bool:
         """Whether a pipeline holds several images after this filter."""
@@ -131,7 +145,17 @@ def public_filter(
             )
         known = frozenset(parameter.name for parameter in parameters)
 
-        formula = Formula(function, pictures, defaults, takes_weights="weights" in known)
+        def build(*args: Any, **kwargs: Any) -> Any:
+            if each.is_among(args, kwargs):
+                return each.mapped(function, images, *with_images_first(args, kwargs))
+            return function(*args, **kwargs)
+
+        def with_images_first(args: Sequence[Any], kwargs: Any) -> tuple[Any, dict[str, Any]]:
+            named = [key for key in pictures[len(args) :] if key in kwargs]
+            others = {key: value for key, value in kwargs.items() if key not in named}
+            return (*args, *(kwargs[key] for key in named)), others
+
+        formula = Formula(build, pictures, defaults, takes_weights="weights" in known)
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -142,6 +166,10 @@ def public_filter(
                 unknown = min(kwargs.keys() - known)
                 hint = checks.suggestion(unknown, known)
                 raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
+            if "mask" in shared and any(
+                map(masked.is_masked, (*args[:images], *map(kwargs.get, pictures)))
+            ):
+                return masked.call(checked, images, *with_images_first(args, kwargs))  # type: ignore[no-any-return]
             options = dict(kwargs)
             out: Any = options.pop("out", None)
             if out is not None and not isinstance(out, Value):

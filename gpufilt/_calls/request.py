@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufilt._base import borders, checks, dtypes, host, limits
 from gpufilt._base.typing import DType, Footprint, Shape, Weights
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
 from gpufilt._graph.placement import Span
 from gpufilt._graph.primitives import PixelRank, Separable, Stencil, Term, Window
 from gpufilt._graph.values import Value, as_value
@@ -69,10 +69,51 @@ class Request:
         self.cval = checks.number("cval", shared["cval"]) if "cval" in shared else 0
         self.origin = shared.get("origin", 0)
         policy = shared.get("nan_policy", "propagate")
-        omit = checks.choice("nan_policy", policy, ("propagate", "omit")) == "omit"
-        self.omit_nan = omit and self.dtype.kind == "f"
+        self.nan_policy = checks.choice("nan_policy", policy, ("propagate", "omit"))
+        self.omit_nan = self.nan_policy == "omit" and self.dtype.kind == "f"
+        self.mask = None if shared.get("mask") is None else self._checked_mask(shared["mask"])
         wanted = shared.get("dtype")
         self.wanted_dtype = None if wanted is None else dtypes.checked("dtype", wanted)
+
+    def _checked_mask(self, given: Any) -> Value:
+        mask = self.companion("mask", given)
+        if mask.dtype.kind == "f":
+            raise TypeError(f"mask must hold booleans or integers, not {mask.dtype}")
+        mask = mask if mask.dtype.kind == "b" else mask != 0
+        plane = self.as_plane(mask)
+        lengths = zip(mask.shape[::-1], self.shape[::-1], strict=False)
+        if plane is None and (mask.ndim > self.ndim or any(m not in (1, n) for m, n in lengths)):
+            raise ValueError(
+                f"mask must broadcast against the image's shape {self.shape}, but has {mask.shape}"
+            )
+        return ops.broadcast(mask if plane is None else plane, self.shape)
+
+    @property
+    def counted(self) -> Value | None:
+        """Which values count, unless all do: `mask`, without the NaN that are omitted."""
+        if not self.omit_nan:
+            return self.mask
+        is_number: Value = self.image == self.image
+        return is_number if self.mask is None else is_number & self.mask
+
+    def whole_pixels(self, counted: Value | None) -> Value | None:
+        """For filters that see a pixel's channels together: it counts if they all do."""
+        if counted is None or self.channel_axis is None:
+            return counted
+        return channels.extreme(counted, self.channel_axis, maximum=False)
+
+    @property
+    def plane_shape(self) -> Shape:
+        """That of one channel."""
+        return tuple(1 if a == self.channel_axis else n for a, n in enumerate(self.shape))
+
+    def as_plane(self, given: Value) -> Value | None:
+        """An array in `plane_shape`, if it has the image's pixels and no channels. It may lack a batch."""
+        axes = [axis for axis in range(self.ndim) if axis != self.channel_axis][-given.ndim :]
+        if given.shape != tuple(self.shape[a] for a in axes) or not {*self.axes} <= {*axes}:
+            return None
+        lacking = tuple(axis for axis in range(self.ndim) if axis not in axes)
+        return ops.broadcast(ops.insert_axes(given, lacking), self.plane_shape)
 
     def companion(self, name: str, array: Any, shape: Shape | None = None) -> Value:
         """Another array argument."""
@@ -86,11 +127,23 @@ class Request:
         """Let a padded image stand in for the image. An empty axis stays empty."""
         spans = [(-m, n + m) if n else (0, 0) for n, m in zip(self.shape, margins, strict=True)]
         self.image = ops.region(self.image, spans, "constant")
+        self.mask = None if self.mask is None else ops.region(self.mask, spans, "constant", True)
         self.shape, self._starts = self.image.shape, tuple(start for start, _ in spans)
 
     def per_axis(self, name: str, value: Any, check: Any, *bounds: float) -> tuple[Any, ...]:
         """A checked value for each filtered axis."""
         return checks.per_axis(name, value, len(self.axes), check, *bounds)
+
+    def spacing(self, spacing: Any) -> tuple[float, ...]:
+        """A pixel's size along each filtered axis."""
+        return self.per_axis("spacing", spacing, checks.real, *limits.SPACING)
+
+    def in_pixels(self, name: str, length: Any, spacing: Any) -> tuple[float, ...]:
+        """A checked length for each filtered axis, which was given in the units of `spacing`."""
+        lengths = self.per_axis(name, length, checks.real, 0)
+        if type(spacing) is int and spacing == 1:
+            return lengths
+        return tuple(n / step for n, step in zip(lengths, self.spacing(spacing), strict=True))
 
     def spread(self, values: Sequence[Any], neutral: Any) -> tuple[Any, ...]:
         """Values for the filtered axes, placed among all axes."""
@@ -110,11 +163,12 @@ class Request:
         turned = np.transpose(mask, np.argsort(self.axes))
         return np.ascontiguousarray(turned).reshape(self.spread(mask.shape, 1))
 
-    def require_planes(self, name: str) -> None:
-        """Refuse anything but two filtered axes."""
-        if len(self.axes) != 2:
+    def require_planes(self, name: str, *, volumes: bool = False) -> None:
+        """Refuse anything but two filtered axes, or three for a filter that takes volumes."""
+        if len(self.axes) not in (2, 2 + volumes):
             raise ValueError(
-                f"{name} needs exactly two filtered axes, not {len(self.axes)}. "
+                f"{name} needs {'two or three' if volumes else 'exactly two'} filtered axes, "
+                f"not {len(self.axes)}. "
                 "Use axes or channel_axis to choose them"
             )
 
@@ -189,7 +243,7 @@ class Request:
         return dtypes.working(self.dtype, self.result_dtype(self.dtype))
 
     def run(self, op: Stencil, default: DType, *, exact: bool = False) -> Value:
-        """The filter's result, where it is one primitive. `exact` ones keep the image's type."""
+        """The filter's result, where it is one primitive and all pixels count. `exact` ones keep the image's type."""
         dtype = self.result_dtype(default)
         computed = self.dtype if exact else dtype
         reads_anchor = isinstance(op, PixelRank) or (isinstance(op, Separable) and op.keep != 0)
@@ -201,11 +255,23 @@ class Request:
         return self._result(ops.convert(inside, dtype), op.window.before)
 
     def finish(
-        self, values: Value, default: DType, *windows: Window, squeeze: int | None = None
+        self,
+        values: Value,
+        default: DType,
+        *windows: Window,
+        squeeze: int | None = None,
+        hidden: Value | bool | None = None,
     ) -> Value:
-        """The filter's result, from values that passed through these windows in turn."""
+        """The filter's result, from values that passed through these windows in turn.
+
+        The pixels that `mask` hides get their own value, or else `hidden`.
+        """
         dtype = self.result_dtype(default)
         result = ops.convert(values, dtype)
+        if self.mask is not None:
+            own = self.image if hidden is None else hidden
+            own = own if isinstance(own, Value) else ops.scalar(own, dtype)
+            result = ops.where(self.mask, result, ops.convert(own, dtype))
         if self.mode not in ("valid", "frame"):
             return self._result(result, None, squeeze)
         before = [sum(window.before[axis] for window in windows) for axis in range(self.ndim)]

@@ -24,7 +24,15 @@ _BY_NAME: dict[str, Any] = {
     "high": 120,
     "levels": 3,
     "width": 2,
+    "window_sigma": 0.8,
+    "sigmas": (0.8, 1.2),
+    "sigma_space": 1.2,
+    "sigma_value": 40,
+    "eps": 400,
+    "threshold": 40,
+    "radius": 3,
 }
+_BY_FILTER: dict[str, dict[str, Any]] = {"richardson_lucy": {"iterations": 3}}
 
 
 def sample_arguments(name: str, axes: Shape) -> dict[str, Any]:
@@ -35,9 +43,10 @@ def sample_arguments(name: str, axes: Shape) -> dict[str, Any]:
     values = _BY_NAME | {
         "axis": axes[-1],
         "weights": [line] * count if "separable" in name else dense,
+        "psf": dense + 2,
     }
     parameters = list(inspect.signature(entry.function).parameters.values())[entry.images or 1 :]
-    return {
+    return _BY_FILTER.get(name, {}) | {
         p.name: values[p.name]
         for p in parameters
         if p.default is p.empty or (p.name == "size" and p.default is None)
@@ -52,4 +61,6 @@ def sample_call(name: str, image: Array, axes: Shape, **options: Any) -> Any:
         images.append(namespace(image).flip(image, axis=axes[0]))
     elif entry.images == 0:
         images = [CATALOGUE["laplacian_pyramid"].function(image, 3, axes=axes)]
+    if name == "to_gray" and (image.shape[-1] != 3 or image.ndim - 1 in axes):
+        options = {"channel_axis": None, **options}
     return entry.function(*images, **{"axes": axes, **sample_arguments(name, axes), **options})

@@ -1,17 +1,18 @@
 """Local contrast: each pixel measured against its own neighbourhood."""
 
 import math
-from typing import Unpack
+from typing import Any, Unpack
 
 from gpufilt._base import checks, dtypes, limits
-from gpufilt._base.typing import Array, Ints, Windowed
+from gpufilt._base.typing import Array, Ints, Maskable
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import masks
+from gpufilt._filters import masking, masks
+from gpufilt._filters.moments import mean_of, moments
 from gpufilt._filters.order import MEDIAN, rank_primitive
 from gpufilt._filters.smoothing import mean_primitive
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import BoxMean, Extreme, PixelRank, Stencil, Window
+from gpufilt._graph.primitives import BoxMean, Extreme, PixelRank, Window
 from gpufilt._graph.values import Value
 
 _TIE = 1e-13  # An average this close to its pixel differs by rounding alone.
@@ -36,9 +37,50 @@ def _above_mean(image: Value, window: Window, offset: float) -> Value:
     return above
 
 
+def _above(image: Value, level: Value, offset: float) -> Value:
+    level = level + _TIE * abs(level)
+    above: Value = image > (level - offset if offset else level)
+    return above
+
+
+def _above_median(
+    request: Request, size: Any, footprint: Any, offset: float
+) -> tuple[Value, Window]:
+    op = rank_primitive(request, size, footprint, MEDIAN)
+    is_short = request.dtype.kind != "f" and request.dtype.itemsize <= 2
+    wide = dtypes.INT32 if is_short else dtypes.FLOAT64
+    excess = ops.difference(request.image, masking.ranked(request, op), wide)
+    return excess > (math.floor(-offset) if is_short else -offset), op.window
+
+
+def _above_average(
+    request: Request, size: Any, footprint: Any, method: str, offset: float
+) -> tuple[Value, Window]:
+    op: masking.Average
+    if method == "mean":
+        op = mean_primitive(request, size, footprint, may_round=False)
+    elif size is None or footprint is not None:
+        raise ValueError("method='gaussian' needs a size, and no footprint")
+    else:
+        sizes = request.per_axis("size", size, checks.integer, 1, limits.WINDOW_SIDE)
+        op = request.separable([masks.gaussian(size=n) for n in sizes])
+    image, window, (least, most) = request.image, op.window, dtypes.extremes(request.dtype)
+    if (
+        isinstance(op, BoxMean)
+        and request.mask is None
+        and request.dtype.kind in "iu"
+        and math.prod(window.size) * max(most, abs(offset)) < _FLOAT64_TELLS_APART
+        and window.cval % 1 == 0
+        and least <= window.cval <= most
+        and (window.mode != "shrink" or offset % 1 == 0)
+    ):
+        return _above_mean(image, window, offset), window
+    return _above(image, masking.mean(request, op, image, dtypes.FLOAT64), offset), window
+
+
 @public_filter("kept", "tone")
 def local_equalize(
-    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
+    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Maskable]
 ) -> Array:
     """The share of the window that is at most the pixel.
 
@@ -61,12 +103,22 @@ def local_equalize(
     request = Request(image, shared, size, footprint)
     default = dtypes.smoothed(request.dtype)
     white = dtypes.white(request.result_dtype(default))
-    return request.run(PixelRank(*request.shaped(size, footprint), float(white)), default)
+    op = PixelRank(*request.shaped(size, footprint), float(white))
+    if request.mask is None:
+        return request.run(op, default)
+    # Hidden pixels go above all the others. They can then tie only with a pixel whose share is 1.
+    raised, real = (
+        masking.filled(request.image, request.mask, dtypes.extremes(request.dtype)[1]),
+        request.working_dtype,
+    )
+    counted = masking.weight(request, mean_of(op.window, op.footprint), real)
+    share = ops.apply(op, raised, real) / ops.where(counted > 0, counted, math.inf)
+    return request.finish(ops.minimum(share, float(white)), default, op.window)
 
 
 @public_filter("kept", "tone")
 def local_stretch(
-    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
+    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Maskable]
 ) -> Array:
     """Where the pixel lies between its window's minimum and maximum; 0 where they are equal.
 
@@ -89,7 +141,9 @@ def local_stretch(
     request = Request(image, shared, size, footprint)
     image, default = request.image, dtypes.smoothed(request.dtype)
     window, mask = request.shaped(size, footprint, separable=True)
-    low, high = (ops.apply(Extreme(window, mask, top), image) for top in (False, True))
+    low, high = (
+        masking.extreme(request, Extreme(window, mask, top), image) for top in (False, True)
+    )
     white, real = float(dtypes.white(request.result_dtype(default))), request.working_dtype
     # A pixel that is in its own window is at least `low`, and just that where the window is flat.
     is_inside = mask is None or mask[window.before]
@@ -114,7 +168,9 @@ def local_threshold(
     footprint: Array = None,
     method: str = "mean",
     offset: float = 0,
-    **shared: Unpack[Windowed],
+    k: float = 0.2,
+    r: float | None = None,
+    **shared: Unpack[Maskable],
 ) -> Array:
     """Whether the pixel is above its window's average minus `offset`.
 
@@ -122,14 +178,22 @@ def local_threshold(
     ----------
     {image}
     {window}
-    method : {'mean', 'median', 'gaussian'}, optional
-        'gaussian' weights by ``masks.gaussian(size=size)``, and takes no footprint.
-    offset : float, optional
+    method : {'mean', 'median', 'gaussian', 'niblack', 'sauvola'}, optional
+        'gaussian' weights by ``masks.gaussian(size=size)``, and takes no footprint. 'niblack' is
+        ``mean - k * std``, and 'sauvola' is ``mean * (1 + k * (std / r - 1))``.
+    offset, k : float, optional
+    r : float, optional
+        Default: half the range of an integer type, and 1 for floats.
     {shared}
 
     Returns
     -------
     array of bool
+        False where `mask` hides the pixel.
+
+    References
+    ----------
+    Sauvola and Pietikäinen, "Adaptive document image binarization", 2000.
 
     Examples
     --------
@@ -137,34 +201,18 @@ def local_threshold(
     array([False, False,  True, False, False])
     """
     request = Request(image, shared, size, footprint)
-    image, offset = request.image, checks.real("offset", offset)
-    op: Stencil
-    if checks.choice("method", method, ("mean", "median", "gaussian")) == "median":
-        op = rank_primitive(request, size, footprint, MEDIAN)
-        is_short = request.dtype.kind != "f" and request.dtype.itemsize <= 2
-        excess = ops.difference(
-            image, ops.apply(op, image), dtypes.INT32 if is_short else dtypes.FLOAT64
-        )
-        return request.finish(
-            excess > (math.floor(-offset) if is_short else -offset), dtypes.BOOL, op.window
-        )
-    if method == "mean":
-        op = mean_primitive(request, size, footprint, may_round=False)
-    elif size is None or footprint is not None:
-        raise ValueError("method='gaussian' needs a size, and no footprint")
+    offset, k = checks.real("offset", offset), checks.real("k", k)
+    least, most = (-1, 1) if request.dtype.kind == "f" else dtypes.extremes(request.dtype)
+    r = (most - least) / 2 if r is None else checks.positive("r", r)
+    checks.choice("method", method, ("mean", "median", "gaussian", "niblack", "sauvola"))
+    if method == "median":
+        above, window = _above_median(request, size, footprint, offset)
+    elif method in ("mean", "gaussian"):
+        above, window = _above_average(request, size, footprint, method, offset)
     else:
-        sizes = request.per_axis("size", size, checks.integer, 1, limits.WINDOW_SIDE)
-        op = request.separable([masks.gaussian(size=n) for n in sizes])
-    window, (least, most) = op.window, dtypes.extremes(request.dtype)
-    if (
-        isinstance(op, BoxMean)
-        and request.dtype.kind in "iu"
-        and math.prod(window.size) * max(most, abs(offset)) < _FLOAT64_TELLS_APART
-        and window.cval % 1 == 0
-        and least <= window.cval <= most
-        and (window.mode != "shrink" or offset % 1 == 0)
-    ):
-        return request.finish(_above_mean(image, window, offset), dtypes.BOOL, window)
-    level = ops.apply(op, image, dtypes.FLOAT64)
-    level = level + _TIE * abs(level)
-    return request.finish(image > (level - offset if offset else level), dtypes.BOOL, window)
+        window, shape = request.shaped(size, footprint, exact=False)
+        _, mean, variance = moments(request, window, shape)
+        spread = ops.sqrt(variance)
+        level = mean - k * spread if method == "niblack" else mean * (spread * (k / r) + (1 - k))
+        above = _above(request.image, level, offset)
+    return request.finish(above, dtypes.BOOL, window, hidden=False)

@@ -237,6 +237,7 @@ def laplacian_of_gaussian(
     *,
     scale_normalized: bool = False,
     truncate: float = 4.0,
+    spacing: Reals = 1,
     **shared: Unpack[Windowed],
 ) -> Array:
     """The Laplacian of a Gaussian blur, which is negative on bright blobs.
@@ -249,6 +250,7 @@ def laplacian_of_gaussian(
         Multiply by ``sigma ** 2``, so that scales can be compared.
     truncate : float, optional
         The masks' radius, in standard deviations.
+    {spacing}
     {shared}
 
     Examples
@@ -256,14 +258,16 @@ def laplacian_of_gaussian(
     >>> gf.laplacian_of_gaussian([0, 0, 0, 10, 0, 0, 0], 1).round(1)
     array([ 0.4,  1.6,  0. , -4. ,  0. ,  1.6,  0.4])
     """
-    request = Request(image, shared, sigma, modes=SIGNED_MODES)
-    bells = gaussian_masks(request, "sigma", sigma, truncate)
+    request = Request(image, shared, sigma, spacing, modes=SIGNED_MODES)
+    sigmas = request.in_pixels("sigma", sigma, spacing)
+    bells = gaussian_masks(request, "sigma", sigmas, truncate)
     normalized = checks.flag("scale_normalized", scale_normalized)
     terms = [
         [*bells[:axis], taps.gaussian(s, len(bells[axis]), 2, normalized), *bells[axis + 1 :]]
-        for axis, s in enumerate(request.per_axis("sigma", sigma, checks.real))
+        for axis, s in enumerate(sigmas)
     ]
-    return request.run(bank(request, terms), dtypes.signed(request.dtype))
+    scales = [1 if normalized else step**-2 for step in request.spacing(spacing)]
+    return request.run(bank(request, terms, scales), dtypes.signed(request.dtype))
 
 
 @public_filter("kept", "difference")

@@ -105,6 +105,44 @@ def normalize(image: Array, *, signed: bool = False, **shared: Unpack[Unbordered
     return request.finish(((values - low) / span).clip(0, 1) * white, dtype)
 
 
+@public_filter("kept", "intensity", channel_axis=-1)
+def to_gray(image: Array, **shared: Unpack[Unbordered]) -> Array:
+    """The luma of an RGB image, ``0.299 * R + 0.587 * G + 0.114 * B``, without its channel axis.
+
+    An image with one channel, or with ``channel_axis=None``, is grey already.
+
+    Parameters
+    ----------
+    {image}
+    {shared}
+
+    References
+    ----------
+    Recommendation ITU-R BT.601.
+
+    Examples
+    --------
+    >>> gf.to_gray(np.array([[255, 0, 0], [9, 9, 9]], np.uint8))
+    array([76,  9], dtype=uint8)
+    """
+    request = Request(image, shared)
+    channel, default = request.channel_axis, dtypes.smoothed(request.dtype)
+    if channel is None or request.shape[channel] == 1:
+        return request.finish(request.image, default, squeeze=channel)
+    if request.shape[channel] != 3:
+        raise ValueError(
+            f"channel_axis must hold red, green and blue, but has {request.shape[channel]} channels. "
+            "Leave alpha out, or pass channel_axis=None for a grey image"
+        )
+    planes = [ops.along(request.image, channel, index, index + 1) for index in range(3)]
+    red, green, blue = (ops.convert(plane, request.working_dtype) for plane in planes)
+    # Greys stay exactly as they are.
+    luma = green + (red - green) * 0.299 + (blue - green) * 0.114
+    if request.dtype.kind == "f":
+        luma = ops.where(ops.isfinite(luma), luma, red * 0.299 + green * 0.587 + blue * 0.114)
+    return request.finish(luma, default, squeeze=channel)
+
+
 @public_filter("filtered", "selection", images=0)
 def mosaic(pyramid: Sequence[Array], *, cval: float = 0, **shared: Unpack[Unbordered]) -> Array:
     """A pyramid in one picture: the first level, with the others in a column to its right.

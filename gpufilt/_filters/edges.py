@@ -1,5 +1,6 @@
 """Gradients and edge detectors."""
 
+import math
 from typing import Any, Unpack
 
 import numpy as np
@@ -22,19 +23,24 @@ _ROBERTS = np.array([[[-1.0, 0], [0, 1]], [[0, -1], [1, 0]]])
 _RING = ((0, 0, 0, 1, 2, 2, 2, 1), (0, 1, 2, 2, 2, 1, 0, 0))
 
 
-def _slopes(request: Request, operator: str, size: int, **more: Any) -> Separable:
+def _slopes(
+    request: Request, operator: str, size: int, spacing: Reals = 1, **more: Any
+) -> Separable:
     """One term for the derivative along each filtered axis."""
+    scales = 1 / np.array(request.spacing(spacing))
     if checks.choice("operator", operator, _GRADIENT_OPERATORS) in taps.OPERATORS:
         along, across = taps.derivative(1, size, operator), taps.derivative(0, size, operator)
-        return bank(request, along_each_axis(request, along, across), **more)
+        return bank(request, along_each_axis(request, along, across), scales, **more)
     if size != 3:
         raise ValueError(f"size={checks.shown(size)} needs the sobel operator, not {operator!r}")
     along, across = np.array([-1.0, 1]), np.array([0.0, 1])
     if operator == "roberts":
         request.require_planes("the roberts operator")
         # Roberts' diagonal differences, turned by 45 degrees, which keeps their length.
-        return bank(request, along_each_axis(request, along, np.ones(2)), 0.5**0.5, **more)
-    return bank(request, along_each_axis(request, along, across), **more)._replace(skip_zeros=True)
+        return bank(request, along_each_axis(request, along, np.ones(2)), 0.5**0.5 * scales, **more)
+    return bank(request, along_each_axis(request, along, across), scales, **more)._replace(
+        skip_zeros=True
+    )
 
 
 def _each_term(op: Separable) -> list[Separable]:
@@ -43,7 +49,12 @@ def _each_term(op: Separable) -> list[Separable]:
 
 @public_filter("kept", "difference", several=True)
 def gradient(
-    image: Array, *, operator: str = "sobel", size: int = 3, **shared: Unpack[Anchored]
+    image: Array,
+    *,
+    operator: str = "sobel",
+    size: int = 3,
+    spacing: Reals = 1,
+    **shared: Unpack[Anchored],
 ) -> tuple[Array, ...]:
     """The first derivative along each filtered axis.
 
@@ -55,6 +66,7 @@ def gradient(
         minus its upper left neighbour, then its left neighbour minus its upper one.
     size : int, optional
         Of the Sobel masks.
+    {spacing}
     {shared}
 
     Returns
@@ -67,11 +79,14 @@ def gradient(
     >>> dx
     array([[0., 1., 2.]])
     """
-    request = Request(image, shared, modes=SIGNED_MODES)
-    slopes = _slopes(request, operator, size)
+    request = Request(image, shared, spacing, modes=SIGNED_MODES)
+    slopes = _slopes(request, operator, size, spacing)
     stencils: list[Any] = _each_term(slopes)
     if operator == "roberts":
-        stencils = [Dense(slopes.window, request.placed("the mask", mask)) for mask in _ROBERTS]
+        step = math.hypot(*request.spacing(spacing)) / math.hypot(1, 1)  # Along a diagonal.
+        stencils = [
+            Dense(slopes.window, request.placed("the mask", mask / step)) for mask in _ROBERTS
+        ]
     return tuple(request.run(op, dtypes.signed(request.dtype)) for op in stencils)
 
 
@@ -82,6 +97,7 @@ def gradient_magnitude(
     operator: str = "sobel",
     size: int = 3,
     combine: str | None = None,
+    spacing: Reals = 1,
     **shared: Unpack[Windowed],
 ) -> Array:
     """The Euclidean length of the gradient.
@@ -94,6 +110,7 @@ def gradient_magnitude(
         Of the Sobel masks.
     combine : {'mean', 'max'}, optional
         Merge the channels, and drop their axis.
+    {spacing}
     {shared}
 
     Examples
@@ -102,9 +119,9 @@ def gradient_magnitude(
     array([[0., 3.],
            [4., 5.]])
     """
-    request = Request(image, shared, modes=SIGNED_MODES)
+    request = Request(image, shared, spacing, modes=SIGNED_MODES)
     return with_channels_combined(
-        request, _slopes(request, operator, size, magnitude=True), combine
+        request, _slopes(request, operator, size, spacing, magnitude=True), combine
     )
 
 

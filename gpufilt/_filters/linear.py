@@ -1,17 +1,18 @@
 """Correlation and convolution with the caller's own weights."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
 from gpufilt._base import borders, checks, dtypes, host, limits
-from gpufilt._base.typing import Array, Weights, Windowed
+from gpufilt._base.typing import Array, NanAware, Weights
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import taps
+from gpufilt._filters import masking, taps
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import Correlation, Dense, Separable, Window
+from gpufilt._graph.primitives import Correlation, Dense, Separable, Term, Window
 from gpufilt._graph.values import Value, current_trace
 
 _MODES = (*borders.MODES, "full")
@@ -40,16 +41,36 @@ def _final_window(request: Request, window: Window, flip: bool) -> Window:
     return window._replace(mode="nearest")
 
 
+def _leaves_out(request: Request) -> bool:
+    return request.mode == "shrink" or request.mask is not None or request.nan_policy == "omit"
+
+
 def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Value:
-    if request.mode == "shrink" and any((mask < 0).any() for mask in weights):
-        raise ValueError("mode='shrink' needs weights that are not negative")
-    op = op._replace(window=_final_window(request, op.window, flip))
-    return request.run(op, dtypes.signed(request.dtype))
+    if _leaves_out(request) and any((mask < 0).any() for mask in weights):
+        raise ValueError(
+            "mode='shrink', mask and nan_policy='omit' need weights that are not negative"
+        )
+    op, default = (
+        op._replace(window=_final_window(request, op.window, flip)),
+        dtypes.signed(request.dtype),
+    )
+    if request.counted is None:
+        return request.run(op, default)
+    # What counts stands in for the rest, so the weights still add up to what they did.
+    if isinstance(op, Dense):
+        gain = float(op.weights.sum())
+        unit: Dense | Separable = op._replace(weights=op.weights / (gain or 1), offset=0.0)
+    else:
+        ((masks, scale),) = op.terms
+        total = math.prod(float(mask.sum()) for mask in masks if mask is not None)
+        gain, unit = total * scale, op._replace(terms=(Term(masks, 1 / (total or 1)),), offset=0.0)
+    mean = masking.mean(request, unit, request.image, request.working_dtype)
+    return request.finish(mean * gain + op.offset, default, op.window)
 
 
 def _resident(request: Request, weights: Any, flip: bool, scale: float = 1) -> Value | None:
     """Weights that stay on their GPU, unless the result depends on what they add up to."""
-    kept = None if request.mode == "shrink" else current_trace().resident("weights", weights)
+    kept = None if _leaves_out(request) else current_trace().resident("weights", weights)
     if kept is None:
         return None
     kept = ops.flipped(kept) if flip else kept
@@ -80,22 +101,29 @@ def _resident_lines(request: Request, masks: Sequence[Any], offset: float, flip:
     return request.finish(sums, default, window)
 
 
+def _stencil(request: Request, mask: Weights, scale: float, offset: float) -> Dense | Separable:
+    factors = taps.factors(mask, _RANK_ONE_TOLERANCE[request.working_dtype])
+    if factors is None:
+        return Dense(request.window(mask.shape), request.placed("weights", mask) * scale, offset)
+    return request.separable(factors, scale, offset=offset, skip_zeros=True, local_error=False)
+
+
+def correlation(request: Request, weights: Weights, *, flip: bool) -> Dense | Separable:
+    """The primitive for checked weights; flipped, for a convolution."""
+    op = _stencil(request, np.flip(weights) if flip else weights, 1, 0)
+    return op._replace(window=op.window.mirrored()) if flip else op
+
+
 def _dense(
     image: Array, weights: Any, scale: float, offset: float, shared: Any, flip: bool
 ) -> Value:
     mask = checked_weights("weights", weights)
     request = Request(image, shared, mask, modes=_MODES)
     scale, offset = _scale_and_offset(scale, offset)
-    mask = np.flip(mask) if flip else mask
-    placed = request.placed("weights", mask)
+    request.placed("weights", mask)
     if (kept := _resident(request, weights, flip, scale)) is not None:
         return _resident_dense(request, kept, offset, flip)
-    factors = taps.factors(mask, _RANK_ONE_TOLERANCE[request.working_dtype])
-    if factors is None:
-        return _run(
-            request, Dense(request.window(mask.shape), placed * scale, offset), [mask], flip
-        )
-    op = request.separable(factors, scale, offset=offset, skip_zeros=True, local_error=False)
+    op = _stencil(request, np.flip(mask) if flip else mask, scale, offset)
     return _run(request, op, [mask], flip)
 
 
@@ -128,7 +156,7 @@ def _separable(
 
 @public_filter("kept", "sum")
 def correlate(
-    image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
+    image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[NanAware]
 ) -> Array:
     """Weighted sums over a window: ``scale * sum(weights * window) + offset``.
 
@@ -158,7 +186,7 @@ def correlate(
 
 @public_filter("kept", "sum")
 def convolve(
-    image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[Windowed]
+    image: Array, weights: Array, *, scale: float = 1, offset: float = 0, **shared: Unpack[NanAware]
 ) -> Array:
     """Correlate with the weights flipped about their anchor.
 
@@ -185,7 +213,7 @@ def correlate_separable(
     *,
     scale: float = 1,
     offset: float = 0,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[NanAware],
 ) -> Array:
     """Correlate with the outer product of 1-D masks.
 
@@ -212,7 +240,7 @@ def convolve_separable(
     *,
     scale: float = 1,
     offset: float = 0,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[NanAware],
 ) -> Array:
     """Convolve with the outer product of 1-D masks.
 

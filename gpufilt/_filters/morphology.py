@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpufilt._base import checks, limits
-from gpufilt._base.typing import Array, Ints, Unbordered, Windowed
+from gpufilt._base.typing import Array, Ints, Maskable, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
+from gpufilt._filters import masking
 from gpufilt._graph import ops
 from gpufilt._graph.primitives import Extreme, Thin, Window
 from gpufilt._graph.values import Value
@@ -28,8 +29,9 @@ class _Element:
         size = 3 if size is None and footprint is None else size
         window, mask = request.shaped(size, footprint, separable=True)
         count = checks.integer("iterations", iterations, 1, limits.ITERATIONS)
-        if mask is None and window.mode not in ("reflect", "mirror"):
-            # Repeating a box is one larger box, except where a border turns a lopsided one round.
+        if mask is None and window.mode not in ("reflect", "mirror") and request.mask is None:
+            # Repeating a box is one larger box, except where a border turns a lopsided one round,
+            # or hidden pixels stand in its way.
             sides = tuple((n - 1) * count + 1 for n in window.size)
             window = window._replace(size=sides, before=tuple(b * count for b in window.before))
             count = 1
@@ -39,12 +41,15 @@ class _Element:
 
     def applied(self, steps: list[Extreme]) -> Value:
         """The image after these steps."""
-        return functools.reduce(lambda image, op: ops.apply(op, image), steps, self.request.image)
+        image = self.request.image
+        for op in steps:
+            image = masking.extreme(self.request, op, image)
+        return image
 
     def result(self, steps: list[Extreme]) -> Value:
         """The filter's result, where it is these steps."""
         request = self.request
-        if len(steps) == 1:
+        if len(steps) == 1 and request.mask is None:
             return request.run(steps[0], request.dtype, exact=True)
         return request.finish(self.applied(steps), request.dtype, *(op.window for op in steps))
 
@@ -84,7 +89,7 @@ def erode(
     *,
     footprint: Array = None,
     iterations: int = 1,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """Shrink bright regions: the minimum under the footprint.
 
@@ -110,7 +115,7 @@ def dilate(
     *,
     footprint: Array = None,
     iterations: int = 1,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """Grow bright regions: the maximum under the mirrored footprint.
 
@@ -136,7 +141,7 @@ def opening(
     *,
     footprint: Array = None,
     iterations: int = 1,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """Remove bright details that the footprint does not fit in: erode, then dilate.
 
@@ -162,7 +167,7 @@ def closing(
     *,
     footprint: Array = None,
     iterations: int = 1,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """Fill dark details that the footprint does not fit in: dilate, then erode.
 
@@ -188,7 +193,7 @@ def white_tophat(
     *,
     footprint: Array = None,
     iterations: int = 1,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """The bright details that an opening removes.
 
@@ -214,7 +219,7 @@ def black_tophat(
     *,
     footprint: Array = None,
     iterations: int = 1,
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """The dark details that a closing fills.
 
@@ -241,7 +246,7 @@ def morphological_gradient(
     footprint: Array = None,
     iterations: int = 1,
     kind: str = "full",
-    **shared: Unpack[Windowed],
+    **shared: Unpack[Maskable],
 ) -> Array:
     """The outlines of regions: the dilation minus the erosion.
 

@@ -6,7 +6,7 @@ from gpufilt._base import checks
 from gpufilt._base.typing import Array, Ints, NanAware
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._graph import ops
+from gpufilt._filters import masking
 from gpufilt._graph.primitives import Extreme, Rank, RankRule, element_count
 from gpufilt._graph.values import Value
 
@@ -19,15 +19,21 @@ def rank_primitive(request: Request, size: Any, footprint: Any, rule: RankRule) 
     count = element_count(op)
     if rule.percentile is None:
         checks.integer("rank", rule.rank, -count, count - 1)
-    is_full = request.mode != "shrink" and not request.omit_nan
+    is_full = request.mode != "shrink" and request.counted is None
     if is_full and (rank := rule.among(count)) in (0, count - 1):
         return Extreme(op.window, op.footprint, maximum=rank > 0)
     return op
 
 
+def _result(request: Request, op: Rank | Extreme) -> Value:
+    if request.mask is None:
+        return request.run(op, request.dtype, exact=True)
+    return request.finish(masking.ranked(request, op), request.dtype, op.window)
+
+
 def _ranked(image: Array, size: Any, footprint: Any, rule: RankRule, shared: Any) -> Value:
     request = Request(image, shared, size, footprint)
-    return request.run(rank_primitive(request, size, footprint, rule), request.dtype, exact=True)
+    return _result(request, rank_primitive(request, size, footprint, rule))
 
 
 def _extreme(
@@ -36,11 +42,14 @@ def _extreme(
     request = Request(image, shared, size, footprint)
     op = Extreme(*request.shaped(size, footprint, separable=not keep_color), top, request.omit_nan)
     if not checks.flag("keep_color", keep_color):
-        return request.run(op, request.dtype, exact=True)
+        return _result(request, op)
     if request.channel_axis is None:
         raise ValueError("keep_color=True needs channel_axis, to know which values make a pixel")
-    whole = op._replace(channel=request.channel_axis)
-    chosen = ops.apply(whole, request.image) if op.window.axes else request.image
+    whole, request.mask = (
+        op._replace(channel=request.channel_axis),
+        request.whole_pixels(request.mask),
+    )
+    chosen = masking.extreme(request, whole, request.image) if op.window.axes else request.image
     return request.finish(chosen, request.dtype, op.window)
 
 

@@ -6,15 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpufilt._base import checks, dtypes, limits
-from gpufilt._base.typing import Array, Ints, NanAware, Reals, Weights, Windowed
+from gpufilt._base.typing import Array, Ints, Maskable, NanAware, Reals, Weights
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
-from gpufilt._filters import masks, taps
+from gpufilt._filters import masking, masks, taps
+from gpufilt._filters.masking import Average
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import BoxMean, Dense, Extreme, Separable
+from gpufilt._graph.primitives import BoxMean, Dense, Extreme
 from gpufilt._graph.values import Value
-
-Average = Separable | BoxMean | Dense
 
 
 def gaussian_masks(
@@ -45,39 +44,26 @@ def mean_primitive(
     return Dense(window, mask / mask.sum(), local_error=not is_coarse)
 
 
-def _without_nan(request: Request, op: Average) -> Value:
-    """The weighted sum of the numbers over the sum of their weights."""
-    image, real, window = request.image, request.working_dtype, op.window
-    is_number, outside_is_missing = image == image, math.isnan(window.cval)
-    sums = op._replace(window=window._replace(cval=0 if outside_is_missing else window.cval))
-    counts = op._replace(
-        window=window._replace(cval=window.mode == "constant" and not outside_is_missing)
-    )
-    total, weight = (
-        ops.apply(sums, ops.where(is_number, image, 0), real),
-        ops.apply(counts, is_number, real),
-    )
-    mean: Value = total / ops.where(weight > 0, weight, math.nan)
-    return mean
-
-
 def average(request: Request, op: Average) -> Value:
     """The filter's result, for a primitive that leaves a constant image as it is."""
     source, default = request.dtype, dtypes.smoothed(request.dtype)
-    if request.omit_nan:
-        return request.finish(_without_nan(request, op), default, op.window)
     is_long_integer = source.itemsize == 8 and source.kind != "f"
-    if is_long_integer and request.result_dtype(default) == source:
-        # Float64 cannot carry these through, so flat neighbourhoods are copied.
-        window, mask = (
-            op.window._replace(cval=0),
-            op.weights != 0 if isinstance(op, Dense) else None,
+    keeps_long_integers = is_long_integer and request.result_dtype(default) == source
+    if request.counted is None and not keeps_long_integers:
+        return request.run(op, default)
+    result = masking.mean(request, op, request.image, request.working_dtype)
+    if (
+        keeps_long_integers
+    ):  # Float64 cannot carry these through, so flat neighbourhoods are copied.
+        window = op.window._replace(cval=0)
+        shape = op.weights != 0 if isinstance(op, Dense) else None
+        low, high = (
+            masking.extreme(request, Extreme(window, shape, top), request.image)
+            for top in (False, True)
         )
-        low, high = (ops.apply(Extreme(window, mask, top), request.image) for top in (False, True))
         flat = (low == high) & (low != 0)  # Zeros may stand for another cval here.
-        result = ops.where(flat, low, ops.apply(op, request.image))
-        return request.finish(result, default, op.window)
-    return request.run(op, default)
+        result = ops.where(flat, low, ops.convert(result, source))
+    return request.finish(result, default, op.window)
 
 
 @public_filter("weights", "average")
@@ -89,6 +75,7 @@ def gaussian(
     truncate: float = 4.0,
     radius: Ints | None = None,
     scale_normalized: bool = False,
+    spacing: Reals = 1,
     **shared: Unpack[NanAware],
 ) -> Array:
     """Blur with a Gaussian, or take a derivative of the blur.
@@ -97,7 +84,7 @@ def gaussian(
     ----------
     {image}
     sigma : float or sequence of float
-        The standard deviation in pixels; 0 leaves an axis alone.
+        The standard deviation in pixels, unless there is a `spacing`; 0 leaves an axis alone.
     order : int or sequence of int, optional
         Which derivative to take along each axis.
     truncate : float, optional
@@ -106,6 +93,7 @@ def gaussian(
         The mask's radius in pixels, in place of `truncate`.
     scale_normalized : bool, optional
         Multiply by ``sigma ** order``, so that scales can be compared.
+    {spacing}
     {shared}
 
     Returns
@@ -118,8 +106,8 @@ def gaussian(
     >>> gf.gaussian(np.array([0, 0, 100, 0, 0], np.uint8), 1)
     array([ 6, 24, 40, 24,  6], dtype=uint8)
     """
-    request = Request(image, shared, sigma)
-    sigmas = request.per_axis("sigma", sigma, checks.real, 0)
+    request = Request(image, shared, sigma, spacing)
+    sigmas = request.in_pixels("sigma", sigma, spacing)
     orders = request.per_axis("order", order, checks.integer, 0, limits.GAUSSIAN_ORDER)
     truncate = checks.real("truncate", truncate, 0)
     normalized = checks.flag("scale_normalized", scale_normalized)
@@ -131,11 +119,12 @@ def gaussian(
     weights = [taps.gaussian(*axis, normalized) for axis in zip(sigmas, sizes, orders, strict=True)]
     if not any(orders):
         return average(request, request.separable(weights))
-    if request.mode == "shrink" or shared.get("nan_policy") == "omit":
+    if request.mode == "shrink" or request.nan_policy == "omit" or request.mask is not None:
         raise ValueError(
-            f"order={order} has negative weights, so no mode='shrink' or nan_policy='omit'"
+            f"order={order} has negative weights, so no mode='shrink', mask or nan_policy='omit'"
         )
-    op = request.separable([mask[::-1].copy() for mask in weights])
+    units = 1.0 if normalized else math.prod(map(pow, request.spacing(spacing), orders))
+    op = request.separable([mask[::-1].copy() for mask in weights], 1 / units)
     return request.run(op, dtypes.signed(request.dtype))
 
 
@@ -207,7 +196,7 @@ def motion_blur(image: Array, length: int, angle: float = 0, **shared: Unpack[Na
 
 @public_filter("filtered", "intensity")
 def geometric_mean(
-    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Windowed]
+    image: Array, size: Ints | None = None, *, footprint: Array = None, **shared: Unpack[Maskable]
 ) -> Array:
     """The nth root of the product of a window's n values.
 
@@ -226,7 +215,7 @@ def geometric_mean(
     """
     request = Request(image, shared, size, footprint)
     op = mean_primitive(request, size, footprint, may_round=False)
-    values, default = request.image, dtypes.smoothed(request.dtype)
+    values, default = masking.filled(request.image, request.mask, 1), dtypes.smoothed(request.dtype)
     result = request.result_dtype(default)
     if request.dtype.kind in "if" and result.kind != "f":
         values = ops.guarded(
@@ -238,17 +227,22 @@ def geometric_mean(
         logarithm = float(np.log(checks.real("cval", request.cval, 0) / white))
         op = op._replace(window=op.window._replace(cval=logarithm))
     if white > 1:
-        level = ops.apply(op, ops.log(values.astype(np.float32) * (1 / white)))
+        level = masking.mean(
+            request, op, ops.log(values.astype(np.float32) * (1 / white)), dtypes.FLOAT32
+        )
         return request.finish(ops.exp(level) * white, default, op.window)
     if request.dtype.itemsize == 1:
-        level = ops.apply(op, ops.log(ops.convert(values, request.working_dtype)))
+        level = masking.mean(
+            request, op, ops.log(ops.convert(values, request.working_dtype)), request.working_dtype
+        )
         return request.finish(ops.exp(level), default, op.window)
     # Other logarithms may be large beside their differences, so they are summed in float64.
     values = ops.convert(
         values, request.working_dtype if isinstance(op, BoxMean) else dtypes.FLOAT64
     )
     logarithms = ops.log(values)
-    level = ops.apply(op._replace(precise=True) if isinstance(op, BoxMean) else op, logarithms)
+    op = op._replace(precise=True) if isinstance(op, BoxMean) else op
+    level = masking.mean(request, op, logarithms, logarithms.dtype)
     return request.finish(
         ops.where(level == logarithms, values, ops.exp(level)), default, op.window
     )

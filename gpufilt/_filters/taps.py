@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,11 @@ _SMOOTHING = {"scharr": (3.0, 10.0, 3.0), "prewitt": (1.0, 1.0, 1.0)}
 _LONGEST_CACHED = 1025
 
 
-def gaussian_size(sigma: float, truncate: float) -> int:
+def gaussian_size(sigma: float, truncate: float, name: str = "sigma") -> int:
     """The number of taps that reach `truncate` standard deviations."""
     if truncate * sigma + 0.5 >= limits.WINDOW_SIDE // 2:
         raise ValueError(
-            f"sigma={sigma:g} with truncate={truncate:g} needs a window of more than "
+            f"{name}={sigma:g} with truncate={truncate:g} needs a window of more than "
             f"{limits.WINDOW_SIDE:,} pixels"
         )
     return 2 * int(truncate * sigma + 0.5) + 1
@@ -60,6 +61,20 @@ def gaussian(sigma: float, size: int, order: int = 0, scale_normalized: bool = F
     """A sampled Gaussian or its derivative, as a convolution mask. Read-only."""
     build = _cached_gaussian if size <= _LONGEST_CACHED else _gaussian
     return build(sigma, size, order, scale_normalized)
+
+
+def balanced_gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
+    """The same, with enough of the bell taken off a derivative that a constant gives it nothing."""
+    mask = gaussian(sigma, size, order, scale_normalized)
+    return mask - mask.sum() * gaussian(sigma, size) if order and order % 2 == 0 else mask
+
+
+def squared_distances(name: str, reaches: Sequence[int]) -> Weights:
+    """From the middle of a window that reaches so far along each axis."""
+    if math.prod(2 * reach + 1 for reach in reaches) > limits.WINDOW_ELEMENTS:
+        raise ValueError(f"{name} makes a window of more than {limits.WINDOW_ELEMENTS:,} elements")
+    lines = (np.arange(-reach, reach + 1.0) ** 2 for reach in reaches)
+    return functools.reduce(np.add.outer, lines, np.zeros(()))
 
 
 def binomial(size: int) -> Weights:

@@ -71,7 +71,7 @@ def _by_regions(
     graph = Graph([array.node for array, _ in marked])
     store = optional("zarr").open_array(image.extras["location"].path, mode="r")
     sides = list(_region_shape(store, operand.keywords()["channel_axis"]))
-    if any(map(nodes.needs_planes, graph.nodes)):
+    if any(map(nodes.is_sweeping, graph.nodes)):
         # Whether planes are whole should depend on how they were stored, and not on their size.
         sides = [
             store.chunks[a] if store.chunks[a] < n else sides[a] for a, n in enumerate(store.shape)

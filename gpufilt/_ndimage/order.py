@@ -1,6 +1,5 @@
 """Minimum, maximum and rank filters."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array, DType
 from gpufilt._devices import to_numpy
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import Extreme, Rank, RankRule, Window
+from gpufilt._graph.primitives import Extreme, NonFlat, Rank, RankRule, Window
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.calling import c_cast, entry_point, output_type, warn
 
@@ -59,18 +58,6 @@ def _over_box(
         window = rules.window_of(input.ndim, group_axes, sizes, origins, modes[0], cval)
         input = c_cast(_selected(Extreme(window, None, maximum), input), dtype)
     return input
-
-
-def _non_flat(
-    input: Array, window: Window, footprint: Array, heights: Array, maximum: bool
-) -> Array:
-    padded = ops.padded(input, window).astype(np.float64)
-    candidates = (
-        ops.region(padded, [(o, o + n) for o, n in zip(offset, input.shape, strict=True)])
-        + float(heights[tuple(offset)]) * (1 if maximum else -1)
-        for offset in np.argwhere(footprint).tolist()
-    )
-    return functools.reduce(ops.maximum if maximum else ops.minimum, candidates)
 
 
 def _warn_of_size(size: Any, footprint: Any) -> None:
@@ -121,9 +108,9 @@ def extreme(
         raise RuntimeError(
             f"structure array has incorrect shape {np.shape(structure)}, for a footprint of {mask.shape}"
         )
-    return c_cast(
-        _non_flat(input, window, placed, to_numpy(structure).reshape(placed.shape), maximum), target
-    )
+    heights = to_numpy(structure).astype(np.float64).reshape(placed.shape)
+    op = NonFlat(window, placed, heights, maximum)
+    return c_cast(ops.apply(op, input, dtypes.FLOAT64), target)
 
 
 def _along_axis(

@@ -1,7 +1,8 @@
 """Runs a filter on an image with missing pixels, none of which reaches a valid result.
 
-Averages and ranks leave them out of their windows. Any other result is missing where its window
-holds one, which the same filter shows on a picture of the gaps in NaN.
+They become the `mask` of a filter that takes one. A pyramid or an effect that averages has none, so
+it is run on the values and on their weights. Any other result is missing where its window holds a
+gap, which the same filter shows on a picture of the gaps in NaN.
 """
 
 import functools
@@ -14,15 +15,17 @@ import numpy as np
 from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array
 from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.request import Request
+from gpufilt._devices import to_numpy
 from gpufilt._files.gaps import filled
 from gpufilt._graph import channels, ops
 from gpufilt._graph.nodes import AxisMap
 from gpufilt._graph.placement import Placement
+from gpufilt._pipeline import parsing
 from gpufilt._pipeline.calls import Call
 
 _WINDOW = ("size", "footprint", "axes", "channel_axis", "mode", "cval", "origin")
-_IGNORE_NAN = ("canny", "normalize")
-_EXACT_IN_FLOAT64 = 2**53
+_IGNORE_NAN = ("canny", "frangi", "normalize")
 
 
 class Gaps(NamedTuple):
@@ -60,7 +63,6 @@ def _reach_of_shadow(probe: Array, options: Mapping[str, Any]) -> Array:
 _REACH: dict[str, Callable[[Array, Mapping[str, Any]], Array]] = {
     "canny": _reach_of_canny,
     "drop_shadow": _reach_of_shadow,
-    "local_threshold": functools.partial(_plain, "maximum"),
     "normalize": lambda probe, options: probe,
     "thin": functools.partial(_plain, "maximum", size=3),
 }
@@ -105,40 +107,51 @@ class GappedCall:
     def _averages(self, image: Array, present: Array, dtype: Any) -> list[tuple[Array, Array]]:
         call, source = self._call, image.dtype
         dtype = dtypes.checked("dtype", dtype or dtypes.smoothed(source))
-        is_geometric = call.name == "geometric_mean"
-        real = dtypes.FLOAT64 if is_geometric else dtypes.working(source, dtype)
-        neutral = int(is_geometric)
-        values = filled(ops.convert(image, real), present, neutral)
-        if is_geometric and dtype.kind != "f":  # Only then does it refuse negative values.
-            call([values], dtype=dtype, **self._outside(neutral))
-        totals = call([values], dtype=real, **self._outside(neutral))
-        weighing = {"dtype": real, **self._outside(0, 1)}
-        weights = (
-            [_plain("mean", ops.convert(present, real), call.options, **weighing)]
-            if is_geometric
-            else call([ops.convert(present, real)], **weighing)
+        real = dtypes.working(source, dtype)
+        totals = call(
+            [filled(ops.convert(image, real), present, 0)], dtype=real, **self._outside(0)
         )
-        divisors = [filled(weight, weight > 0, 1) for weight in weights]
+        weights = call([ops.convert(present, real)], dtype=real, **self._outside(0, 1))
         return [
-            (
-                ops.convert(total ** (1 / divisor) if is_geometric else total / divisor, dtype),
-                weight > 0,
-            )
-            for total, weight, divisor in zip(totals, weights, divisors, strict=True)
+            (ops.convert(total / filled(weight, weight > 0, 1), dtype), weight > 0)
+            for total, weight in zip(totals, weights, strict=True)
         ]
 
-    def _ranks(self, image: Array, present: Array, dtype: Any) -> list[tuple[Array, Array]]:
-        source, values = image.dtype, _with_nan(image, present)
-        if source.kind != "f" and source.itemsize == 8:
-            values = ops.guarded(
-                values,
-                abs(values) >= _EXACT_IN_FLOAT64,
-                "ranks cannot leave nodata out of integers beyond 2^53",
+    def _can_mask(self) -> bool:
+        call = self._call
+        if not call.entry.takes_mask or call.values != call.entry.values:  # As for a derivative.
+            return False
+        weights = call.options.get("weights", [])
+        return all((to_numpy(part) >= 0).all() for part in weights)
+
+    def _masked(
+        self, images: list[Array], present: Array, changes: dict[str, Any]
+    ) -> list[tuple[Array, Array]]:
+        call, options = self._call, self._call.options
+        if options.get("mask") is not None:
+            placed = {key: options[key] for key in ("axes", "channel_axis", "mask")}
+            present = present & Request(images[0], placed, ()).mask
+        is_framed = self._outside_is_missing and options.get("mode") == "frame"
+        border: dict[str, Any] = {"cval": 0} if self._outside_is_missing else {}
+        border |= {"mode": "shrink"} if self._outside_is_missing and not is_framed else {}
+        (result,) = call(images, **changes, **border, mask=present)
+        valid = ops.full(result.shape, True, dtypes.BOOL)
+        if is_framed or "weights" in options or options.get("footprint") is not None:
+            valid = self._has_a_value(present, border | ({"cval": math.nan} if is_framed else {}))
+        return [(result, valid)]
+
+    def _has_a_value(self, present: Array, border: dict[str, Any]) -> Array:
+        """False in a frame that is missing, and where a window without its own pixel holds nothing."""
+        call, ones = self._call, ops.full(present.shape, 1, dtypes.FLOAT32)
+        takes = {parameter.name for parameter in parsing.settable(call.name)}
+        more = {"nan_policy": "omit"} if "nan_policy" in takes else {}
+        if call.entry.values == "rank" or call.name.startswith("local"):
+            shared = {"size": 3} if call.options.get("footprint") is None else {}
+            return ops.isfinite(
+                _plain("maximum", ones, shared | call.options, **border, mask=present)
             )
-        if self._uses_cval and not self._outside_is_missing:
-            dtypes.held("cval", self._call.options.get("cval", 0), source)
-        (ranked,) = self._call([values], dtype=None, nan_policy="omit", **self._outside(math.nan))
-        return [(ops.convert(ranked, dtypes.checked("dtype", dtype or source)), ranked == ranked)]
+        (probe,) = call([ones] * call.entry.images, **border, **more, mask=present, dtype=None)
+        return ops.isfinite(probe)
 
     def _reach(self, probes: list[Array], others: list[Array]) -> list[Array]:
         call, changes = self._call, {"dtype": None, **self._outside(math.nan, 0)}
@@ -178,9 +191,9 @@ class GappedCall:
             results = call(images, **changes)
             self.present = [ops.full(result.shape, True, dtypes.BOOL) for result in results]
             return results
-        if call.values == "rank":
-            pairs = self._ranks(own[0], present[0], dtype)
-        elif call.values == "average" or call.name == "geometric_mean":
+        if self._can_mask():
+            pairs = self._masked([*own, *others], present[0], changes)
+        elif call.values == "average":
             pairs = self._averages(own[0], present[0], dtype)
         else:
             pairs = self._others(own, present, others, changes)

@@ -40,7 +40,7 @@ class Filter:
     @property
     def fits_one_size(self) -> bool:
         """Whether it has a second image or a mask, which the image must match."""
-        return self.entry.images == 2 or "mask" in self.arguments
+        return self.entry.images == 2 or not {"mask", "guide"}.isdisjoint(self.arguments)
 
     def read_files(self) -> None:
         """Replace each `@path` by its content."""
@@ -52,9 +52,8 @@ class Filter:
                 if (valid := present(image)) is not None and not valid.all():
                     raise ValueError(f"{value.path} has missing pixels, which {key} must not have")
                 array, self._counts[key] = image.array, depth.narrowed(image).array
-                is_drawn_mask = (
-                    key in ("mask", "footprint") and array.dtype.kind == "u" and array.max() > 1
-                )
+                is_share = key == "footprint" or (key == "mask" and not self.entry.takes_mask)
+                is_drawn_mask = is_share and array.dtype.kind == "u" and array.max() > 1
                 self.arguments[key] = array / dtypes.white(array.dtype) if is_drawn_mask else array
 
     def __call__(self, inputs: list[Operand], shared: Mapping[str, Any]) -> list[Operand]:
@@ -66,7 +65,11 @@ class Filter:
         """How many axes its arguments speak of."""
         counts = set()
         for key, value in self.arguments.items():
-            is_mask = key in ("footprint", "mask") or (
+            if key in ("sigmas", "value_range", "guide") or (
+                key == "mask" and self.entry.takes_mask
+            ):
+                continue
+            is_mask = key in ("footprint", "mask", "psf") or (
                 key == "weights" and "separable" not in self.name
             )
             if is_mask:

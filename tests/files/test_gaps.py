@@ -11,7 +11,8 @@ from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
 from gpufilt.io import Image
 
-GLOBAL = ("canny", "normalize", "thin", "drop_shadow")
+GLOBAL = ("canny", "normalize", "thin", "drop_shadow", "frangi")
+NOT_SHIFTED = ("geometric_mean", "richardson_lucy")
 
 
 def results(name, image, **more):
@@ -57,9 +58,8 @@ def test_no_valid_result_depends_on_a_gap(scene, name, alpha):
         assert 0.3 < a.mask.mean() < 1
         if a.mask.shape == present.shape:
             assert not (a.mask & ~present).any()
-        if CATALOGUE[name].values not in ("rank", "average") and name not in (
-            *GLOBAL,
-            "geometric_mean",
+        if not (
+            CATALOGUE[name].takes_mask or CATALOGUE[name].values == "average" or name in GLOBAL
         ):
             assert np.allclose(a.array[a.mask], whole.array[a.mask], atol=1e-3)
 
@@ -94,12 +94,23 @@ def test_a_weighted_mean_at_each_kind_of_border(rng, mode):
     assert np.allclose(result.array[result.mask], expected[kept][result.mask])
 
 
-def test_a_footprint_reaches_only_as_far_as_its_shape(scene):
+def test_weights_reach_only_as_far_as_their_shape(scene):
     image, present = scene
+    weights = gpufilt.masks.disk(4) * np.where(np.eye(9), -1, 1)
+    step = functools.partial(gpufilt.correlate, weights=weights)
+    result = gpufilt.Pipeline([step])(image.replace(mask=present))
+    assert np.array_equal(result.mask, ndimage.binary_erosion(present, weights, border_value=1))
+
+
+def test_morphology_leaves_gaps_out(scene):
+    (image, present), disk = scene, gpufilt.masks.disk(4)
     result = gpufilt.Pipeline(["erode:footprint=disk(4)"])(image.replace(mask=present))
-    assert np.array_equal(
-        result.mask, ndimage.binary_erosion(present, gpufilt.masks.disk(4), border_value=1)
+    raised = np.where(present[..., None], image.array, 255)
+    expected = ndimage.minimum_filter(
+        raised, footprint=disk, mode="constant", cval=255, axes=(0, 1)
     )
+    assert np.array_equal(result.mask, present)
+    assert np.array_equal(result.array[present], expected[present])
 
 
 def test_a_gap_has_no_edge_and_does_not_set_the_range():
@@ -128,7 +139,7 @@ def test_each_filter_says_truly_what_its_values_are(rng, name):
     low, high = (results(name, Image(values + offset))[0].array for offset in (0, 1000))
     if entry.values in ("rank", "selection"):
         assert np.isin(low, [0, *values.ravel()]).all()
-    if entry.values in ("rank", "average", "intensity") and name != "geometric_mean":
+    if entry.values in ("rank", "average", "intensity") and name not in NOT_SHIFTED:
         assert np.allclose(high - low, 1000)
     elif entry.values == "difference":
         assert np.allclose(high, low, atol=0.5)

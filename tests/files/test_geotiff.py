@@ -174,13 +174,30 @@ def test_other_filters_are_missing_where_they_touch_a_gap(run, rng, holes, dtype
     touched, real = ndimage.binary_dilation(holes, np.ones((3, 3))), values.astype(float)
     for step, expected in [
         ("sobel:1", ndimage.sobel(real, 1)),
-        ("morphological_gradient", ndimage.morphological_gradient(real, 3)),
-        ("local_threshold:3:offset=0.01", real > ndimage.uniform_filter(real, 3) - 0.01),
+        ("gradient_magnitude", np.hypot(*(ndimage.sobel(real, a) for a in (0, 1)))),
     ]:
         run(f"a.tif -o b.tif -f {step} --overwrite")
         result = load("b.tif")[0]
         assert (expected[~touched] == 0).any()  # Zeros are valid, even where 0 was nodata.
         assert_same(np.ma.getmaskarray(result), touched)
+        assert np.abs(result - expected).max() < 1e-6
+
+
+@pytest.mark.parametrize(("dtype", "mark"), [("u1", 0), ("i2", -9999)])
+def test_a_result_of_zero_stays_valid_where_gaps_are_left_out(run, rng, holes, dtype, mark):
+    values = rng.integers(99, 101, holes.shape).astype(dtype)
+    values[:3, :3] = 99
+    save_with_holes(values, holes, mark)
+    high = ndimage.maximum_filter(np.where(holes, 0, values), 3)
+    low = ndimage.minimum_filter(np.where(holes, 255, values), 3)
+    for step, expected in [
+        ("morphological_gradient", high - low),
+        ("local_threshold:3", values > low),  # With two levels, that is above the mean.
+    ]:
+        run(f"a.tif -o b.tif -f {step} --overwrite")
+        result = load("b.tif")[0]
+        assert (expected[~holes] == 0).any()
+        assert_same(np.ma.getmaskarray(result), holes)
         assert (result == expected).all()
 
 

@@ -1,0 +1,127 @@
+"""The mean and the variance of each window, accurate however large the values are beside their spread."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt._base import dtypes
+from gpufilt._base.dtypes import FLOAT64
+from gpufilt._base.typing import Footprint
+from gpufilt._calls.request import Request
+from gpufilt._filters import masking
+from gpufilt._graph import ops
+from gpufilt._graph.primitives import BoxMean, Dense, Window
+from gpufilt._graph.values import Value
+
+# Less than this share of the mean square is the rounding of its sum.
+_ROUNDING = 2.0**-46
+
+
+class Moments(NamedTuple):
+    """In float64. `count` is a number if every window holds as many values."""
+
+    count: Any
+    mean: Value
+    variance: Value
+
+
+class _Sample(NamedTuple):
+    """`scatter` is the sum of squares about the mean."""
+
+    count: Any
+    mean: Value
+    scatter: Any
+
+    def region(self, spans: ops.Spans) -> "_Sample":
+        return _Sample(*(ops.region(x, spans) if isinstance(x, Value) else x for x in self))
+
+    def along(self, axis: int, start: int, length: int) -> "_Sample":
+        sides = enumerate(self.mean.shape)
+        return self.region([(start, start + length) if a == axis else (0, n) for a, n in sides])
+
+
+def _merged(a: _Sample, b: _Sample) -> _Sample:
+    """Chan, Golub and LeVeque's update, in which no large sums are subtracted."""
+    count, step = a.count + b.count, b.mean - a.mean
+    share = b.count / (ops.maximum(count, 1) if isinstance(count, Value) else count)
+    between = step * step * (a.count * share)
+    return _Sample(count, a.mean + step * share, a.scatter + b.scatter + between)
+
+
+def _runs(sample: _Sample, axis: int, size: int) -> _Sample:
+    """Of each run of `size` pixels, from those of 1, 2, 4 and so on."""
+    outputs, parts, span = sample.mean.shape[axis] - size + 1, [], 1
+    while True:
+        if size & span:
+            parts.append(sample.along(axis, size & (span - 1), outputs))
+        if 2 * span > size:
+            return functools.reduce(_merged, parts)
+        length = sample.mean.shape[axis] - span
+        sample = _merged(sample.along(axis, 0, length), sample.along(axis, span, length))
+        span *= 2
+
+
+def _under(sample: _Sample, footprint: Footprint, axis: int, shape: Sequence[int]) -> _Sample:
+    """A footprint is its runs along one axis."""
+    changes = np.diff(np.moveaxis(footprint, axis, -1).astype(np.int8), prepend=0, append=0)
+    starts, stops = (np.argwhere(changes == sign).tolist() for sign in (1, -1))
+    runs, parts = functools.cache(functools.partial(_runs, sample, axis)), []
+    for (*corner, start), (*_, stop) in zip(starts, stops, strict=True):
+        corner.insert(axis, start)
+        spans = [(first, first + n) for first, n in zip(corner, shape, strict=True)]
+        parts.append(runs(stop - start).region(spans))
+    return functools.reduce(_merged, parts)
+
+
+def _by_merging(request: Request, window: Window, footprint: Footprint | None) -> Moments:
+    counted, is_cut = request.counted, masking.is_outside_missing(request)
+    window = window._replace(mode="constant", cval=0) if is_cut else window
+    values = masking.filled(ops.convert(request.image, FLOAT64), counted, 0)
+    count: Any = 1
+    if counted is not None or is_cut:
+        ones = ops.full(request.shape, 1, FLOAT64) if counted is None else counted.astype(FLOAT64)
+        count = ops.padded(ones, window._replace(cval=not is_cut))
+    sample = _Sample(count, ops.padded(values, window), 0)
+    if footprint is None:
+        for axis in window.axes:
+            sample = _runs(sample, axis, window.size[axis])
+    else:
+        sample = _under(sample, footprint, window.axes[-1], request.shape)
+    count, empty = sample.count, math.nan if request.omit_nan else 1
+    divisor = ops.where(count > 0, count, empty) if isinstance(count, Value) else count
+    # The mean adds nothing, unless it is not finite.
+    return Moments(count, sample.mean, (sample.scatter + sample.mean * 0) / divisor)
+
+
+def mean_of(window: Window, footprint: Footprint | None) -> BoxMean | Dense:
+    """The primitive for a mean whose rounding comes from its own window alone."""
+    if footprint is None:
+        return BoxMean(window)
+    return Dense(window, footprint / footprint.sum(), local_error=True)
+
+
+def _by_sums(request: Request, window: Window, footprint: Footprint | None) -> Moments:
+    image, op = request.image, mean_of(window, footprint)
+    wide = image.astype(np.uint16 if image.dtype == dtypes.UINT8 else FLOAT64)
+    of_squares = masking.with_cval(op, float(window.cval) * window.cval)
+    mean = masking.mean(request, op, image, FLOAT64)
+    square = masking.mean(request, of_squares, wide * wide, FLOAT64)
+    variance, count = square - mean * mean, math.prod(window.size)
+    if footprint is not None:
+        count = int(footprint.sum())
+    rounding = _ROUNDING * max(math.sqrt(count) / 32, 1)
+    variance = ops.where(variance <= square * rounding, 0, variance)
+    if request.counted is None and request.mode != "shrink":
+        return Moments(count, mean, variance)
+    inside = window._replace(mode="constant") if request.mode == "shrink" else window
+    share = masking.weight(request, mean_of(inside, footprint), FLOAT64)
+    return Moments(np.rint(share * count), mean, variance)
+
+
+def moments(request: Request, window: Window, footprint: Footprint | None) -> Moments:
+    """Float64 has room for the squares of the narrower types. The others' windows are merged."""
+    is_narrow = dtypes.signed(request.dtype) == dtypes.FLOAT32 or 0 in request.shape
+    return (_by_sums if is_narrow else _by_merging)(request, window, footprint)
