@@ -63,6 +63,8 @@ file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 foreach(name bindings frame pool python shortcuts stencils)
   set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 endforeach()
+# A processor predicts the branches of a long program far better than its jumps through a table.
+set_source_files_properties(kernels/cpu/chain.cpp PROPERTIES COMPILE_OPTIONS -fno-jump-tables)
 separate_arguments(GPUFILT_FLAGS)
 foreach(level IN LISTS GPUFILT_LEVELS)
   set(module _${level})

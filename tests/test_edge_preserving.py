@@ -50,6 +50,16 @@ def test_bilateral_in_each_type_and_dimension(cpu, rng, dtype, shape):
         assert_accurate(result, direct_sum(image, 2, like, 3), peak(image))
 
 
+@pytest.mark.parametrize(
+    ("shape", "radius"), [((70, 600, 3), 2), ((9, 300, 1), 9), ((4, 40, 3), 14)], ids=str
+)
+def test_bilateral_across_tiles_and_with_a_wide_ball(cpu, rng, shape, radius):
+    image = noise(rng, shape, "f4")
+    cpu.set_threads(4)
+    result = cpu.bilateral(image, radius / 2, 80, channel_axis=-1, mode="wrap")
+    assert_accurate(result, direct_sum(image, radius / 2, 80, radius, mode="wrap"), peak(image))
+
+
 def test_bilateral_with_a_guide_a_mask_or_channels_first(gf, rng):
     image, guide = noise(rng, (9, 10, 2), "f4"), noise(rng, (9, 10, 3), "u1")
     scale, counted = peak(image), rng.random((9, 10)) < 0.7

@@ -171,6 +171,46 @@ def test_each_is_a_loop_over_scipy(gf, rng):
     )
 
 
+@pytest.mark.parametrize("mode", ["wrap", "constant", "shrink", "frame"])
+def test_each_keeps_every_images_own_border_and_reach(gf, rng, mode):
+    images, sigmas = noise(rng, (17, 14, 37, 3), "f4"), rng.uniform(0, 1.5, (17, 2))
+    images[:, 7, 9] = np.nan
+    options = {"mode": mode, "cval": 5, "channel_axis": -1}
+    expected = [
+        gpufilt.gaussian(x.astype(float), s, **options) for x, s in zip(images, sigmas, strict=True)
+    ]
+    result = gf.gaussian(images, gpufilt.each(sigmas), axes=(1, 2), **options)
+    assert_accurate(result, np.array(expected), peak(images))
+
+
+def test_each_gaussian_is_one_pass_among_other_steps_and_in_chunks(rng):
+    images, sigmas = noise(rng, (5, 300, 700), "u2"), [1, 3, 0.5, 2, 1]
+
+    def detail(x):
+        return gpufilt.median(
+            gpufilt.gaussian(x * 1.0, gpufilt.each(sigmas), axes=(1, 2), mode="wrap"), (1, 1, 3)
+        )
+
+    blurred = [
+        ndimage.gaussian_filter(x * 1.0, s, mode="wrap")
+        for x, s in zip(images, sigmas, strict=True)
+    ]
+    expected, fused = ndimage.median_filter(blurred, (1, 1, 3)), gpufilt.fuse(detail)
+    assert_accurate(fused(images), expected, 65535)
+    assert_accurate(fused(da.from_array(images, (2, 200, 400))).compute(), expected, 65535)
+    assert gpufilt.explain(fused, images).count("per image 25 x 25") == 1
+
+
+@pytest.mark.parametrize("name", ["gaussian", "unsharp_mask"])
+def test_each_is_one_launch_and_new_sigmas_compile_nothing(simulator, name):
+    cp = simulator(dry_run=True)
+    for sigmas in ([0.5, 2, 1], [2.1, 0, 1.3]):
+        cp.launch_log.clear(), cp.compile_log.clear()
+        getattr(gpufilt, name)(cp.empty((3, 3, 224, 224), "f4"), gpufilt.each(sigmas), axes=(2, 3))
+        assert len(cp.launch_log) == 1
+    assert not cp.compile_log
+
+
 def numeric_parameter(name):
     arguments = sample_arguments(name, (1, 2)).items()
     return next(

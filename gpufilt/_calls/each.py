@@ -1,13 +1,16 @@
 """`gpufilt.each`: a parameter with its own value for each image of a batch."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from gpufilt import _devices
 from gpufilt._base import checks
 from gpufilt._calls.request import Request
 from gpufilt._graph import ops
+from gpufilt._graph.primitives import PerImage, Separable
 from gpufilt._graph.values import Value, as_value
 
 _ARRAYS = ("mask", "guide")
@@ -27,7 +30,8 @@ class _Each:
 def each(values: Any) -> Any:
     """Give a filter's parameter one value for each index of axis 0, which must be a batch axis.
 
-    The result is that of a loop over the images, and is computed as one plan.
+    The result is that of a loop over the images, and is computed as one plan. For a Gaussian or an
+    unsharp mask on two axes that is one pass.
 
     Parameters
     ----------
@@ -82,6 +86,28 @@ def _joined(parts: list[Any], ndim: int) -> Any:
     return Value(ops.concat(parts, axis).node, first.placement if len(placements) == 1 else None)
 
 
+def _in_one_pass(batch: Value, results: Iterable[Any]) -> Value | None:
+    """Each result is the whole batch's with one image's values. None unless all are plain separable filters."""
+    filters, kinds = [], set()
+    for result in results:
+        op = result.node.op if isinstance(result, Value) else None
+        if not isinstance(op, Separable) or result.node.operands != (batch.node,):
+            return None
+        if len(op.terms) > 1 or op.magnitude or op.truncated or op.window.mode == "valid":
+            return None
+        filters.append(op)
+        kinds.add((result.dtype, result.shape, op.window.mode, repr(op.window.cval)))
+    if len(kinds) > 1 or result.shape != batch.shape:
+        return None
+    before, after = (
+        np.max([getattr(op.window, side) for op in filters], 0) for side in ("before", "after")
+    )
+    window = filters[0].window._replace(
+        size=tuple((before + after + 1).tolist()), before=tuple(before.tolist())
+    )
+    return ops.apply(PerImage(window, tuple(filters)), batch, result.dtype)
+
+
 def mapped(
     function: Callable[..., Any], images: int, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> Any:
@@ -99,13 +125,20 @@ def mapped(
             f"not {' and '.join(str(len(column)) for column in columns)}"
         )
     batched = [k for k in _ARRAYS if kwargs.get(k) is not None and _has_batch(kwargs[k], request)]
-    parts, start = [], 0
-    for _, run in itertools.groupby(zip(*columns, strict=True), repr):
-        stop = start + len(list(run))
-        own = [x.values[start] if type(x) is _Each else x for x in (*rest, *kwargs.values())]
+
+    def result(index: int, start: int, stop: int) -> Any:
+        """With one image's values, on a run of the images."""
+        own = [x.values[index] if type(x) is _Each else x for x in (*rest, *kwargs.values())]
         options = dict(zip(kwargs, own[len(rest) :], strict=True))
         options |= {key: _part(kwargs[key], given[0], start, stop) for key in batched}
         taken = [_part(image, given[0], start, stop) for image in given]
-        parts.append(function(*([taken] if is_pyramid else taken), *own[: len(rest)], **options))
-        start = stop
-    return _joined(parts, request.ndim)
+        return function(*([taken] if is_pyramid else taken), *own[: len(rest)], **options)
+
+    count = len(given[0])
+    if (merged := _in_one_pass(given[0], (result(i, 0, count) for i in range(count)))) is not None:
+        return merged
+    runs = itertools.groupby(zip(*columns, strict=True), repr)
+    ends = itertools.accumulate((len(list(run)) for _, run in runs), initial=0)
+    return _joined(
+        [result(start, start, stop) for start, stop in itertools.pairwise(ends)], request.ndim
+    )

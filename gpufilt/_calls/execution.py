@@ -25,7 +25,8 @@ _plans: Cache[tuple[Engine, tuple[Node, ...]], Plan] = Cache(128)
 def is_worth_keeping(graph: Graph) -> bool:
     """Whether a cache may hold on to a graph."""
     weights = sum(
-        (sum if isinstance(op, p.Separable | p.BoxMean) else math.prod)(op.window.size)
+        (sum if isinstance(op, p.Separable | p.PerImage | p.BoxMean) else math.prod)(op.window.size)
+        * len(getattr(op, "filters", [op]))
         for op in (node.op for node in graph.nodes)
         if isinstance(op, p.Stencil)
     )

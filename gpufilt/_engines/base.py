@@ -35,6 +35,10 @@ class Engine(ABC):
         """Whether it has a kernel for this `Extreme` with a channel axis."""
         return False
 
+    def takes_per_image(self, node: Node) -> bool:
+        """Whether it has one kernel for this `PerImage`."""
+        return False
+
     def truncates(self, node: Node) -> bool:
         """Whether it has a kernel for this primitive, which is `truncated`."""
         return False

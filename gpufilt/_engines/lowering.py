@@ -8,7 +8,7 @@ from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import folding
 from gpufilt._engines.base import Engine
-from gpufilt._graph import nodes, ops, whole_pixels
+from gpufilt._graph import nodes, ops, per_image, whole_pixels
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import AxisMap, Node
@@ -56,6 +56,13 @@ def _simplified(engine: Engine, node: Node) -> Node:
         return _truncated(engine, node)
     if not isinstance(node.op, p.Stencil):
         return node
+    if isinstance(node.op, p.PerImage):
+        if engine.takes_per_image(node):
+            return node
+        parts = per_image.one_by_one(node).node
+        if not isinstance(parts.op, nodes.Concat):
+            return _simplified(engine, parts)
+        return ops.concat([Value(_simplified(engine, part)) for part in parts.operands], 0).node
     if isinstance(node.op, p.Extreme) and node.op.channel is not None:
         return node if engine.takes_whole_pixels(node) else whole_pixels.spelt_out(node)
     image = Value(node.operands[0])

@@ -134,13 +134,13 @@ def to_gray(image: Array, **shared: Unpack[Unbordered]) -> Array:
             f"channel_axis must hold red, green and blue, but has {request.shape[channel]} channels. "
             "Leave alpha out, or pass channel_axis=None for a grey image"
         )
-    planes = [ops.along(request.image, channel, index, index + 1) for index in range(3)]
+    planes = [ops.squeeze(ops.along(request.image, channel, i, i + 1), channel) for i in range(3)]
     red, green, blue = (ops.convert(plane, request.working_dtype) for plane in planes)
     # Greys stay exactly as they are.
     luma = green + (red - green) * 0.299 + (blue - green) * 0.114
     if request.dtype.kind == "f":
         luma = ops.where(ops.isfinite(luma), luma, red * 0.299 + green * 0.587 + blue * 0.114)
-    return request.finish(luma, default, squeeze=channel)
+    return request.finish(luma, default)
 
 
 @public_filter("filtered", "selection", images=0)

@@ -1,6 +1,5 @@
 """Smoothing that stops at edges: those of the image itself, or of a guide."""
 
-import itertools
 import math
 from typing import Any, Unpack
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from gpufilt._base import checks, dtypes, limits
 from gpufilt._base.dtypes import FLOAT64
-from gpufilt._base.typing import Array, Buffered, Centred, Ints
+from gpufilt._base.typing import Array, Buffered, Centred, DType, Ints
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import masking, taps
@@ -18,10 +17,19 @@ from gpufilt._graph import ops
 from gpufilt._graph.primitives import Bilateral, BoxMean, Window
 from gpufilt._graph.values import Value
 
+_COVARIANCE_ROUNDING = 3 * 255**2 / 2**24  # Of bytes, in float32.
+_FEW_CHANNELS = 4  # These are taken one by one, which saves repeating a guide for each.
+
 
 def _guide_planes(request: Request, guide: Any) -> list[Value]:
     """Each of a guide's channels, in the shape of one of the image's."""
     given = request.companion("guide", guide)
+    if (
+        given.shape == request.shape
+        and (axis := request.channel_axis) is not None
+        and 0 < given.shape[axis] < limits.CHANNELS
+    ):
+        return [ops.along(given, axis, i, i + 1) for i in range(given.shape[axis])]
     if (plane := request.as_plane(given)) is not None:
         return [plane]
     channel = -1 if request.channel_axis is None else request.channel_axis - request.ndim
@@ -151,39 +159,60 @@ def bilateral(
 
 
 def _solved(matrix: list[list[Value]], right: list[Value]) -> list[Value]:
-    """For a symmetric matrix of size 1 or 3, by cofactors."""
-    if len(right) == 1:
-        return [right[0] / matrix[0][0]]
-    others = [(1, 2), (2, 0), (0, 1)]
-    cofactors = [
-        [matrix[a][c] * matrix[b][d] - matrix[a][d] * matrix[b][c] for c, d in others]
-        for a, b in others
+    """By elimination, which needs no pivots for a positive definite matrix. It reads the upper half."""
+    (pivot, *row), *below = matrix
+    if not row:
+        return [right[0] / pivot]
+    factors = [entry / pivot for entry in row]
+    reduced = [
+        [entry - factor * above for entry, above in zip(line[1:], row, strict=True)]
+        for line, factor in zip(below, factors, strict=True)
     ]
-    inverse = 1 / dot(matrix[0], cofactors[0])
-    return [dot(row, right) * inverse for row in cofactors]
+    rest = _solved(reduced, [x - f * right[0] for x, f in zip(right[1:], factors, strict=True)])
+    return [right[0] / pivot - dot(factors, rest), *rest]
+
+
+def _float32_will_do(request: Request, window: Window, guide: Value, eps: float) -> bool:
+    """Whether the rounding of a covariance of bytes stays well within a level of the result."""
+    steepest, furthest = 1 + 64 / math.sqrt(eps), math.sqrt(math.prod(window.size) / eps) / 2
+    types = {request.dtype, request.result_dtype(request.dtype), guide.dtype}
+    is_byte = types == {dtypes.UINT8} and 0 <= window.cval <= 255
+    return is_byte and _COVARIANCE_ROUNDING * steepest * furthest < 0.2
 
 
 def _fitted(
-    request: Request, window: Window, guides: list[Value], eps: float
+    window: Window, image: Value, guides: list[Value], eps: float, real: DType
 ) -> tuple[list[Value], Value]:
     """The slopes and the intercept of each window's regression of the image on the guides."""
 
     def mean(values: Value, power: int = 1) -> Value:
         op = masking.with_cval(BoxMean(window), math.prod([float(window.cval)] * power))
-        return ops.apply(op, values, FLOAT64)
+        return ops.apply(op, values, real)
 
-    def covariance(a: Value, b: Value) -> Value:
+    # In one order, so that an image that is its own guide has each covariance once.
+    order = [plane.node for plane in (*guides, image)].index
+
+    def covariance(*pair: Value) -> Value:
+        a, b = sorted(pair, key=lambda plane: order(plane.node))
         wide = np.dtype(np.uint16) if a.dtype == b.dtype == dtypes.UINT8 else FLOAT64
         result: Value = mean(a.astype(wide) * b.astype(wide), 2) - mean(a) * mean(b)
         return result
 
-    pairs = itertools.combinations_with_replacement(range(len(guides)), 2)
-    entries = {(i, j): covariance(guides[i], guides[j]) for i, j in pairs}
-    entries |= {(i, i): ops.maximum(entries[i, i], 0) + eps for i in range(len(guides))}
-    indices = range(len(guides))
-    matrix = [[entries[min(i, j), max(i, j)] for j in indices] for i in indices]
-    slopes = _solved(matrix, [covariance(guide, request.image) for guide in guides])
-    return slopes, mean(request.image) - dot(slopes, list(map(mean, guides)))
+    matrix = [
+        [abs(covariance(a, b)) + eps if a is b else covariance(a, b) for b in guides]
+        for a in guides
+    ]
+    slopes = _solved(matrix, [covariance(guide, image) for guide in guides])
+    return slopes, mean(image) - dot(slopes, list(map(mean, guides)))
+
+
+def _smoothed_fit(
+    window: Window, slopes: list[Value], intercept: Value, guides: list[Value], real: DType
+) -> Value:
+    holding = BoxMean(window.mirrored())
+    slopes = [ops.apply(masking.with_cval(holding, 0), ops.convert(a, real)) for a in slopes]
+    result = dot(slopes, [ops.convert(plane, real) for plane in guides])
+    return result + ops.apply(holding, ops.convert(intercept, real))  # type: ignore[no-any-return]
 
 
 @public_filter("filtered", "intensity")
@@ -221,16 +250,20 @@ def guided(
     guides = [request.image] if guide is None else _guide_planes(request, guide)
     if len(guides) not in (1, 3):
         raise ValueError(f"guide must have three channels or none, not {len(guides)}")
-    if guide is None:
+    default, channel = dtypes.smoothed(request.dtype), request.channel_axis
+    is_coarse = _float32_will_do(request, window, guides[0], eps)
+    if guide is None and not is_coarse:
         mean, variance = (ops.convert(x, real) for x in moments(request, window, None)[1:])
         smoothing = eps / (variance + eps)
-        slopes, intercept = [1 - smoothing], mean * smoothing
-    else:
-        # A steep fit to a guide with an offset has a large intercept, which the sum then cancels.
-        real = real if guides[0].dtype == dtypes.UINT8 else FLOAT64
-        slopes, intercept = _fitted(request, window, guides, eps)
-    holding = BoxMean(window.mirrored())
-    slopes = [ops.apply(masking.with_cval(holding, 0), ops.convert(a, real)) for a in slopes]
-    result = dot(slopes, [ops.convert(plane, real) for plane in guides])
-    result = result + ops.apply(holding, ops.convert(intercept, real))
-    return request.finish(result, dtypes.smoothed(request.dtype), window, holding.window)
+        result = _smoothed_fit(window, [1 - smoothing], mean * smoothing, guides, real)
+        return request.finish(result, default, window, window.mirrored())
+    # A steep fit to a guide with an offset has a large intercept, which the sum then cancels.
+    real, images = real if guides[0].dtype == dtypes.UINT8 else FLOAT64, [request.image]
+    if guide is not None and channel is not None and 0 < request.shape[channel] <= _FEW_CHANNELS:
+        images = [ops.along(images[0], channel, i, i + 1) for i in range(request.shape[channel])]
+    fits = (_fitted(window, x, guides, eps, real if is_coarse else FLOAT64) for x in images)
+    results = [
+        ops.convert(_smoothed_fit(window, *fit, guides, real), request.result_dtype(default))
+        for fit in fits
+    ]
+    return request.finish(ops.concat(results, channel or 0), default, window, window.mirrored())

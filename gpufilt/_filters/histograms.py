@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufilt._base import checks, dtypes, limits
 from gpufilt._base.dtypes import FLOAT64, INT32, INT64, UINT8
-from gpufilt._base.typing import Array, Ints, Selective
+from gpufilt._base.typing import Array, DType, Ints, Selective
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import masking
@@ -19,6 +19,10 @@ from gpufilt._graph.values import Value
 
 _FLOAT_BINS, _INTEGER_BINS = 256, 1 << 16
 _TIE = 1 - 1e-12  # Splits that are this nearly as good differ by rounding alone.
+
+
+def _code_type(largest: int) -> DType:
+    return np.dtype(np.uint16) if largest < _INTEGER_BINS else INT32
 
 
 class _Images:
@@ -48,7 +52,11 @@ class _Images:
 
     def histograms(self, codes: Value, tiles: int, bins: int) -> Value:
         """Of the codes, which number the bins of all tiles in turn."""
-        codes = masking.filled(codes.astype(INT32), self.counted, tiles * bins)
+        if self.counted is not None:
+            codes = masking.filled(
+                codes.astype(_code_type(tiles * bins)), self.counted, tiles * bins
+            )
+        codes = codes.astype(INT32)
         return ops.counts(codes, self.batch, tiles, bins).astype(FLOAT64)
 
     def spread(self, each: Value) -> Value:
@@ -97,11 +105,12 @@ def _tone_curves(counts: Value, clip_limit: float) -> Value:
 def _equalised(
     images: _Images, codes: Value, tiles: Sequence[int], bins: int, clip_limit: float, real: Any
 ) -> Value:
-    numbered, stride, places = codes.astype(INT32), bins * math.prod(tiles), []
+    stride, places = bins * math.prod(tiles), []
+    numbered = codes.astype(_code_type(stride))
     for axis, count in zip(images.axes, tiles, strict=True):
         stride //= count
         index, length = ops.position(codes, axis, INT64), codes.shape[axis]
-        numbered = numbered + (index * count // length * stride).astype(INT32)
+        numbered = numbered + (index * count // length * stride).astype(numbered.dtype)
         place = index.astype(FLOAT64) * (count / length) - 0.5
         places.append(ops.convert(place.clip(0, count - 1), real))
     curves = _tone_curves(images.histograms(numbered, math.prod(tiles), bins), clip_limit)

@@ -21,7 +21,7 @@ _ROUNDING = 2.0**-46
 
 
 class Moments(NamedTuple):
-    """In float64. `count` is a number if every window holds as many values."""
+    """Of a float type. `count` is a number if every window holds as many values."""
 
     count: Any
     mean: Value
@@ -109,11 +109,12 @@ def _by_sums(request: Request, window: Window, footprint: Footprint | None) -> M
     of_squares = masking.with_cval(op, float(window.cval) * window.cval)
     mean = masking.mean(request, op, image, FLOAT64)
     square = masking.mean(request, of_squares, wide * wide, FLOAT64)
-    variance, count = square - mean * mean, math.prod(window.size)
-    if footprint is not None:
-        count = int(footprint.sum())
+    count = math.prod(window.size) if footprint is None else int(footprint.sum())
     rounding = _ROUNDING * max(math.sqrt(count) / 32, 1)
+    variance = square - mean * mean
     variance = ops.where(variance <= square * rounding, 0, variance)
+    if request.dtype.kind != "f":  # Only a float's variance may be beyond the range of its type.
+        mean, variance = (ops.convert(x, request.working_dtype) for x in (mean, variance))
     if request.counted is None and request.mode != "shrink":
         return Moments(count, mean, variance)
     inside = window._replace(mode="constant") if request.mode == "shrink" else window

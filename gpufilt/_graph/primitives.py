@@ -111,6 +111,16 @@ class Separable(NamedTuple):
         return next(mask for mask in term.masks if mask is not None) * term.scale
 
 
+class PerImage(NamedTuple):
+    """A filter of one term for each index of axis 0. The window holds all of theirs.
+
+    They have one border rule, which is not `valid`, and no step, magnitude or truncation.
+    """
+
+    window: Window
+    filters: tuple[Separable, ...]
+
+
 class Dense(NamedTuple):
     """Correlation with any weights, plus an offset. Zero weights are no part of the window."""
 
@@ -317,7 +327,9 @@ class Cumulative(NamedTuple):
     """The running sum along the last axis."""
 
 
-Stencil: TypeAlias = Separable | Dense | BoxMean | Extreme | Rank | PixelRank | NonFlat | Bilateral
+Stencil: TypeAlias = (
+    Separable | PerImage | Dense | BoxMean | Extreme | Rank | PixelRank | NonFlat | Bilateral
+)
 Planar: TypeAlias = Ridges | Hysteresis | Thin  # These see the whole of their last two axes.
 Sweeping: TypeAlias = Planar | Envelope | Reconstruction | Cumulative  # These see whole axes.
 Primitive: TypeAlias = Stencil | Sweeping | Correlation

@@ -138,6 +138,8 @@ def _local(node: Node, region: Region, operands: list[tuple[Value, Region]]) -> 
     ((source, held), *others), lengths = operands, node.operands[0].shape
     if isinstance(op, nodes.Remap):
         return _local_remap(op, source, held, lengths, region)
+    if isinstance(op, p.PerImage):
+        op = op._replace(filters=sum((op.filters[start:stop] for start, stop in held[0]), ()))
     steps = op.window.step if isinstance(op, p.Stencil) else [1] * len(shape)
     return _taken(
         ops.apply(op, source, node.dtype, *(values for values, _ in others)),

@@ -168,6 +168,10 @@ void bind_pass(nb::module_& module) {
              })
         .def("stencil", [](Pass& pass, int source, Shape shape,
                            const StencilBuilder& stencil) { return add_stencil(pass, source, shape, stencil); })
+        .def("per_image",
+             [](Pass& pass, int source, Shape shape, const std::vector<const StencilBuilder*>& stencils) {
+                 return add_per_image(pass, source, shape, {stencils.begin(), stencils.end()});
+             })
         .def("reduce", add_reduce)
         .def("count", add_count)
         .def("interpolation", add_interpolation)

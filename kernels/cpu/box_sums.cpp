@@ -39,7 +39,27 @@ template <int Steps> void accumulate_lanes(const u32* values, u32* totals, i64 l
     }
 }
 
+#if !defined(__AVX512F__)
+// Shifts within a half take less time than permutations, and only a sum is carried from vector to vector.
+void accumulate_grey(const u32* values, u32* totals, i64 length) {
+    Vec<u32> carried{};
+    for (i64 x = 0; x < length; x += kSumLanes) {
+        Vec<u32> own = load(values + x);
+        own += Vec<u32>(Vec<u64>(own) << 32);
+        own += Vec<u32>(_mm256_shuffle_epi8(
+            __m256i(own), __m256i(Vec<u32>{~0u, ~0u, 0x07060504, 0x07060504, ~0u, ~0u, 0x07060504, 0x07060504})));
+        const Vec<u32> halves = shuffled<3, 3, 3, 3, 7, 7, 7, 7>(own, own);
+        const Vec<u32> swapped = shuffled<4, 5, 6, 7, 0, 1, 2, 3>(halves, halves);
+        store(totals + x, own + shuffled<8, 9, 10, 11, 4, 5, 6, 7>(swapped, Vec<u32>{}) + carried);
+        carried += in_register(halves + swapped);
+    }
+}
+#endif
+
 void accumulate(const u32* values, u32* totals, i64 length, i64 channels) {
+#if !defined(__AVX512F__)
+    if (channels == 1) return accumulate_grey(values, totals, length);
+#endif
     if (channels * 8 < kSumLanes) return accumulate_lanes<4>(values, totals, length, u32(channels));
     if (channels * 4 < kSumLanes) return accumulate_lanes<3>(values, totals, length, u32(channels));
     if (channels * 2 < kSumLanes) return accumulate_lanes<2>(values, totals, length, u32(channels));

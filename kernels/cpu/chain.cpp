@@ -39,6 +39,10 @@ enum class Chain::Code : u8 {
     sqrt,
     where,
     subtract_and_multiply,
+    store_and_load,
+    multiply_and_add,
+    add_product,
+    subtract_product,
 };
 
 namespace {
@@ -116,12 +120,7 @@ Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKi
         else if (is_binary)
             emit(is_reversed ? codes.at(name).second : codes.at(name).first, place_of(operands[!is_reversed]));
         else if (codes.count(name)) emit(codes.at(name).first);
-        if (const std::size_t count = operations_.size();
-            count > 1 && operations_[count - 2].code == Code::subtract && operations_.back().code == Code::multiply) {
-            operations_[count - 2] = {Code::subtract_and_multiply, operations_[count - 2].first,
-                                      operations_.back().first};
-            operations_.pop_back();
-        }
+        fuse_last(is_binary && last_readers[operands[!is_reversed]] == index && spared.count(operands[!is_reversed]));
         for (const std::size_t operand : operands)
             if (last_readers[operand] == index && spared.count(operand))
                 free.push_back(spared[operand]), spared.erase(operand);
@@ -131,6 +130,33 @@ Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKi
         needs_own_cells_ |= narrows && !cells[result].is_read_later;
         held = narrows ? cells.size() : result;
     }
+    for (auto operation = operations_.begin(); operation + 1 < operations_.end(); ++operation)
+        if (operation[0].code == Code::store && operation[1].code == Code::load) {
+            *operation = {Code::store_and_load, operation[0].first, operation[1].first};
+            operations_.erase(operation + 1);
+        }
+}
+
+// Each operation costs a dispatch, so common runs of them become one. Every product is still rounded.
+void Chain::fuse_last(bool frees_its_operand) {
+    const auto ends_with = [&](std::initializer_list<Code> codes) {
+        return operations_.size() >= codes.size() &&
+               std::equal(codes.begin(), codes.end(), operations_.end() - codes.size(),
+                          [](Code code, const Operation& operation) { return operation.code == code; });
+    };
+    const auto back = [&](int steps) { return operations_.end()[-steps].first; };
+    const auto replace = [&](int count, Operation fused) {
+        operations_.resize(operations_.size() - count);
+        operations_.push_back(fused);
+    };
+    const bool adds = ends_with({Code::store, Code::load, Code::multiply, Code::add});
+    if ((adds || ends_with({Code::store, Code::load, Code::multiply, Code::subtract_reversed})) && frees_its_operand) {
+        const auto is_held = [&](Place place) { return place.cell == kSpare && place.offset == back(1).offset; };
+        if (is_held(back(4)) && !is_held(back(3)) && !is_held(back(2)))
+            return replace(4, {adds ? Code::add_product : Code::subtract_product, back(3), back(2)});
+    }
+    if (ends_with({Code::subtract, Code::multiply})) replace(2, {Code::subtract_and_multiply, back(2), back(1)});
+    else if (ends_with({Code::multiply, Code::add})) replace(2, {Code::multiply_and_add, back(2), back(1)});
 }
 
 template <class T> void Chain::interpret(char* const* cells, char* spare, i64 count) const {
@@ -166,6 +192,7 @@ template <class T> void Chain::interpret(char* const* cells, char* spare, i64 co
             char* const at = operation->first + x * operation->first_bytes;
             T* const other = reinterpret_cast<T*>(at);
             u8* const bytes = reinterpret_cast<u8*>(at);
+            const T* const third = reinterpret_cast<const T*>(operation->second + x * operation->second_bytes);
 #define EACH(expression)                          \
     unrolled<kVectors>([&](int v) INLINED {       \
         [[maybe_unused]] const V a = held[v];     \
@@ -174,6 +201,7 @@ template <class T> void Chain::interpret(char* const* cells, char* spare, i64 co
     });                                           \
     break;
 #define B load(other + i)
+#define C load(third + i)
             switch (operation->code) {
                 case Code::load: EACH(B)
                 case Code::add: EACH(a + B)
@@ -194,14 +222,14 @@ template <class T> void Chain::interpret(char* const* cells, char* spare, i64 co
                 case Code::negative: EACH(-a)
                 case Code::absolute: EACH(Mask(a) & ~Mask(-V{}))
                 case Code::sqrt: EACH(square_root<T>(a))
-                case Code::where: {
-                    const T* const third = reinterpret_cast<const T*>(operation->second + x * operation->second_bytes);
-                    EACH((Mask(a) & Mask(B)) | (~Mask(a) & Mask(load(third + i))))
-                }
-                case Code::subtract_and_multiply: {
-                    const T* const third = reinterpret_cast<const T*>(operation->second + x * operation->second_bytes);
-                    EACH((a - B) * load(third + i))
-                }
+                case Code::where: EACH((Mask(a) & Mask(B)) | (~Mask(a) & Mask(C)))
+                case Code::subtract_and_multiply: EACH((a - B) * C)
+                case Code::multiply_and_add: EACH(in_register(a * B) + C)
+                case Code::add_product: EACH(a + in_register(B * C))
+                case Code::subtract_product: EACH(a - in_register(B * C))
+                case Code::store_and_load:
+                    unrolled<kVectors>([&](int v) INLINED { store(other + v * lanes, held[v]); });
+                    EACH(C)
                 case Code::store: unrolled<kVectors>([&](int v) INLINED { store(other + v * lanes, held[v]); }); break;
                 case Code::load_bool: EACH(mask_from<T>(bytes + i))
                 case Code::store_bool:
@@ -241,6 +269,7 @@ template <class T> void Chain::interpret(char* const* cells, char* spare, i64 co
                     break;
                 default: __builtin_unreachable();
             }
+#undef C
 #undef B
 #undef EACH
         }

@@ -51,6 +51,7 @@ private:
         Place first, second;
     };
 
+    void fuse_last(bool frees_its_operand);
     template <class T> void interpret(char* const* cells, char* spare, i64 count) const;
 
     Type type_;

@@ -104,10 +104,30 @@ private:
     const Stencil stencil_;
 };
 
-}  // namespace
+// Each index of the first axis has a stencil of its own.
+class PerImageStage : public Stage {
+public:
+    bool has_own_threading() const override { return true; }
 
-int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil) {
-    const Value& in = pass.value(source);
+    void declare(const Box& box, Workspace& workspace) const override {
+        for_images(box, [&](const Stage& stage, const Box& image) { stage.declare(image, workspace); });
+    }
+
+    void compute(const Box& box, const Workspace& workspace) const override {
+        for_images(box, [&](const Stage& stage, const Box& image) { stage.compute(image, workspace); });
+    }
+
+    std::vector<StencilStage> images;
+
+private:
+    template <class F> void for_images(const Box& box, F&& body) const {
+        Box image = box;
+        for (i64 index = box[0].start; index < box[0].stop(); ++index)
+            image[0] = {index, 1}, body(images[index], image);
+    }
+};
+
+void check_fit(const Value& in, const Shape& shape, const Stencil& stencil) {
     const i64 ndim = i64(shape.size());
     require(stencil.kernel && in.type == stencil.in_type, "the kernel does not fit the source");
     require(in.shape.size() == shape.size() && stencil.sizes.size() == shape.size(), "dimensions differ");
@@ -120,6 +140,30 @@ int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil) {
         channels *= shape[axis];
     }
     require(channels == stencil.channels, "channels differ");
+}
+
+}  // namespace
+
+int add_per_image(Pass& pass, int source, Shape shape, const std::vector<const Stencil*>& stencils) {
+    require(!stencils.empty() && row_axis_of(shape) > 0 && i64(stencils.size()) == shape[0],
+            "each image needs a kernel");
+    for (const Stencil* stencil : stencils) {
+        require(stencil && stencil->out_type == stencils[0]->out_type, "types differ");
+        check_fit(pass.value(source), shape, *stencil);
+    }
+    auto stage = std::make_unique<PerImageStage>();
+    const int result = pass.add_value(std::move(shape), stencils[0]->out_type);
+    stage->sources = {source}, stage->results = {result};
+    for (const Stencil* stencil : stencils) {
+        Stage& own = stage->images.emplace_back(*stencil);
+        own.sources = stage->sources, own.results = stage->results;
+    }
+    pass.add_stage(std::move(stage), true);
+    return result;
+}
+
+int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil) {
+    check_fit(pass.value(source), shape, stencil);
     auto stage = std::make_unique<StencilStage>(stencil);
     const int result = pass.add_value(std::move(shape), stencil.out_type);
     stage->sources = {source}, stage->results = {result};

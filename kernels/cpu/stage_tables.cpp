@@ -34,41 +34,56 @@ public:
     void declare(const Box& box, Workspace& workspace) const override { workspace.need(sources[0], box); }
 
     void compute(const Box& box, const Workspace& workspace) const override {
+        const Type type = workspace.values[sources[0]].type;
+        if (type == Type::u8) count<u8>(box, workspace);
+        else if (type == Type::u16) count<u16>(box, workspace);
+        else count<u32>(box, workspace);
+    }
+
+private:
+    // Neighbours often have the same code. Each counts in its own copy, so as not to wait for the others.
+    static constexpr int kCopies = 4;
+
+    template <class Code> void count(const Box& box, const Workspace& workspace) const {
         const Shape& shape = workspace.values[sources[1]].shape;
         const u32 entries = u32(shape[shape.size() - 2] * shape[shape.size() - 1]);
         const std::size_t row_axis = std::max(workspace.values[sources[0]].row_axis, shape.size() - 2);
-        std::vector<i64> own;
+        std::vector<u32> own;
         for_images(box, sources[1], workspace, [&](const Box& part, char* table) {
             const View view = workspace.view(sources[0], part);
-            const i64 length = elements_from(part, row_axis);
+            const i64 length = elements_from(part, row_axis), pixels = elements_from(part, 0);
             const auto for_rows = [&](auto body) {
                 Counter rows(part, row_axis);
-                do body(reinterpret_cast<const u32*>(view.data + rows.offset(view.strides))), checkpoint(length);
+                do body(reinterpret_cast<const Code*>(view.data + rows.offset(view.strides))), checkpoint(length);
                 while (rows.advance());
             };
-            u32 least = entries, most = 0;
-            for_rows([&](const u32* codes) {
-                u32 low = least, high = most;
-                for (i64 x = 0; x < length; ++x)
-                    low = std::min(low, codes[x]), high = std::max(high, codes[x] < entries ? codes[x] : 0);
+            Code least = kHighest<Code>, most = 0;
+            for_rows([&](const Code* codes) {
+                Code low = least, high = most;
+                for (i64 x = 0; x < length; ++x) low = std::min(low, codes[x]), high = std::max(high, codes[x]);
                 least = low, most = high;
             });
-            if (least > most) return;
-            i64* const totals = reinterpret_cast<i64*>(table) + least;
-            const u32 span = most - least + 1;
-            const auto count_into = [&](i64* counts) {
-                for_rows([&, least, span](const u32* codes) {
-#pragma GCC unroll 4
-                    for (i64 x = 0, end = length; x < end; ++x)
-                        if (codes[x] - least < span) ++counts[codes[x] - least];
-                });
-            };
+            i64* const totals = reinterpret_cast<i64*>(table);
+            const i64 span = i64(most) - least + 1;
             // A few pixels are sooner counted where they belong.
-            const bool is_apart = span < elements_from(part, 0);
-            if (is_apart) own.assign(span, 0), count_into(own.data());
+            if (span > pixels || pixels > kHighest<u32>) {
+                const std::lock_guard<std::mutex> lock(workspace.mutex);
+                return for_rows([&](const Code* codes) {
+                    for (i64 x = 0; x < length; ++x)
+                        if (codes[x] < entries) ++totals[codes[x]];
+                });
+            }
+            const i64 pitch = 4 * kCopies * span < pixels ? span | 16 : 0, size = (kCopies - 1) * pitch + span;
+            own.assign(size, 0);
+            for_rows([counts = own.data(), first = i64(least), pitch, length](const Code* codes) {
+                i64 x = 0;
+                for (; x + kCopies <= length; x += kCopies)
+                    unrolled<kCopies>([&](int i) INLINED { ++counts[i * pitch - first + codes[x + i]]; });
+                for (; x < length; ++x) ++counts[codes[x] - first];
+            });
             const std::lock_guard<std::mutex> lock(workspace.mutex);
-            if (!is_apart) return count_into(totals);
-            for (u32 i = 0; i < span; ++i) totals[i] += own[i];
+            for (i64 start = 0; start < size; start += pitch ? pitch : size)
+                for (i64 i = 0; i < std::min<i64>(span, i64(entries) - least); ++i) totals[least + i] += own[start + i];
         });
     }
 };
@@ -91,7 +106,8 @@ public:
         std::vector<std::vector<Place>> places(count);
         for (std::size_t i = 0; i < count; ++i) places[i] = places_along(box, i, workspace);
         const std::vector<Segment> segments = segments_of(places.back());
-        std::vector<T> shares(length), near(bins), far(bins);
+        std::vector<T> shares(length);
+        const Rows<T> blended(3, 2 * bins);
         for (i64 x = 0; x < length; ++x) shares[x] = places.back()[x].share;
         std::vector<Corner> corners;
         for_images(box, sources[1], workspace, [&](const Box& part, const char* table) {
@@ -112,8 +128,8 @@ public:
                 const char* const row = codes.data + rows.offset(codes.strides);
                 T* const to = reinterpret_cast<T*>(out.data + rows.offset(out.strides));
                 if (workspace.values[sources[0]].type == Type::u8)
-                    look_up(reinterpret_cast<const u8*>(row), to, corners, segments, shares.data(), near, far);
-                else look_up(reinterpret_cast<const u16*>(row), to, corners, segments, shares.data(), near, far);
+                    look_up(reinterpret_cast<const u8*>(row), to, corners, segments, shares.data(), bins, blended);
+                else look_up(reinterpret_cast<const u16*>(row), to, corners, segments, shares.data(), bins, blended);
                 checkpoint(length * i64(corners.size()));
             } while (rows.advance());
         });
@@ -161,30 +177,50 @@ private:
         return segments;
     }
 
-    static void blend(const std::vector<Corner>& corners, i64 tile, std::vector<T>& blended) {
-        const i64 bins = i64(blended.size());
-        T* __restrict const sums = blended.data();
-        std::fill_n(sums, bins, 0);
-        for (const auto [table, weight] : corners)
-            for (i64 bin = 0; bin < bins; ++bin) sums[bin] += weight * table[tile * bins + bin];
+    static void blend(const std::vector<Corner>& corners, i64 tile, i64 bins, T* __restrict sums) {
+        for (std::size_t c = 0; c < corners.size(); c += 2) {
+            const bool is_pair = c + 1 < corners.size();
+            const T *const a = corners[c].table + tile * bins, *const b = corners[c + is_pair].table + tile * bins;
+            const T first = corners[c].weight, second = is_pair ? corners[c + 1].weight : 0;
+            for (i64 bin = 0; bin < bins; ++bin) sums[bin] = (c ? sums[bin] : 0) + first * a[bin] + second * b[bin];
+        }
+    }
+
+    // `lines` has each bin's value and its rise to the next tile, side by side, so that one load gets both.
+    template <class Code, int... I> static void follow(const Code* codes, T* out, const T* lines, const T* shares,
+                                                       i64 last_bin, i64 count, std::integer_sequence<int, I...>) {
+        const auto line = [&](i64 x) INLINED {
+            return lines + 2 * (sizeof(Code) == 1 ? codes[x] : std::min<i64>(codes[x], last_bin));
+        };
+        i64 x = 0;
+        if constexpr (sizeof(T) == 4)
+            for (; x + kLanes<T> <= count; x += kLanes<T>) {
+                Vec<double> pairs[2];
+                unrolled<kLanes<T>>([&](int i) INLINED {
+                    double pair;
+                    std::memcpy(&pair, line(x + i), sizeof pair);
+                    pairs[i / kLanes<double>][i % kLanes<double>] = pair;
+                });
+                const Vec<T> low = Vec<T>(pairs[0]), high = Vec<T>(pairs[1]);
+                store(out + x, shuffled<2 * I...>(low, high) + load(shares + x) * shuffled<2 * I + 1 ...>(low, high));
+            }
+        for (; x < count; ++x) out[x] = line(x)[0] + shares[x] * line(x)[1];
     }
 
     template <class Code> static void look_up(const Code* __restrict codes, T* __restrict out,
                                               const std::vector<Corner>& corners, const std::vector<Segment>& segments,
-                                              const T* shares, std::vector<T>& near, std::vector<T>& far) {
-        const i64 bins = i64(near.size());
+                                              const T* shares, i64 bins, const Rows<T>& scratch) {
+        T *near = scratch[0], *far = scratch[1], *__restrict const lines = scratch[2];
         i64 blended = -1;  // The tile that `far` is of.
         for (const Segment segment : segments) {
-            if (bins < 2 * kLanes<T> * (segment.stop - segment.first)) {
-                if (blended == segment.near) near.swap(far);
-                else blend(corners, segment.near, near);
-                blend(corners, blended = segment.far, far);
-                const T *const a = near.data(), *const b = far.data();
-#pragma GCC unroll 4
-                for (i64 x = segment.first; x < segment.stop; ++x) {
-                    const i64 bin = sizeof(Code) == 1 ? codes[x] : std::min<i64>(codes[x], bins - 1);
-                    out[x] = a[bin] + shares[x] * (b[bin] - a[bin]);
-                }
+            if (const i64 x = segment.first; bins < kLanes<T> * (segment.stop - x)) {
+                if (blended == segment.near) std::swap(near, far);
+                else blend(corners, segment.near, bins, near);
+                blend(corners, blended = segment.far, bins, far);
+                for (i64 bin = 0; bin < bins; ++bin)
+                    lines[2 * bin] = near[bin], lines[2 * bin + 1] = far[bin] - near[bin];
+                follow(codes + x, out + x, lines, shares + x, bins - 1, segment.stop - x,
+                       std::make_integer_sequence<int, kLanes<T>>{});
                 continue;
             }
             for (i64 x = segment.first; x < segment.stop; ++x) {
@@ -211,7 +247,8 @@ bool has_tables_for(const Value& tables, const Value& codes) {
 
 void add_count(Pass& pass, int codes, int target) {
     const Value &in = pass.value(codes), &out = pass.value(target);
-    require(in.shape == pass.shape() && in.type == Type::i32 && out.type == Type::i64 && has_tables_for(out, in),
+    const bool are_codes = in.type == Type::u8 || in.type == Type::u16 || in.type == Type::i32;
+    require(in.shape == pass.shape() && are_codes && out.type == Type::i64 && has_tables_for(out, in),
             "the target does not fit");
     auto stage = std::make_unique<CountStage>();
     stage->sources = {codes, target};

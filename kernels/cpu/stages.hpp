@@ -49,5 +49,6 @@ struct Stencil {
     bool needs_whole_planes = false;
 };
 int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil);
+int add_per_image(Pass& pass, int source, Shape shape, const std::vector<const Stencil*>& stencils);
 
 }  // namespace gpufilt

@@ -7,7 +7,7 @@
 //
 // Needs SIZE_Y, SIZE_X, STEP_Y, STEP_X, TERMS, MAGNITUDE, KEEP, SHRUNK, the bit sets USED_DOWN(term)
 // and USED_ACROSS(term), WIDTH (a tile's results in a row) and SKEW (how far into a pack the first
-// window starts).
+// window starts). With PER_IMAGE, each image has its own masks, which zeros fill to one size.
 
 constexpr int COLUMNS = LANES * PACK;
 constexpr int HEIGHT = THREADS / LANES * ROWS;
@@ -26,7 +26,7 @@ struct Masks {
 
 template <int N> DEVICE void feed(Value& sum, int tap, Value value, const Value (&mask)[N], unsigned long long used) {
     if (OPERATION != WEIGHTED || (IS_FIXED && N == 1)) sum = join(sum, value);
-    else if (used >> tap & 1) sum += product(mask[tap], value);
+    else if (used >> tap & 1 && !(PER_IMAGE && mask[tap] == 0)) sum += product(mask[tap], value);
 }
 
 template <int N> DEVICE Pack<Value, N> neutral_pack() {
@@ -112,14 +112,22 @@ DEVICE float length_of(float a, float b) { return IN_IS_FLOAT ? hypotf(a, b) : s
 template <class T> DEVICE T length_of(T a, T b) { return T(sqrt(double(a * a + b * b))); }
 
 // Other architectures than sm_80 hold weights in registers, and a wide mask would spill at half occupancy.
-#if __CUDA_ARCH__ == 800
+#if PER_IMAGE
+constexpr int RESIDENT_THREADS = 512;
+#elif __CUDA_ARCH__ == 800
 constexpr int RESIDENT_THREADS = 1024;
 #else
 constexpr int RESIDENT_THREADS = sizeof(Masks) > 100 ? 512 : 1024;
 #endif
 
+#if PER_IMAGE
+#define MASK_PARAMETERS const Value* __restrict__ table, Divisor planes
+#else
+#define MASK_PARAMETERS Masks masks
+#endif
+
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS)
-    fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Frame frame, Masks masks, Fill fill, Prescale prescale) {
+    fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Frame frame, MASK_PARAMETERS, Fill fill, Prescale prescale) {
     OPEN_SOURCE;
     OPEN_TARGET;
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
@@ -128,6 +136,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
     Value* const band = tile + first_row * COLUMNS;
     Index plane = blockIdx.x;
     const Index left = frame.tiles_x.peel(plane) * WIDTH, top = frame.tiles_y.peel(plane) * HEIGHT;
+#if PER_IMAGE
+    Index image = plane;
+    planes.peel(image);
+    const Masks& masks = reinterpret_cast<const Masks*>(table)[image];
+#endif
     const Index stride = frame.row_length(), out_stride = frame.x.out_length * CHANNELS;
     const Index plane_start = frame.plane_start(plane, 0), first_y = top * STEP_Y - frame.y.before;
     const Index first_x = left * STEP_X - frame.x.before * CHANNELS - SKEW;

@@ -54,7 +54,7 @@ class Splitter(NamedTuple):
             return node
         image = Value(node.operands[0])
         most_terms = 1 if op.window.mode == "shrink" else 2
-        if len(getattr(op, "terms", ())) <= most_terms and self._is_one_kernel(op, image.shape):
+        if len(getattr(op, "terms", ())) <= most_terms and self.is_one_kernel(op, image.shape):
             return node
         if isinstance(op, p.Separable):
             return self._separable(op, image, node.dtype).node
@@ -67,7 +67,8 @@ class Splitter(NamedTuple):
             image = ops.apply(plain._replace(window=op.window.restricted(axes)), image, between)
         return ops.apply(op._replace(window=op.window.restricted(last)), image, node.dtype).node
 
-    def _is_one_kernel(self, op: Splittable, shape: Shape) -> bool:
+    def is_one_kernel(self, op: Splittable, shape: Shape) -> bool:
+        """Whether it needs no splitting, for its window's sake."""
         layout = self.layout(shape, op.window)
         return layout.is_planar and self.fuses(op, layout)
 
@@ -75,7 +76,7 @@ class Splitter(NamedTuple):
         """The axes of each kernel: one at a time, and the last two together if they can be."""
         axes = op.window.axes
         planar = op._replace(window=op.window.restricted(axes[-2:]))
-        if len(axes) > 2 and self._is_one_kernel(planar, shape):
+        if len(axes) > 2 and self.is_one_kernel(planar, shape):
             return [*((axis,) for axis in axes[:-2]), axes[-2:]]
         return [(axis,) for axis in axes] or [()]
 

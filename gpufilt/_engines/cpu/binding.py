@@ -1,5 +1,6 @@
 """Builds a scheduled pass in the extension, with one graph's weights and scalars."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from gpufilt._engines.cpu.passes import is_gathered
 from gpufilt._engines.cpu.schedule import Pass
 from gpufilt._engines.cpu.stencils import BORDERS, TYPES, bits_of, kernel_for
 from gpufilt._graph import nodes
+from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
 
@@ -90,6 +92,11 @@ class BoundPass:
             return native.remap(
                 *sources, shape, maps, BORDERS[op.mode], bits_of(op.cval, node.dtype)
             )
+        if isinstance(op, p.PerImage):
+            kernels = [
+                kernel_for(dataclasses.replace(node, op=own), shape)[0] for own in op.filters
+            ]
+            return native.per_image(*sources, shape, kernels)
         kernel, method = kernel_for(node, self._tiling.tile)
         self._stages[-1] = [node], f" ({method})"
         return native.stencil(*sources, shape, kernel)

@@ -129,5 +129,8 @@ class CpuEngine(Engine):
             )
         )
 
+    def takes_per_image(self, node: Node) -> bool:
+        return lowering.takes_per_image(node)
+
     def plan(self, graph: Graph) -> Plan:
         return _CpuPlan(graph)

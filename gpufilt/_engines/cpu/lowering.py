@@ -9,7 +9,7 @@ from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cpu import long_masks
 from gpufilt._engines.cpu.rows import layout, row_axis
 from gpufilt._engines.cpu.whole_pixels import with_channels_last
-from gpufilt._graph import nodes, ops
+from gpufilt._graph import nodes, ops, per_image
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
@@ -28,6 +28,17 @@ def _fuses(op: Splittable, geometry: Layout) -> bool:
 _splitter = Splitter(layout, _fuses, long_masks.is_precise)
 
 
+def takes_per_image(node: Node) -> bool:
+    """Whether one kernel does all of each image's filter."""
+    assert isinstance(node.op, p.PerImage)
+    op, shape = per_image.widest(node.op), node.shape
+    return (
+        row_axis(shape) > 0
+        and not long_masks.has_long_mask(op)
+        and _splitter.is_one_kernel(op, shape)
+    )
+
+
 def _packed(node: Node, order: Shape) -> Node:
     """An input whose axes lie in memory in this order, with packed rows. Its array comes in that order."""
     stored = nodes.node(node.op, (), tuple(node.shape[axis] for axis in order), node.dtype)
@@ -43,6 +54,13 @@ def _along_rows(operand: Node, shape: Shape) -> Node:
     return nodes.broadcast(operand, operand.shape[:row] + shape[row:])
 
 
+def _is_widened(codes: Node) -> bool:
+    return codes.op == nodes.Pointwise("cast") and codes.operands[0].dtype.name in (
+        "uint8",
+        "uint16",
+    )
+
+
 def lowered(graph: Graph, strided: Mapping[int, Shape]) -> Graph:
     """`strided` has the slots of the inputs that are not contiguous, and the order of their axes."""
 
@@ -56,6 +74,8 @@ def lowered(graph: Graph, strided: Mapping[int, Shape]) -> Graph:
             # Keys tell -0.0 from 0.0, which compare equal.
             op = op._replace(window=op.window._replace(cval=op.window.cval + 0))
             return ops.apply(op, Value(node.operands[0]) + 0, node.dtype).node
+        if isinstance(op, nodes.Count) and _is_widened(codes := node.operands[0]):
+            return nodes.node(op, codes.operands, node.shape, node.dtype)
         if isinstance(op, nodes.Pointwise) and any(
             operand.shape not in ((), node.shape) for operand in node.operands
         ):

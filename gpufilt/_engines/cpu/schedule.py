@@ -7,6 +7,7 @@ from gpufilt._base.caches import Cache
 from gpufilt._base.typing import Shape
 from gpufilt._engines.cpu import passes, tiles
 from gpufilt._graph import nodes
+from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 
 _LARGEST_KEPT = 2000
@@ -43,6 +44,7 @@ def schedule_of(graph: Graph) -> list[Pass]:
         len(graph.nodes) == 2
         and len(graph.outputs) == 1
         and nodes.is_stencil(only := graph.outputs[0])
+        and not isinstance(only.op, p.PerImage)
     ):
         return [Pass(only.shape, tiles.Tiling(only.shape, False, 0), [([1], [1])], [1])]
     if len(graph.nodes) > _LARGEST_KEPT:

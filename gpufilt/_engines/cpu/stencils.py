@@ -124,6 +124,7 @@ def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:
     """The extension's `Stencil` for a node that is computed about `tile` at a time, and its method."""
     op, (source,) = node.op, node.operands
     assert isinstance(op, p.Stencil | p.Ridges)
+    assert not isinstance(op, p.PerImage)
     window, layout = op.window, layout_for(source.shape, op.window)
     rows, columns = layout.axes[-2:]
     is_exact = isinstance(op, p.Extreme | p.Rank | p.PixelRank)

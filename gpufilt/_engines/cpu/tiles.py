@@ -24,6 +24,8 @@ _SHARE_OF_A_VOLUME = 1 / 8
 _PER_ROW, _PER_STAGE = 384, 24_000
 _ELEMENTS_PER_STENCIL_ROW = 128  # Its borders, and the overlap of its last block of vectors.
 _SHORTEST_ROW = 64
+_MANY_IMAGES = 16  # Enough to keep the threads busy with one each.
+_SMALL_IMAGE = 1 << 18
 
 
 class Tiling(NamedTuple):
@@ -65,7 +67,7 @@ def _effort(stage: Stage) -> float:
     side = min(max(node.op.window.size), 64)
     if isinstance(node.op, p.Extreme):
         return node.dtype.itemsize * math.log2(2 * side)
-    return 4 + side * (1 if isinstance(node.op, p.Separable | p.BoxMean) else side / 2)
+    return 4 + side * (1 if isinstance(node.op, p.Separable | p.PerImage | p.BoxMean) else side / 2)
 
 
 class _Model:
@@ -96,6 +98,7 @@ class _Model:
             if not _is_view(node)
             and (node not in stored or self._reaches[node] != footprints.own_pixels(node))
         ]
+        self._working = [(s, effort) for s, effort in self._stages if not _is_view(s.results[0])]
         # An array that several stages read should still be in the cache for the later ones.
         readers = collections.Counter(
             x for s in stages for x in {x for m in s.members for x in m.operands}
@@ -128,10 +131,8 @@ class _Model:
         """The work for one element of the pass."""
         row = math.prod(tile[self._row_axis :])
         total = _PER_STAGE + self._reduced_bytes * (1 + _PER_ROW / row) * math.prod(tile)
-        for stage, effort in self._stages:
+        for stage, effort in self._working:
             node = stage.results[0]
-            if _is_view(node):
-                continue
             box = self._box(node, tile)
             elements, rows = math.prod(box), math.prod(box[: row_axis(node.shape)])
             if isinstance(node.op, p.Stencil):  # Its kernel has work in the halo too.
@@ -153,10 +154,24 @@ def _evened(tile: Sequence[int], shape: Shape) -> Shape:
     return tuple(-(-n // -(-n // side)) for side, n in zip(tile, shape, strict=True))
 
 
+def _goes_by_image(stages: Sequence[Stage], result: Node) -> bool:
+    """For a batch with a filter for each image, where a search would take longer than small ones do."""
+    if isinstance(result.op, p.PerImage):
+        return len(stages) == 1 and result.shape[0] >= _MANY_IMAGES
+    is_stack = isinstance(result.op, nodes.Concat) and result.op.axis == 0 < row_axis(result.shape)
+    return (
+        is_stack
+        and len(result.operands) >= _MANY_IMAGES
+        and math.prod(result.shape[1:]) <= _SMALL_IMAGE
+    )
+
+
 def tiling(
     shape: Shape, stages: Sequence[Stage], stored: Sequence[Node], leaves: Collection[Node]
 ) -> Tiling:
     """The cheapest of the tiles that are met by doubling the best side, again and again."""
+    if _goes_by_image(stages, stored[0]):
+        return Tiling((1, *shape[1:]), True, 0 if len(stages) == 1 else _SIDE_BY_SIDE[-1][0])
     if len(stages) == 1 or not shape:
         return Tiling(shape or (1,), False, 0)
     model, row = _Model(stages, stored, leaves), row_axis(shape)

@@ -10,7 +10,7 @@ from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cuda import separable
 from gpufilt._engines.cuda.fixed_point import FixedPoint, fixed_point_for
 from gpufilt._engines.cuda.tiles import tiled_layout
-from gpufilt._graph import nodes, ops
+from gpufilt._graph import nodes, ops, per_image
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
@@ -47,6 +47,14 @@ def by_column(shape: Shape, window: p.Window) -> Shape:
 def _fuses(op: Splittable, layout: Layout) -> bool:
     is_line = op.is_one_mask if isinstance(op, p.Separable) else len(op.window.axes) == 1
     return is_line or separable.fits(op, layout)
+
+
+def takes_per_image(node: Node) -> bool:
+    """Whether the fused kernel can take the widest filter, with each of its planes in one image."""
+    assert isinstance(node.op, p.PerImage)
+    layout = separable.fused_layout(node.shape, node.op.window)
+    has_own_planes = math.prod(layout.shape[:-2]) % node.shape[0] == 0
+    return layout.is_planar and has_own_planes and separable.fits(per_image.widest(node.op), layout)
 
 
 def _is_precise(op: p.Separable | p.BoxMean, source: DType, result: DType) -> bool:

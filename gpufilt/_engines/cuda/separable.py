@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufilt._base.typing import Shape, Weights
 from gpufilt._engines.compiled.layout import Layout, layout_of
 from gpufilt._engines.compiled.splitting import Splittable, planar_masks
-from gpufilt._engines.cuda.job import Grid, Job, frame, packed, row_lengths, tiles
+from gpufilt._engines.cuda.job import Grid, Job, divisor, frame, packed, row_lengths, tiles
 from gpufilt._engines.cuda.launch import Launch
 from gpufilt._engines.cuda.source import PACK
+from gpufilt._graph import per_image
 from gpufilt._graph import primitives as p
 
 LARGEST_FUSED_MASK = 33
@@ -76,8 +77,20 @@ def _tile(job: Job, layout: Layout, skew: int, sum_bytes: int) -> _Tile:
     return best
 
 
-def fused(job: Job, op: Splittable) -> Launch:
-    """Filter y and x in one launch."""
+def _table(job: Job, filters: Sequence[p.Separable], layout: Layout) -> list[Any]:
+    """The kernel's `Masks` for each image, and the planes in one."""
+    widened = (per_image.widened(op, job.window) for op in filters)
+    rows = [
+        np.concatenate([*planar_masks(op.terms[0], layout), (op.keep, op.offset)]) for op in widened
+    ]
+    return [
+        np.array(rows, job.value),
+        job.geometry(divisor(math.prod(layout.shape[:-2]) // len(rows))),
+    ]
+
+
+def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Launch:
+    """Filter y and x in one launch. With `filters`, `op` is the widest, and each image has its own."""
     layout = fused_layout(job.image.shape, op.window)
     (size_y, size_x), (step_y, step_x) = layout.size[-2:], layout.step[-2:]
     weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
@@ -104,12 +117,17 @@ def fused(job: Job, op: Splittable) -> Launch:
         "ROWS": tile.rows,
         "WIDTH": tile.width,
         "SKEW": skew,
-        "USED_DOWN(term)": used_taps(downs, skip_zeros),
-        "USED_ACROSS(term)": used_taps(acrosses, skip_zeros),
+        "PER_IMAGE": bool(filters),
+        "USED_DOWN(term)": used_taps(downs, skip_zeros and not filters),
+        "USED_ACROSS(term)": used_taps(acrosses, skip_zeros and not filters),
     }
     arguments = [
         plan.argument,
-        packed(job.value, *masks, weighted.keep, offset),
+        *(
+            _table(job, filters, layout)
+            if filters
+            else [packed(job.value, *masks, weighted.keep, offset)]
+        ),
         job.fill,
         job.prescale(growth if weighted.terms else size_y * size_x),
     ]

@@ -21,6 +21,7 @@ from gpufilt._engines.cuda.expressions import End
 from gpufilt._engines.cuda.job import Job
 from gpufilt._engines.cuda.launch import Arrays, Launch, Site
 from gpufilt._engines.cuda.source import key_type
+from gpufilt._graph import per_image
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
@@ -52,6 +53,9 @@ def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
         return job._replace(operation="WEIGHTED", value=bilateral_real(op, image.dtype, node.dtype))
     if isinstance(op, p.Rank | p.PixelRank):
         return job if isinstance(op, p.Rank) else job._replace(operation="PIXEL_RANK")
+    if isinstance(op, p.PerImage):
+        value = lowering.real_for(per_image.widest(op), image.dtype, node.dtype)
+        return job._replace(operation="WEIGHTED", value=value)
     operation, fixed = (
         "MEAN" if isinstance(op, p.BoxMean) else "WEIGHTED",
         lowering.fixed_point(node),
@@ -75,6 +79,8 @@ def _dense(job: Job, op: p.Dense | p.Correlation, read: Collection[Node]) -> lis
 
 
 def _launch(job: Job, op: Any) -> Launch:
+    if isinstance(op, p.PerImage):
+        return separable.fused(job, per_image.widest(op), op.filters)
     if isinstance(op, p.NonFlat):
         return direct.non_flat(job, op)
     if isinstance(op, p.Bilateral):
