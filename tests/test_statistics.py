@@ -66,6 +66,20 @@ def test_a_bright_pixel_or_a_nan_reaches_only_its_own_windows(gf, rng, dtype):
         np.testing.assert_allclose(gf.std(image, (3, 4), nan_policy=policy), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "size", [(1, 9), (3, 1), (2, 2), (4, 37), (31, 15), (9, 151), (153, 5)], ids=str
+)
+@pytest.mark.parametrize("scale", [1, 1e-25, 1e30])
+def test_std_of_any_box_and_magnitude_across_tiles(cpu, rng, size, scale):
+    image = (noise(rng, (45, 400, 3), "f8") * scale).astype("f4")
+    exact = image.astype(float)
+    mean, square = (ndimage.uniform_filter(x, size, axes=(0, 1)) for x in (exact, exact * exact))
+    cpu.set_threads(4)
+    assert_accurate(
+        cpu.std(image, size, channel_axis=-1), np.sqrt(square - mean * mean), peak(image)
+    )
+
+
 def test_wiener_is_scipys_away_from_the_border(gf, rng):
     image = noise(rng, (20, 23), "f4")
     for power in (3000, 12000):

@@ -18,6 +18,7 @@ from gpufilt._graph.values import Trace, Value
 
 # A plan keeps its nodes, masks and tables alive.
 _MOST_NODES, _MOST_WEIGHTS = 2000, 1 << 16
+_BY_AXIS = p.Separable | p.PerImage | p.BoxMean | p.BoxVariance
 
 _plans: Cache[tuple[Engine, tuple[Node, ...]], Plan] = Cache(128)
 
@@ -25,7 +26,7 @@ _plans: Cache[tuple[Engine, tuple[Node, ...]], Plan] = Cache(128)
 def is_worth_keeping(graph: Graph) -> bool:
     """Whether a cache may hold on to a graph."""
     weights = sum(
-        (sum if isinstance(op, p.Separable | p.PerImage | p.BoxMean) else math.prod)(op.window.size)
+        (sum if isinstance(op, _BY_AXIS) else math.prod)(op.window.size)
         * len(getattr(op, "filters", [op]))
         for op in (node.op for node in graph.nodes)
         if isinstance(op, p.Stencil)

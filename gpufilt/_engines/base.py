@@ -31,12 +31,8 @@ class Plan(ABC):
 class Engine(ABC):
     """Makes plans for arrays in memory."""
 
-    def takes_whole_pixels(self, node: Node) -> bool:
-        """Whether it has a kernel for this `Extreme` with a channel axis."""
-        return False
-
-    def takes_per_image(self, node: Node) -> bool:
-        """Whether it has one kernel for this `PerImage`."""
+    def has_kernel_for(self, node: Node) -> bool:
+        """For a `PerImage`, a `BoxVariance` or an `Extreme` of whole pixels, which can be spelt out."""
         return False
 
     def truncates(self, node: Node) -> bool:

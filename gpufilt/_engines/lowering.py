@@ -8,9 +8,9 @@ from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import folding
 from gpufilt._engines.base import Engine
-from gpufilt._graph import nodes, ops, per_image, whole_pixels
+from gpufilt._graph import nodes, ops, per_image, variance, whole_pixels
 from gpufilt._graph import primitives as p
-from gpufilt._graph.graph import Graph
+from gpufilt._graph.graph import Graph, in_order
 from gpufilt._graph.nodes import AxisMap, Node
 from gpufilt._graph.values import Value
 
@@ -49,6 +49,20 @@ def _truncated(engine: Engine, node: Node) -> Node:
     return ops.truncated(sums, node.dtype).node
 
 
+def _spelt_out(engine: Engine, node: Node) -> Node:
+    """In primitives that are simplified in their turn."""
+    (image,), recipe = (
+        node.operands,
+        per_image.one_by_one if isinstance(node.op, p.PerImage) else variance.spelt_out,
+    )
+    new = {image: image}
+    for part in in_order([result := recipe(node).node], [image]):
+        if part is not image:
+            operands = [new[operand] for operand in part.operands]
+            new[part] = _simplified(engine, nodes.node(part.op, operands, part.shape, part.dtype))
+    return new[result]
+
+
 def _simplified(engine: Engine, node: Node) -> Node:
     if isinstance(node.op, nodes.Guard):
         return node.operands[0]
@@ -56,15 +70,10 @@ def _simplified(engine: Engine, node: Node) -> Node:
         return _truncated(engine, node)
     if not isinstance(node.op, p.Stencil):
         return node
-    if isinstance(node.op, p.PerImage):
-        if engine.takes_per_image(node):
-            return node
-        parts = per_image.one_by_one(node).node
-        if not isinstance(parts.op, nodes.Concat):
-            return _simplified(engine, parts)
-        return ops.concat([Value(_simplified(engine, part)) for part in parts.operands], 0).node
     if isinstance(node.op, p.Extreme) and node.op.channel is not None:
-        return node if engine.takes_whole_pixels(node) else whole_pixels.spelt_out(node)
+        return node if engine.has_kernel_for(node) else whole_pixels.spelt_out(node)
+    if isinstance(node.op, p.PerImage | p.BoxVariance):
+        return node if engine.has_kernel_for(node) else _spelt_out(engine, node)
     image = Value(node.operands[0])
     op = folding.folded(node.op, image.shape)
     if isinstance(op, p.Dense) and op.window.mode == "shrink":

@@ -211,8 +211,7 @@ def local_threshold(
         above, window = _above_average(request, size, footprint, method, offset)
     else:
         window, shape = request.shaped(size, footprint, exact=False)
-        _, mean, variance = moments(request, window, shape)
-        spread = ops.sqrt(variance)
+        _, mean, _, spread = moments(request, window, shape, exact_mean=method == "niblack")
         level = mean - k * spread if method == "niblack" else mean * (spread * (k / r) + (1 - k))
         above = _above(request.image, level, offset)
     return request.finish(above, dtypes.BOOL, window, hidden=False)

@@ -253,7 +253,7 @@ def guided(
     default, channel = dtypes.smoothed(request.dtype), request.channel_axis
     is_coarse = _float32_will_do(request, window, guides[0], eps)
     if guide is None and not is_coarse:
-        mean, variance = (ops.convert(x, real) for x in moments(request, window, None)[1:])
+        mean, variance = (ops.convert(x, real) for x in moments(request, window, None)[1:3])
         smoothing = eps / (variance + eps)
         result = _smoothed_fit(window, [1 - smoothing], mean * smoothing, guides, real)
         return request.finish(result, default, window, window.mirrored())

@@ -12,20 +12,22 @@ from gpufilt._base.dtypes import FLOAT64
 from gpufilt._base.typing import Footprint
 from gpufilt._calls.request import Request
 from gpufilt._filters import masking
-from gpufilt._graph import ops
-from gpufilt._graph.primitives import BoxMean, Dense, Window
+from gpufilt._graph import ops, variance
+from gpufilt._graph.primitives import BoxMean, BoxVariance, Dense, Window
 from gpufilt._graph.values import Value
-
-# Less than this share of the mean square is the rounding of its sum.
-_ROUNDING = 2.0**-46
 
 
 class Moments(NamedTuple):
-    """Of a float type. `count` is a number if every window holds as many values."""
+    """In the working type or a wider one. `count` is a number if every window holds as many values."""
 
     count: Any
     mean: Value
     variance: Value
+    deviation: Value
+
+
+def _with_root(request: Request, count: Any, mean: Value, spread: Value) -> Moments:
+    return Moments(count, mean, spread, variance.root(spread, request.dtype, request.working_dtype))
 
 
 class _Sample(NamedTuple):
@@ -93,7 +95,7 @@ def _by_merging(request: Request, window: Window, footprint: Footprint | None) -
     count, empty = sample.count, math.nan if request.omit_nan else 1
     divisor = ops.where(count > 0, count, empty) if isinstance(count, Value) else count
     # The mean adds nothing, unless it is not finite.
-    return Moments(count, sample.mean, (sample.scatter + sample.mean * 0) / divisor)
+    return _with_root(request, count, sample.mean, (sample.scatter + sample.mean * 0) / divisor)
 
 
 def mean_of(window: Window, footprint: Footprint | None) -> BoxMean | Dense:
@@ -104,25 +106,32 @@ def mean_of(window: Window, footprint: Footprint | None) -> BoxMean | Dense:
 
 
 def _by_sums(request: Request, window: Window, footprint: Footprint | None) -> Moments:
-    image, op = request.image, mean_of(window, footprint)
-    wide = image.astype(np.uint16 if image.dtype == dtypes.UINT8 else FLOAT64)
+    op = mean_of(window, footprint)
     of_squares = masking.with_cval(op, float(window.cval) * window.cval)
-    mean = masking.mean(request, op, image, FLOAT64)
-    square = masking.mean(request, of_squares, wide * wide, FLOAT64)
-    count = math.prod(window.size) if footprint is None else int(footprint.sum())
-    rounding = _ROUNDING * max(math.sqrt(count) / 32, 1)
-    variance = square - mean * mean
-    variance = ops.where(variance <= square * rounding, 0, variance)
-    if request.dtype.kind != "f":  # Only a float's variance may be beyond the range of its type.
-        mean, variance = (ops.convert(x, request.working_dtype) for x in (mean, variance))
-    if request.counted is None and request.mode != "shrink":
-        return Moments(count, mean, variance)
-    inside = window._replace(mode="constant") if request.mode == "shrink" else window
-    share = masking.weight(request, mean_of(inside, footprint), FLOAT64)
-    return Moments(np.rint(share * count), mean, variance)
+    mean = masking.mean(request, op, request.image, FLOAT64)
+    mean_square = masking.mean(request, of_squares, variance.squares(request.image), FLOAT64)
+    count: Any = math.prod(window.size) if footprint is None else int(footprint.sum())
+    spread = variance.from_means(mean, mean_square, count)
+    if request.counted is not None or request.mode == "shrink":
+        inside = window._replace(mode="constant") if request.mode == "shrink" else window
+        count = np.rint(masking.weight(request, mean_of(inside, footprint), FLOAT64) * count)
+    return _with_root(request, count, mean, spread)
 
 
-def moments(request: Request, window: Window, footprint: Footprint | None) -> Moments:
-    """Float64 has room for the squares of the narrower types. The others' windows are merged."""
-    is_narrow = dtypes.signed(request.dtype) == dtypes.FLOAT32 or 0 in request.shape
-    return (_by_sums if is_narrow else _by_merging)(request, window, footprint)
+def moments(
+    request: Request, window: Window, footprint: Footprint | None, *, exact_mean: bool = False
+) -> Moments:
+    """Float64 has room for the squares of the narrower types. The others' windows are merged.
+
+    With `exact_mean`, that of a flat window of floats is within float64's rounding of its value.
+    """
+    if dtypes.signed(request.dtype) == FLOAT64 and 0 not in request.shape:
+        return _by_merging(request, window, footprint)
+    if footprint is not None or request.counted is not None or request.mode == "shrink":
+        return _by_sums(request, window, footprint)
+    image, real = request.image, request.working_dtype
+    mean = ops.apply(
+        BoxMean(window), image, FLOAT64 if exact_mean and image.dtype.kind == "f" else real
+    )
+    spreads = (ops.apply(BoxVariance(window, root), image, real) for root in (False, True))
+    return Moments(math.prod(window.size), mean, *spreads)

@@ -19,14 +19,14 @@ def _spread(image: Array, size: Any, footprint: Any, ddof: int, shared: Any, roo
     window, shape = request.shaped(size, footprint, exact=False)
     most = math.prod(window.size) if shape is None else int(shape.sum())
     ddof = checks.integer("ddof", ddof, 0, most - 1)
-    count, _, spread = moments(request, window, shape)
-    if ddof and isinstance(count, Value):
-        spread = spread * count / ops.where(count > ddof, count - ddof, math.nan)
-    elif ddof:
-        spread = spread * (count / (count - ddof))
-    if root:  # Only a float's variance may be beyond the range of its type.
-        is_float = request.dtype.kind == "f"
-        spread = ops.sqrt(spread if is_float else ops.convert(spread, request.working_dtype))
+    found = moments(request, window, shape)
+    count, spread = found.count, found.deviation if root else found.variance
+    if ddof:
+        is_known = not isinstance(count, Value)
+        factor = count / (
+            count - ddof if is_known else ops.where(count > ddof, count - ddof, math.nan)
+        )
+        spread = spread * (factor**0.5 if root else factor)
     return request.finish(spread, dtypes.signed(request.dtype), window)
 
 
@@ -139,8 +139,10 @@ def wiener(
     """
     request = Request(image, shared, size)
     window, _ = request.shaped(size, None, exact=False)
-    real, found = request.working_dtype, moments(request, window, None)
-    pixel, mean, spread = (ops.convert(x, real) for x in (request.image, *found[1:]))
+    real, found = request.working_dtype, moments(request, window, None, exact_mean=True)
+    pixel, mean, spread = (
+        ops.convert(x, real) for x in (request.image, found.mean, found.variance)
+    )
     power = _mean_variance(request, spread) if noise is None else checks.real("noise", noise, 0)
     gain = ops.where(spread > power, 1 - power / ops.where(spread > 0, spread, 1), 0)
     return request.finish(mean + gain * (pixel - mean), dtypes.smoothed(request.dtype), window)

@@ -153,6 +153,16 @@ class BoxMean(NamedTuple):
     truncated: bool = False
 
 
+class BoxVariance(NamedTuple):
+    """The variance of the window, or its `root`, in a float type. It is exactly 0 where that is flat.
+
+    Float32 holds every value of the operand's type, and the mode is never `shrink`.
+    """
+
+    window: Window
+    root: bool = False
+
+
 class Extreme(NamedTuple):
     """The minimum or maximum over a footprint. An empty window gives the neutral value.
 
@@ -328,7 +338,16 @@ class Cumulative(NamedTuple):
 
 
 Stencil: TypeAlias = (
-    Separable | PerImage | Dense | BoxMean | Extreme | Rank | PixelRank | NonFlat | Bilateral
+    Separable
+    | PerImage
+    | Dense
+    | BoxMean
+    | BoxVariance
+    | Extreme
+    | Rank
+    | PixelRank
+    | NonFlat
+    | Bilateral
 )
 Planar: TypeAlias = Ridges | Hysteresis | Thin  # These see the whole of their last two axes.
 Sweeping: TypeAlias = Planar | Envelope | Reconstruction | Cumulative  # These see whole axes.

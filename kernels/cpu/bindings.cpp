@@ -99,6 +99,7 @@ void bind_stencil(nb::module_& module) {
                  self.smooth_blocks({block, nodes, copied(moments), copied(middle), copied(outputs), offset}, precise);
              })
         .def("box_mean", &Self::box_mean)
+        .def("box_variance", &Self::box_variance)
         .def("box_extreme", &Self::box_extreme)
         .def("extreme_pixels", [](Self& self, Table runs, bool maximum,
                                   bool omit_nan) { self.extreme_pixels(rows_of<Run>(runs), maximum, omit_nan); })

@@ -162,6 +162,15 @@ void StencilBuilder::box_mean(double offset, bool precise) {
              precise ? Arithmetic::precise : Arithmetic::single);
 }
 
+void StencilBuilder::box_variance(bool root, bool precise) {
+    require_planar(), require(border != Border::shrink, "a variance's window must be whole");
+    kernel = [root, precise](const Frame& frame) {
+        // Squares leave float32's range long before their roots do.
+        if (precise || gpufilt::box_variance(frame, root, false) & (FE_OVERFLOW | FE_UNDERFLOW))
+            gpufilt::box_variance(frame, root, true);
+    };
+}
+
 void StencilBuilder::box_extreme(bool maximum, bool omit_nan) {
     require_planar(), require_same_type();
     kernel = [=](const Frame& frame) { gpufilt::box_extreme(frame, maximum, omit_nan); };

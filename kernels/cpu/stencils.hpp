@@ -20,6 +20,7 @@ public:
     // In place of the separable kernel that was set before it, which still gets infinities and the like.
     void smooth_blocks(BlockedMask mask, bool precise);
     void box_mean(double offset, bool precise);
+    void box_variance(bool root, bool precise);
 
     // False unless both masks are averages that fixed point keeps within so many levels.
     bool try_smooth_bytes(const Weights& down, const Weights& across, double most_error);

@@ -44,6 +44,14 @@ def bilateral_real(op: p.Bilateral, source: DType, result: DType) -> DType:
     return dtypes.FLOAT64 if is_strained or is_long else dtypes.working(source, result)
 
 
+def variance_real(op: p.BoxVariance, result: DType) -> DType:
+    """The float type for differences from a pixel, for which float32 must hold `cval` exactly."""
+    holds_cval = (
+        not _strains_float32(op.window.cval) and float(np.float32(op.window.cval)) == op.window.cval
+    )
+    return dtypes.working(result) if holds_cval else dtypes.FLOAT64
+
+
 def float32_is_exact(op: p.Ridges, source: DType) -> bool:
     """Whether float32 gives what float64 would: for 8-bit values under a 3 x 3 Sobel it does."""
     return source.itemsize == 1 and max(op.window.size) == 3 and op.window.cval == 0

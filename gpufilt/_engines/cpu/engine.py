@@ -21,6 +21,7 @@ from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._threads import get_threads
 
+_LARGEST_VARIANCE = 151  # Its kernel's cost grows with the side, and that of two means does not.
 _Strided = tuple[tuple[int, Shape], ...]
 
 
@@ -116,8 +117,13 @@ class _CpuPlan(Plan):
 class CpuEngine(Engine):
     """Serves NumPy arrays."""
 
-    def takes_whole_pixels(self, node: Node) -> bool:
+    def has_kernel_for(self, node: Node) -> bool:
         op = node.op
+        if isinstance(op, p.PerImage):
+            return lowering.takes_per_image(node)
+        if isinstance(op, p.BoxVariance):
+            layout = rows.layout(node.operands[0].shape, op.window)
+            return layout.is_planar and max(layout.size) <= _LARGEST_VARIANCE
         assert isinstance(op, p.Extreme)
         if len(op.window.axes) != 2 or (op.footprint is not None and op.window.mode == "shrink"):
             return False
@@ -128,9 +134,6 @@ class CpuEngine(Engine):
                 TYPES[node.dtype], *window.size[-3:-1], shape[-1]
             )
         )
-
-    def takes_per_image(self, node: Node) -> bool:
-        return lowering.takes_per_image(node)
 
     def plan(self, graph: Graph) -> Plan:
         return _CpuPlan(graph)

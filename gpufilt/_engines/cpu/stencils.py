@@ -10,7 +10,12 @@ from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.runs import runs_of
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.compiled.precision import bilateral_real, float32_is_exact, needs_float64
+from gpufilt._engines.compiled.precision import (
+    bilateral_real,
+    float32_is_exact,
+    needs_float64,
+    variance_real,
+)
 from gpufilt._engines.compiled.splitting import planar_masks
 from gpufilt._engines.cpu import arithmetic, extension, methods
 from gpufilt._engines.cpu.blocked_masks import blocked
@@ -140,6 +145,10 @@ def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:
         return kernel, _rank(kernel, op, layout, source.dtype.itemsize)
     if isinstance(op, p.PixelRank):
         return kernel, _pixel_rank(kernel, op, layout, source.dtype.itemsize)
+    if isinstance(op, p.BoxVariance):
+        real = variance_real(op, node.dtype)
+        kernel.box_variance(op.root, real == dtypes.FLOAT64)
+        return kernel, str(real)
     if isinstance(op, p.NonFlat):
         kernel.non_flat(_flat(op.footprint), op.heights.ravel(), op.maximum)
         return kernel, str(node.dtype)

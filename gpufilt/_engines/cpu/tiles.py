@@ -67,6 +67,8 @@ def _effort(stage: Stage) -> float:
     side = min(max(node.op.window.size), 64)
     if isinstance(node.op, p.Extreme):
         return node.dtype.itemsize * math.log2(2 * side)
+    if isinstance(node.op, p.BoxVariance):
+        return 16 + side
     return 4 + side * (1 if isinstance(node.op, p.Separable | p.PerImage | p.BoxMean) else side / 2)
 
 

@@ -127,8 +127,8 @@ class _CudaPlan(Plan):
 class CudaEngine(Engine):
     """Serves CuPy arrays."""
 
-    def takes_per_image(self, node: Node) -> bool:
-        return lowering.takes_per_image(node)
+    def has_kernel_for(self, node: Node) -> bool:
+        return isinstance(node.op, p.PerImage) and lowering.takes_per_image(node)
 
     def truncates(self, node: Node) -> bool:
         return lowering.fixed_point(node) is not None

@@ -42,6 +42,7 @@ class Step(NamedTuple):
 def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
     op, image = node.op, node.operands[0]
     assert isinstance(op, p.Stencil | p.Correlation)
+    assert not isinstance(op, p.BoxVariance)
     job = Job(card, image, node, op.window, "RANK", key_type(image.dtype), ends, largest)
     if isinstance(op, p.Extreme):
         # NaN takes the winning key to propagate, and the losing one to be omitted.
