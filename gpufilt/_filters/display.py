@@ -134,7 +134,7 @@ def to_gray(image: Array, **shared: Unpack[Unbordered]) -> Array:
             f"channel_axis must hold red, green and blue, but has {request.shape[channel]} channels. "
             "Leave alpha out, or pass channel_axis=None for a grey image"
         )
-    planes = [ops.squeeze(ops.along(request.image, channel, i, i + 1), channel) for i in range(3)]
+    planes = [ops.index(request.image, channel, position) for position in range(3)]
     red, green, blue = (ops.convert(plane, request.working_dtype) for plane in planes)
     # Greys stay exactly as they are.
     luma = green + (red - green) * 0.299 + (blue - green) * 0.114

@@ -230,7 +230,15 @@ def squeeze(values: Value, axis: int) -> Value:
         source = Value(values.node.operands[0])
         if source.ndim == values.ndim - 1 > 0 and insert_axes(source, (axis,)).node is values.node:
             return source
-    maps = [AxisMap(None if a == axis else a - (a > axis)) for a in range(values.ndim)]
+    return index(values, axis, 0)
+
+
+def index(values: Value, axis: int, position: int) -> Value:
+    """One position along an axis, without that axis."""
+    maps = [
+        AxisMap(None, position) if a == axis else AxisMap(a - (a > axis))
+        for a in range(values.ndim)
+    ]
     return remap(values, maps, values.shape[:axis] + values.shape[axis + 1 :])
 
 

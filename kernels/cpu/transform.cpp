@@ -83,7 +83,7 @@ template <class T> template <bool Inverse> void Correlator<T>::stages(Value* dat
         stage<Inverse, false>(data, count, 4);
     } else {
         for (Value* v = data; v < data + count; v += 2) {
-            const Value a = v[0], b = v[1];
+            const Value a{v[0].re, v[0].im}, b{v[1].re, v[1].im};
             v[0] = a + b, v[1] = a - b;
         }
     }
@@ -99,8 +99,11 @@ void Correlator<T>::stage(Value* data, i64 count, i64 span) const {
             w[k] = {splat(twiddle.re), splat(Inverse ? -twiddle.im : twiddle.im)};
         }
         for (Value* v = data + j; v < data + count; v += span) {
-            const auto in = [&](int k) INLINED { return Inverse && Twiddled ? v[k * q] * w[k] : v[k * q]; };
-            const Value a = v[0], b = in(1), c = in(2), d = in(3);
+            const auto in = [&](int k) INLINED {
+                const Value value{v[k * q].re, v[k * q].im};  // GCC copies a whole struct in halves, through the stack.
+                return Inverse && Twiddled ? value * w[k] : value;
+            };
+            const Value a{v->re, v->im}, b = in(1), c = in(2), d = in(3);
             const Value even_sum = a + c, even_gap = a - c, odd_sum = b + d, odd_gap = b - d;
             const auto out = [&](int k, Value value)
                                  INLINED { v[k * q] = !Inverse && Twiddled ? value * w[k] : value; };

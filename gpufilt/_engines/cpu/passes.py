@@ -162,4 +162,10 @@ def stages_of(stored: Sequence[Node], leaves: Collection[Node]) -> list[Stage]:
         stage = stages.setdefault(id(programs[node]), Stage([], []))
         stage.members.append(node)
         stage.results.extend([node] * (node in kept))
-    return [Stage(_by_type(stage.members), stage.results) for stage in stages.values()]
+    # Each chain is followed to its end before the next starts, so that few results are held at once.
+    turns = {node: index for index, node in enumerate(computed)}
+    for members, _ in stages.values():
+        latest = max(turns.get(x, 0) for member in members for x in (member, *member.operands))
+        turns.update(dict.fromkeys(members, latest))
+    ordered = sorted(stages.values(), key=lambda stage: turns[stage.members[0]])
+    return [Stage(_by_type(stage.members), stage.results) for stage in ordered]

@@ -186,7 +186,8 @@ def tiling(
             for stage in stages
             for node in stage.members[0].operands or stage.members
         )
-        limit = min(max(limit, int(math.prod(shape) * itemsize * _SHARE_OF_A_VOLUME)), 12 * limit)
+        share = int(math.prod(shape) * itemsize * _SHARE_OF_A_VOLUME)
+        limit = min(max(limit * min(len(stored), 3), share), 12 * limit)
         # Halos weigh more in 3-D.
         side_by_side.append((2 * side_by_side[-1][0], side_by_side[-1][1]))
     sides = [*[1] * row, min(_SHORTEST_ROW, shape[row]), *shape[row + 1 :]]
