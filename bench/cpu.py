@@ -23,7 +23,7 @@ import cv2
 import numpy as np
 
 import gpufilt as gf
-from bench import composed, effects, everyday, released
+from bench import analysis, composed, effects, everyday, released
 from bench.images import Image, of_shape
 from bench.rows import Case, Pair, Rng
 from gpufilt._base.timing import interleaved_medians, wall_seconds
@@ -35,9 +35,10 @@ Row = dict[str, Any]
 TABLES: dict[str, tuple[dict[str, list[Case]], float]] = {
     "everyday": (everyday.KINDS | {"effects": effects.CASES}, 2),
     "composed": ({"composed": composed.CASES}, 2.5),
+    "analysis": ({"analysis": analysis.CASES}, 1.5),
     "released": ({"released": released.CASES}, 3),
 }
-DRAWN = ("everyday", "composed")
+DRAWN = ("everyday", "composed", "analysis")
 SMALLEST = 224
 NEAR_A_COPY = 1.25  # A row this close to a plain copy of its input and output has met any target.
 
@@ -186,7 +187,8 @@ def main() -> None:
     (options.output / "cpu.json").write_text(json.dumps({"title": title, "rows": rows}, indent=1))
 
     print(f"\n| against OpenCV | one thread | all | worst row | missed | target |\n{'|---' * 6}|")
-    rows = [row for row in rows if row["peer"] == "OpenCV"]
+    # The analysis table has a peer and a target for each row, and so no mean.
+    rows = [row for row in rows if row["peer"] == "OpenCV" and row["table"] != "analysis"]
     drawn = [row for row in rows if row["table"] in DRAWN]
     kinds = {row["kind"]: [own for own in drawn if own["kind"] == row["kind"]] for row in drawn}
     for kind, own in kinds.items():

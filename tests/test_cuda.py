@@ -66,13 +66,8 @@ def test_each_kernel_in_each_order_and_with_64_bit_offsets(
     if long_offsets:
         monkeypatch.setattr(job, "_LARGEST_32_BIT_SPAN", 0)
     assert disagreement(CALLS[family](cp.asarray(image)), CALLS[family](image), image) is None
-    (code,) = {
-        entry.code
-        for entry in cp.launch_log
-        if entry.name == family and family not in ("axis", "reduce")
-    } or {cp.launch_log[0].code}
-    assert ("typedef long long Index" in code) == long_offsets
-    assert family in [entry.name for entry in cp.launch_log]
+    codes = [entry.code for entry in cp.launch_log if entry.name == family]
+    assert {"typedef long long Index" in code for code in codes} == {long_offsets}
 
 
 def test_a_large_span_gets_64_bit_offsets(simulator):
@@ -181,7 +176,7 @@ def test_a_repeated_call_stays_on_its_device_and_stream_and_waits_for_nothing(si
             sample_call(name, image, (0, 1))
     assert {(entry.device, entry.stream) for entry in cp.launch_log} <= {(1, stream.ptr)}
     assert not cp.compile_log
-    if name in ("canny", "thin"):
+    if name in ("canny", "thin", "reconstruct", "fill_holes"):
         assert {entry[:2] for entry in cp.transfer_log} == {("download", 16)}
     else:
         assert cp.transfer_log == cp.sync_log == []
@@ -257,6 +252,16 @@ def test_another_librarys_cuda_array_reaches_the_kernels_in_stream_order(simulat
         assert_same(result.values.get(), ndimage.morphological_gradient(image, 3))
 
 
+# In float32 images, as the manual states them.
+MORE_MEMORY = {
+    "distance": 3,
+    "wiener": 5,
+    "structure_tensor_eigenvalues": 3,
+    "guided": 3,
+    "frangi": 7,
+}
+
+
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_memory_and_blocks_of_every_filter(simulator, name):
     cp = simulator(dry_run=True, multiprocessors=128)
@@ -270,8 +275,17 @@ def test_memory_and_blocks_of_every_filter(simulator, name):
         if CATALOGUE[name].images:  # Otherwise `sample_call` has made a pyramid too.
             assert (
                 machine().peak - before - sum(part.nbytes for part in parts)
-                <= 8 * image.size + 4096
+                <= 4 * MORE_MEMORY.get(name, 2) * image.size + 4096
             )
+
+
+def test_a_further_scale_takes_one_volume(simulator):
+    cp, peaks = simulator(dry_run=True), []
+    for sigmas in ([1, 2, 3], [1, 1.5, 2, 2.5, 3, 3.5]):
+        machine().peak = 0
+        gpufilt.frangi(cp.empty((64, 256, 256), "f4"), sigmas)
+        peaks.append(machine().peak)
+    assert (peaks[1] - peaks[0]) // (4 * 64 * 256 * 256) <= 3
 
 
 def test_new_sizes_and_values_compile_nothing(simulator):

@@ -72,7 +72,7 @@ def test_options_that_compose_primitives(rng):
         assert disagreement(call(lazy), call(image), image) is None
 
 
-@pytest.mark.parametrize("name", ["canny", "thin"])
+@pytest.mark.parametrize("name", WHOLE_AXES)
 def test_filters_that_are_not_local_are_exact_or_say_why_not(rng, name):
     images = noise(rng, (3, 14, 17), "u1") // 64 * 64
     assert_same(
@@ -81,6 +81,23 @@ def test_filters_that_are_not_local_are_exact_or_say_why_not(rng, name):
     )
     with pytest.raises(ValueError, match=r"cannot be chunked.*Rechunk"):
         sample_call(name, da.from_array(images, 7), (1, 2))
+
+
+def test_a_statistic_of_each_whole_image_is_found_across_chunks(rng):
+    images = (ndimage.gaussian_filter(rng.random((2, 40, 50)), 1.5) * [[[900]], [[4000]]]).astype(
+        "u2"
+    )
+    lazy, counted = da.from_array(images, (1, 13, 21)), rng.random((40, 50)) < 0.9
+    for call in [
+        lambda x: gpufilt.threshold(x, axes=(1, 2), mask=counted),
+        lambda x: gpufilt.clahe(x, (3, 2), axes=(1, 2)),
+        lambda x: gpufilt.clahe(x, 2),
+        lambda x: gpufilt.wiener(x, 5, axes=(1, 2)),
+        lambda x: gpufilt.frangi(x, (1, 2), axes=(1, 2)),
+    ]:
+        assert disagreement(call(lazy), call(images), np.ones(1)) is None
+    with pytest.raises(ValueError, match=r"paraboloid.*cannot be chunked"):
+        gpufilt.rolling_ball(lazy, 5, shape="paraboloid")
 
 
 def test_chunks_are_checked_like_any_image(rng):

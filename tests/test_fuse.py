@@ -55,7 +55,7 @@ def test_every_filter_can_be_fused(rng, name):
     entry = CATALOGUE[name]
 
     def call(image, flipped):
-        options = {"axes": (0, 1), **sample_arguments(name, (0, 1))}
+        options = {"axes": (0, 1), "channel_axis": None, **sample_arguments(name, (0, 1))}
         images = [image, flipped][: entry.images] or [gpufilt.laplacian_pyramid(image, 3)]
         return entry.function(*images, **options)
 
@@ -217,7 +217,7 @@ def test_a_new_scalar_or_shape_compiles_nothing(simulator):
     cp, call = simulator(dry_run=True), gpufilt.fuse(lambda x, k: gpufilt.pad(x * k, k) + 1)
     call(cp.empty((9, 11), "f4"), 3)
     call(cp.empty((19, 31), "f4"), 5)
-    assert cp.compile_log == ["pointwise"]
+    assert [name for name in cp.compile_log if name != "probe"] == ["pointwise"]
 
 
 @pytest.mark.parametrize(
@@ -233,7 +233,7 @@ def test_a_new_scalar_or_shape_compiles_nothing(simulator):
         (lambda x: gpufilt.white_tophat(x, 5), 2),
         (gpufilt.gradient_direction, 2),
         (gpufilt.compass, 4),
-        (gpufilt.normalize, 5),
+        (gpufilt.normalize, 3),
         (lambda x: gpufilt.pad(x, 3, dtype="i2"), 1),
         (lambda x: gpufilt.ndimage.sobel(x, output="u1"), 2),
     ],

@@ -11,7 +11,7 @@ from tests import nvrtc, sass
 from tests.engines import ENGINES
 from tests.reference import TYPES
 from tests.test_ufuncs import UFUNCS
-from tests.tuned import RANK_FAMILIES, TUNED, Tuned, launches
+from tests.tuned import RANK_FAMILIES, TUNED, UNTUNED, Tuned, launches
 
 pytestmark = pytest.mark.skipif(
     "cuda-simulated" not in ENGINES, reason="the cuda engine is not under test"
@@ -60,7 +60,7 @@ def first_of_each_family():
     ]
     chosen += ["median 7, float32", "median 31, float64", "canny, uint8", "thinning, uint8"]
     chosen += ["normalize, uint8", "local stretch 9, uint8"]
-    return [
+    return UNTUNED + [
         tuned
         for tuned in TUNED
         if str(tuned) in chosen or os.environ.get("GPUFILT_TEST_ALL_KERNELS")

@@ -74,8 +74,7 @@ def test_other_memory_of_the_same_shape_and_type(cpu, rng):
     out.flags.writeable = False
     with pytest.raises(ValueError, match="read-only"):
         gpufilt.median(image, 3, out=out)
-    with pytest.raises(TypeError, match="mask"):
-        gpufilt.median(np.ma.array(image), 3)
+    assert gpufilt.median(np.ma.array(image, mask=True), 3).mask.all()
 
 
 def test_calls_on_several_arrays_are_planned_once(gf, rng):

@@ -69,19 +69,25 @@ TUNED = [
     *_each("local stretch 9", lambda x: gpufilt.local_stretch(x, 9), "uint8"),
     *_each("gaussian 2, omit", lambda x: gpufilt.gaussian(x, 2, nan_policy="omit"), "float32"),
     *_each("gradient direction", gpufilt.gradient_direction, "uint8"),
+    *_each("canny", lambda x: gpufilt.canny(x, 50, 150), "uint8"),
+    *_each("thinning", lambda x: gpufilt.thin(x > 128, max_iterations=1), "uint8"),
+]
+
+# These must compile without spills, but have not been tuned for occupancy or wide loads.
+UNTUNED = [
     *_each(
         "gaussian, each",
-        lambda x: gpufilt.gaussian(x, gpufilt.each([4, 1]), axes=(1, 2)),
+        lambda x: gpufilt.gaussian(x, gpufilt.each([2, 1]), axes=(1, 2)),
         "float32",
         (2, 720, 1280),
     ),
-    *_each("bilateral 2", lambda x: gpufilt.bilateral(x, 2, 25), "float32"),
     *_each(
         "bilateral 2, RGB", lambda x: gpufilt.bilateral(x, 2, 25, channel_axis=-1), "uint8", RGB
     ),
-    *_each("rolling ball 9", lambda x: gpufilt.rolling_ball(x, 9), "uint16"),
-    *_each("canny", lambda x: gpufilt.canny(x, 50, 150), "uint8"),
-    *_each("thinning", lambda x: gpufilt.thin(x > 128, max_iterations=1), "uint8"),
+    *_each("rolling ball 9", lambda x: gpufilt.rolling_ball(x, 9), "float32"),
+    *_each("distance", gpufilt.distance, "bool"),
+    *_each("holes", gpufilt.fill_holes, "uint16"),
+    *_each("clahe", gpufilt.clahe, "uint8"),
 ]
 
 

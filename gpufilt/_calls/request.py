@@ -136,7 +136,7 @@ class Request:
 
     def spacing(self, spacing: Any) -> tuple[float, ...]:
         """A pixel's size along each filtered axis."""
-        return self.per_axis("spacing", spacing, checks.real, *limits.SPACING)
+        return self.per_axis("spacing", spacing, checks.real, limits.LEAST_SPACING, limits.SPACING)
 
     def in_pixels(self, name: str, length: Any, spacing: Any) -> tuple[float, ...]:
         """A checked length for each filtered axis, which was given in the units of `spacing`."""

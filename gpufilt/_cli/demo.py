@@ -8,6 +8,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 import gpufilt as gf
 from gpufilt._base.typing import Array
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.samples import sample_call
 from gpufilt._cli import usage
 from gpufilt._cli.scene import scene
 from gpufilt._files import conversion, formats
@@ -26,6 +28,11 @@ _PANELS = """
     local_threshold:15:offset=12 | erode:footprint=disk(2) | dilate:footprint=disk(2) | opening:5 | closing:5
     white_tophat:9 | black_tophat:9 | morphological_gradient | local_threshold:25:offset=-15 thin
     gaussian_pyramid:5 mosaic | laplacian_pyramid:4 normalize:signed=true mosaic | pad:40:mode=mirror
+    bilateral:3:40 | guided:9:900 | wiener:5 | remove_outliers:40 | std:5 | variance:5 | clahe:4:3 | to_gray
+    to_gray threshold | to_gray local_threshold:31:method=sauvola | median:3 to_gray threshold distance
+    median:3 fill_holes | median:3 rolling_ball:12 | hessian_eigenvalues:2
+    median:3 structure_tensor_eigenvalues:1:2 | median:3 to_gray frangi:1,2,3:bright=false
+    median:3 binomial:3 richardson_lucy:1,2,1;2,4,2;1,2,1
     emboss | fog | blur_region:5:feather=6 | tilt_shift | deinterlace
 """
 
@@ -45,6 +52,12 @@ def _displayed(result: Array) -> Image.Image:
             result.clip(-peak, peak), signed=bool(result.min() < -peak / 2), channel_axis=-1
         )
     return _fitted(result)
+
+
+def _sampled(name: str, image: Array) -> Array:
+    """For a filter that has no panel of its own above."""
+    result = sample_call(name, image, (0, 1))
+    return result[0] if isinstance(result, list | tuple) else result
 
 
 def _source(options: argparse.Namespace) -> Array:
@@ -81,9 +94,15 @@ def main(options: argparse.Namespace) -> int:
     pipelines["hybrid_image:@mirrored:4:2"] = gf.Pipeline(
         [functools.partial(gf.hybrid_image, near=mirrored, far_sigma=4, near_sigma=2)]
     )
+    pipelines["erode:15 reconstruct:@original"] = gf.Pipeline(
+        ["erode:15", functools.partial(gf.reconstruct, image=source)]
+    )
     pipelines["blur_transition:@mirrored:3"] = gf.Pipeline(
         [lambda image: gf.effects.blur_transition(image, mirrored, 3, 3, channel_axis=-1)[1]]
     )
+    shown = {step.split(":")[0] for label in pipelines for step in label.split()}
+    for name in (name for name in CATALOGUE if name not in shown):
+        pipelines[name] = gf.Pipeline([functools.partial(_sampled, name)])
 
     width, height = _TILE[0] + _GAP, _TILE[1] + _LABEL + _GAP
     sheet = Image.new(

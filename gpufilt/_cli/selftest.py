@@ -28,6 +28,9 @@ _EXACT = (
     "dilate",
     "opening",
     "closing",
+    "remove_outliers",
+    "reconstruct",
+    "fill_holes",
 )
 
 
@@ -78,7 +81,11 @@ def checks() -> Iterator[Check]:
     for name, options in [("gaussian", {}), ("median", {}), ("mean", {"size": (259, 131)})]:
         yield Check(name, "uint8", (80, 260), (0, 1), options)
     yield Check("correlate", "float32", (80, 260), (0, 1), {"weights": np.tri(47) / 1128})
-    for name in ("gaussian", "median", "correlate"):
+    yield Check("gaussian", "uint8", (3, 45, 70), (1, 2), {"sigma": gpufilt.each([0.5, 2, 1])})
+    for name in ("mean", "median", "bilateral"):
+        yield Check(name, "uint8", (45, 70), (0, 1), {"mask": np.tri(45, 70, 20, bool)})
+    yield Check("rolling_ball", "uint8", (45, 70), (0, 1), {"shape": "paraboloid"})
+    for name in ("gaussian", "median", "correlate", "hessian_eigenvalues", "clahe", "fill_holes"):
         yield Check(name, "float32", (9, 20, 35), (0, 1, 2), {})
 
 

@@ -124,7 +124,7 @@ def test_xarray_reads_what_was_meant(run, monkeypatch, version, encoding, mode):
     assert (result.b.dims, result.b.units) == (("time", "lat", "lon"), "K")
     assert np.allclose(result.b, values, equal_nan=True)
     assert np.array_equal(result.c, np.where(touched, np.nan, 0), equal_nan=True)
-    assert np.array_equal(result.d, np.where(touched, np.nan, 1), equal_nan=True)
+    assert np.array_equal(result.d, np.where(np.isnan(values), np.nan, 1), equal_nan=True)
 
 
 def test_booleans_stay_booleans_without_gaps(run):

@@ -15,6 +15,7 @@ from gpufilt._graph.nodes import Node
 
 # Loads are unrolled many times, and every term may be an argument, of which a kernel has 4 KiB.
 _LARGEST_LOAD, _LARGEST_STORE = 10, 240
+_LEAST_FREED = 3  # Times what the node itself takes.
 _CHEAP = frozenset(
     {"cast", "convert", "where", "add", "subtract", "multiply", "negative", "absolute", "minimum"}
     | {
@@ -55,7 +56,11 @@ def _size(terms: set[_Term]) -> int:
 
 
 class _Fusion:
-    def __init__(self) -> None:
+    def __init__(self, graph: Graph) -> None:
+        self._readers: dict[Node, set[Node | None]] = {n: {None} for n in graph.outputs}
+        for node in graph.nodes:
+            for operand in node.operands:
+                self._readers.setdefault(operand, set()).add(node)
         self.kernels: list[Kernel] = []
         self._makers: dict[Node, int] = {}  # -1 for an input.
         self._terms: dict[Node, set[_Term]] = {}
@@ -128,6 +133,17 @@ class _Fusion:
         is_free = host is not None and self.kernels[host].main is not None
         return is_cheap and len(terms) <= _LARGEST_LOAD and not is_free
 
+    def _frees_memory(self, node: Node) -> bool:
+        """Whether several arrays are needed for this node alone, so that it is best made at once."""
+        terms = {term.node for term in self._terms_of(node)}
+        arrays = {x for x in terms if self._makers.get(x, -1) >= 0 and x.shape == node.shape}
+        least = _LEAST_FREED * max(node.dtype.itemsize, 4)
+        if sum(x.dtype.itemsize for x in arrays) < least:
+            return False
+        for shared in (x for x in terms - {node} if not self._readers[x] <= terms):
+            arrays -= {leaf.node for leaf in self._leaves(shared)}
+        return sum(x.dtype.itemsize for x in arrays) >= least
+
     def add(self, node: Node) -> None:
         if isinstance(node.op, nodes.Input):
             self._makers[node] = -1
@@ -142,11 +158,13 @@ class _Fusion:
             for operand in sorted(node.operands, key=lambda x: -len(self._terms_of(x))):
                 if _size(self._terms_of(node)) > _LARGEST_STORE and operand.operands:
                     self.materialise(operand)
+            if self._frees_memory(node) and self._host(node) is not None:
+                self.materialise(node)
 
 
 def kernels_of(graph: Graph) -> list[Kernel]:
     """In order. No output of the graph is an input."""
-    fusion = _Fusion()
+    fusion = _Fusion(graph)
     for node in graph.nodes:
         fusion.add(node)
     for output in graph.outputs:
