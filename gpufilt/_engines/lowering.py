@@ -53,7 +53,7 @@ def _spelt_out(engine: Engine, node: Node) -> Node:
     """In primitives that are simplified in their turn."""
     (image,), recipe = (
         node.operands,
-        per_image.one_by_one if isinstance(node.op, p.PerImage) else variance.spelt_out,
+        per_image.one_by_one if isinstance(node.op, p.PerImage) else variance.by_means,
     )
     new = {image: image}
     for part in in_order([result := recipe(node).node], [image]):

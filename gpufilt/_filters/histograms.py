@@ -22,7 +22,7 @@ _TIE = 1 - 1e-12  # Splits that are this nearly as good differ by rounding alone
 
 
 def _code_type(largest: int) -> DType:
-    return np.dtype(np.uint16) if largest < _INTEGER_BINS else INT32
+    return np.dtype(np.int16) if largest < 1 << 15 else INT32  # PyTorch cannot add in uint16.
 
 
 class _Images:

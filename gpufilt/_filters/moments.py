@@ -1,8 +1,6 @@
 """The mean and the variance of each window, accurate however large the values are beside their spread."""
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,54 +28,6 @@ def _with_root(request: Request, count: Any, mean: Value, spread: Value) -> Mome
     return Moments(count, mean, spread, variance.root(spread, request.dtype, request.working_dtype))
 
 
-class _Sample(NamedTuple):
-    """`scatter` is the sum of squares about the mean."""
-
-    count: Any
-    mean: Value
-    scatter: Any
-
-    def region(self, spans: ops.Spans) -> "_Sample":
-        return _Sample(*(ops.region(x, spans) if isinstance(x, Value) else x for x in self))
-
-    def along(self, axis: int, start: int, length: int) -> "_Sample":
-        sides = enumerate(self.mean.shape)
-        return self.region([(start, start + length) if a == axis else (0, n) for a, n in sides])
-
-
-def _merged(a: _Sample, b: _Sample) -> _Sample:
-    """Chan, Golub and LeVeque's update, in which no large sums are subtracted."""
-    count, step = a.count + b.count, b.mean - a.mean
-    share = b.count / (ops.maximum(count, 1) if isinstance(count, Value) else count)
-    between = step * step * (a.count * share)
-    return _Sample(count, a.mean + step * share, a.scatter + b.scatter + between)
-
-
-def _runs(sample: _Sample, axis: int, size: int) -> _Sample:
-    """Of each run of `size` pixels, from those of 1, 2, 4 and so on."""
-    outputs, parts, span = sample.mean.shape[axis] - size + 1, [], 1
-    while True:
-        if size & span:
-            parts.append(sample.along(axis, size & (span - 1), outputs))
-        if 2 * span > size:
-            return functools.reduce(_merged, parts)
-        length = sample.mean.shape[axis] - span
-        sample = _merged(sample.along(axis, 0, length), sample.along(axis, span, length))
-        span *= 2
-
-
-def _under(sample: _Sample, footprint: Footprint, axis: int, shape: Sequence[int]) -> _Sample:
-    """A footprint is its runs along one axis."""
-    changes = np.diff(np.moveaxis(footprint, axis, -1).astype(np.int8), prepend=0, append=0)
-    starts, stops = (np.argwhere(changes == sign).tolist() for sign in (1, -1))
-    runs, parts = functools.cache(functools.partial(_runs, sample, axis)), []
-    for (*corner, start), (*_, stop) in zip(starts, stops, strict=True):
-        corner.insert(axis, start)
-        spans = [(first, first + n) for first, n in zip(corner, shape, strict=True)]
-        parts.append(runs(stop - start).region(spans))
-    return functools.reduce(_merged, parts)
-
-
 def _by_merging(request: Request, window: Window, footprint: Footprint | None) -> Moments:
     counted, is_cut = request.counted, masking.is_outside_missing(request)
     window = window._replace(mode="constant", cval=0) if is_cut else window
@@ -86,16 +36,12 @@ def _by_merging(request: Request, window: Window, footprint: Footprint | None) -
     if counted is not None or is_cut:
         ones = ops.full(request.shape, 1, FLOAT64) if counted is None else counted.astype(FLOAT64)
         count = ops.padded(ones, window._replace(cval=not is_cut))
-    sample = _Sample(count, ops.padded(values, window), 0)
-    if footprint is None:
-        for axis in window.axes:
-            sample = _runs(sample, axis, window.size[axis])
-    else:
-        sample = _under(sample, footprint, window.axes[-1], request.shape)
+    sample = variance.of_windows(
+        variance.Sample(count, ops.padded(values, window), 0), window, footprint
+    )
     count, empty = sample.count, math.nan if request.omit_nan else 1
     divisor = ops.where(count > 0, count, empty) if isinstance(count, Value) else count
-    # The mean adds nothing, unless it is not finite.
-    return _with_root(request, count, sample.mean, (sample.scatter + sample.mean * 0) / divisor)
+    return _with_root(request, count, sample.mean, sample.over(divisor))
 
 
 def mean_of(window: Window, footprint: Footprint | None) -> BoxMean | Dense:

@@ -35,7 +35,8 @@ class _Scale:
         self._sigmas = request.in_pixels(name, sigma, spacing)
         if min(self._sigmas) < limits.LEAST_SIGMA:
             raise ValueError(
-                f"{name} must be at least {limits.LEAST_SIGMA} of a pixel, not {checks.shown(sigma)} with spacing={checks.shown(spacing)}"
+                f"{name} must be at least {limits.LEAST_SIGMA} of a pixel, "
+                f"not {checks.shown(sigma)} with spacing={checks.shown(spacing)}"
             )
         self._sizes = [max(taps.gaussian_size(s, 4.0, name), 3) for s in self._sigmas]
         self.window: Window = request.window(self._sizes)

@@ -36,7 +36,7 @@ public:
     void compute(const Box& box, const Workspace& workspace) const override {
         const Type type = workspace.values[sources[0]].type;
         if (type == Type::u8) count<u8>(box, workspace);
-        else if (type == Type::u16) count<u16>(box, workspace);
+        else if (size_of(type) == 2) count<u16>(box, workspace);
         else count<u32>(box, workspace);
     }
 
@@ -247,7 +247,7 @@ bool has_tables_for(const Value& tables, const Value& codes) {
 
 void add_count(Pass& pass, int codes, int target) {
     const Value &in = pass.value(codes), &out = pass.value(target);
-    const bool are_codes = in.type == Type::u8 || in.type == Type::u16 || in.type == Type::i32;
+    const bool are_codes = in.type == Type::u8 || in.type == Type::u16 || in.type == Type::i16 || in.type == Type::i32;
     require(in.shape == pass.shape() && are_codes && out.type == Type::i64 && has_tables_for(out, in),
             "the target does not fit");
     auto stage = std::make_unique<CountStage>();

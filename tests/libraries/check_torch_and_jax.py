@@ -98,3 +98,9 @@ def test_ranks_work_under_jit_and_vmap(rng):
         np.asarray(result),
         ndimage.grey_opening(ndimage.median_filter(images, (1, 3, 3)), (1, 3, 3)),
     )
+
+
+def test_a_variance_needs_no_float64(rng):
+    steps = rng.integers(-1, 2, (9, 11)).astype("f4")
+    result = jax.jit(lambda x: gpufilt.variance(x, 5))(jnp.asarray(steps + 30000))
+    np.testing.assert_allclose(result, ndimage.generic_filter(steps, np.var, 5), atol=5e-3)

@@ -55,10 +55,9 @@ def _along_rows(operand: Node, shape: Shape) -> Node:
 
 
 def _is_widened(codes: Node) -> bool:
-    return codes.op == nodes.Pointwise("cast") and codes.operands[0].dtype.name in (
-        "uint8",
-        "uint16",
-    )
+    if codes.op != nodes.Pointwise("cast"):
+        return False
+    return codes.operands[0].dtype.name in ("uint8", "uint16", "int16")
 
 
 def lowered(graph: Graph, strided: Mapping[int, Shape]) -> Graph:

@@ -11,7 +11,7 @@ from gpufilt._devices import on_device_of
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
 from gpufilt._engines.portable import stencils, tables
-from gpufilt._graph import nodes, ops
+from gpufilt._graph import nodes, ops, variance
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
@@ -128,8 +128,19 @@ def _copy(array: Array) -> Array:
     return namespace(array).astype(array, array.dtype, copy=True)
 
 
+def _spelt_out(node: Node) -> Node:
+    return (
+        variance.by_merging(node).node
+        if isinstance(node.op, p.BoxVariance)
+        else ops.spelt_out(node)
+    )
+
+
 class PortableEngine(Engine):
     """Serves any array API library."""
 
+    def has_kernel_for(self, node: Node) -> bool:
+        return isinstance(node.op, p.BoxVariance)
+
     def plan(self, graph: Graph) -> Plan:
-        return _PortablePlan(graph.rewritten(ops.spelt_out))
+        return _PortablePlan(graph.rewritten(_spelt_out))
