@@ -38,7 +38,7 @@ def _above_mean(image: Value, window: Window, offset: float) -> Value:
 
 
 def _above(image: Value, level: Value, offset: float) -> Value:
-    level = level + _TIE * abs(level)
+    level = level + _TIE * abs(level) if level.dtype == dtypes.FLOAT64 else level
     above: Value = image > (level - offset if offset else level)
     return above
 

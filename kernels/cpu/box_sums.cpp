@@ -1,5 +1,5 @@
-// The mean over a box of unsigned 8- or 16-bit values, from exact sums and at a cost that does not
-// grow with the box. Sums run down the columns, and along a row a window is the difference of two
+// The mean over a box of unsigned 8- or 16-bit values, and the variance of bytes, from exact sums and at a
+// cost that does not grow with the box. Sums run down the columns, and along a row a window is the difference of two
 // prefix sums. Those may wrap round, which the difference undoes.
 #include "kernels.hpp"
 #include "lanes.hpp"
@@ -115,7 +115,58 @@ template <class Stored, class T> void filter_tile(const Frame& frame, const Tile
     }
 }
 
+void slide_with_squares(const u8* __restrict entering, const u8* __restrict leaving, u32* __restrict sums,
+                        u32* __restrict squares, i64 length) {
+    for (i64 x = 0; x < length; ++x) {
+        const i16 rise = i16(entering[x] - leaving[x]), both = i16(entering[x] + leaving[x]);
+        sums[x] += rise, squares[x] += rise * both;
+    }
+}
+
+// About the whole number nearest to the mean, the sums are still exact, and hardly cancel.
+void spread(const u32* sums, const u32* squares, i64 width, u32 count, bool root, float* out, i64 length) {
+    const float share = 1.0f / float(count);
+    for_blocks<kSumLanes>(length, [&](i64 x) INLINED {
+        const Vec<u32> sum = load(sums + width + x) - load(sums + x);
+        const Vec<u32> centre =
+            Vec<u32>(__builtin_convertvector(as_reals<float>(Vec<i32>(sum)) * share + 0.5f, Vec<i32>));
+        const Vec<u32> rest = sum - centre * count;
+        const Vec<u32> scatter = load(squares + width + x) - load(squares + x) - centre * (sum + rest);
+        const Vec<float> offset = as_reals<float>(Vec<i32>(rest)) * share;
+        const Vec<float> variance = as_reals<float>(Vec<i32>(scatter)) * share - offset * offset;
+        store(out + x, root ? square_root<float>(variance) : variance);
+    });
+}
+
+void spread_tile(const Frame& frame, const Tile& tile, bool root) {
+    Reader<u8> reader(frame, tile);
+    const Writer<float> writer(frame, tile, 12);
+    const i64 size = frame.y.size, channels = frame.channels, lead = round_up(channels, kSumLanes),
+              first = reader.direct_first();
+    Rows<u8> spare(3, reader.length());
+    Rows<u32> columns(2, reader.length()), totals(2, lead + reader.length());
+    for (i64 y = 1 - size; y < tile.rows; ++y) {
+        const u8* leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
+        slide_with_squares(reader.view(0, y + size - 1, spare[1]), leaving, columns[0] + first, columns[1] + first,
+                           reader.direct_length());
+        if (y < 0) continue;
+        for (const int i : {0, 1})
+            reader.pad(columns[i], u32(0)), accumulate(columns[i], totals[i] + lead, reader.length(), channels);
+        spread(totals[0] + lead - channels, totals[1] + lead - channels, frame.x.size * channels,
+               u32(size * frame.x.size), root, writer.line(y), writer.length);
+        writer.commit(y);
+    }
+}
+
 }  // namespace
+
+bool try_variance_by_running_sums(const Frame& frame, bool root) {
+    if (frame.in_type != Type::u8 || frame.fill != 0 || frame.y.size * frame.x.size * 255 * 255 > kHighest<i32>)
+        return false;
+    for_tiles(frame, {strip_pixels(frame, 16, sizeof(u32)), 1, 12},
+              [&](const Tile& tile) { spread_tile(frame, tile, root); });
+    return true;
+}
 
 bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise) {
     const i64 largest = frame.in_type == Type::u8 ? 255 : 65535;

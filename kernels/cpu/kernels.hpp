@@ -52,6 +52,7 @@ int smooth_blocks(const Frame& frame, const BlockedMask& mask, bool precise);
 // For unsigned 8- and 16-bit input. False if the sums might not fit, or there is no box to speak of.
 bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise);
 int box_mean(const Frame& frame, double offset, bool precise);
+bool try_variance_by_running_sums(const Frame& frame, bool root);
 int box_variance(const Frame& frame, bool root, bool precise);
 void box_extreme(const Frame& frame, bool maximum, bool omit_nan);
 

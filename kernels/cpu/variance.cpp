@@ -119,6 +119,7 @@ template <class T> void filter_tile(const Frame& frame, const Tile& tile, const 
 }  // namespace
 
 int box_variance(const Frame& frame, bool root, bool precise) {
+    if (!precise && try_variance_by_running_sums(frame, root)) return 0;
     const Cover cover = cover_of(frame.x.size, false);
     return with_real_type(precise, [&](auto real) {
         const Tiling tiling{strip_pixels(frame, frame.y.size + 4 * kBand, sizeof real), kBand, 24 + frame.y.size};
