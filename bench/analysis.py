@@ -144,7 +144,7 @@ def _frangi(rng: Rng) -> Pair:
 def _ball(rng: Rng) -> Pair:
     radius = int(rng.integers(15, 36))
 
-    def peer(x: Image) -> Any:  # scikit-image stops after the erosion, so it is called twice.
+    def peer(x: Image) -> Any:  # scikit-image stops after the erosion, so it runs twice.
         return -restoration.rolling_ball(-restoration.rolling_ball(x, radius=radius), radius=radius)
 
     return Pair(str(radius), bound(gf.rolling_ball, radius), peer)
