@@ -33,9 +33,51 @@ def is_standard(array: Any) -> bool:
     return wrapped or hasattr(array, "__array_namespace__")
 
 
+def hides_values(value: Any) -> bool:
+    """Whether a mask hides some of its values, whatever carries it."""
+    if isinstance(value, list | tuple):  # NumPy drops the masks of its items.
+        return bool(value) and not np.isscalar(value[0]) and any(map(hides_values, value))
+    if is_instance(value, "torch.masked", "MaskedTensor"):
+        return True
+    mask = getattr(value, "mask", None)
+    return mask is not None and not callable(mask) and bool(np.any(mask))
+
+
+def _is_watched(tensor: Any) -> bool:
+    """Whether a transform, a tracer or a subclass stands between a PyTorch tensor and its memory."""
+    torch = sys.modules["torch"]
+    return bool(
+        type(tensor).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
+        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or torch._is_functional_tensor(tensor)
+        or torch.jit.is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
 def is_traced(array: Any) -> bool:
     """Whether the array's library is recording what is done to it."""
+    if is_instance(array, "torch", "Tensor"):
+        return bool(array.requires_grad) or _is_watched(array)
     return bool(getattr(array, "requires_grad", False)) or is_instance(array, "jax.core", "Tracer")
+
+
+def is_any(flags: Array, purpose: str) -> bool:
+    """Whether any is true, which a tracer that has no values cannot say."""
+    try:
+        return bool(namespace(flags).any(flags))
+    except (RuntimeError, TypeError) as error:
+        if not is_traced(flags):
+            raise
+        raise TypeError(
+            f"this call cannot be traced, because it looks at the pixels {purpose}"
+        ) from error
+
+
+def resolved(array: Array) -> Array:
+    """With its values in its memory. DLPack has no word for PyTorch's views that negate or conjugate."""
+    return array.resolve_conj().resolve_neg() if is_instance(array, "torch", "Tensor") else array
 
 
 def namespace(array: Array) -> Namespace:

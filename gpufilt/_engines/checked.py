@@ -33,7 +33,7 @@ class _CheckedPlan(Plan):
     def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
         flags = self._checks.run(arrays) if self._checks else []
         for message, flag in zip(self._messages, flags, strict=True):
-            if array_tools.namespace(flag).any(flag != 0):
+            if array_tools.is_any(flag != 0, "to check them"):
                 raise ValueError(message)
         results = iter(self._plan.run(arrays, None if 0 in self._outputs[0].shape else out))
         return [

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpufilt._base import borders
 from gpufilt._base.typing import Shape, Weights
+from gpufilt._engines import flatness
 from gpufilt._graph import primitives as p
 
 _NEVER_FOLDED = 64
@@ -16,7 +17,10 @@ def _folded_mask(mask: Weights, before: int, length: int, mode: str) -> Weights:
     if cycle is not None:
         offsets = (offsets + cycle // 2) % cycle - cycle // 2
     offsets = np.clip(offsets, -length, length)
-    return np.bincount(offsets + length, mask, 2 * length + 1).astype(np.float64)
+    sums = np.bincount(offsets + length, mask, 2 * length + 1).astype(np.float64)
+    if flatness.is_odd(mask) and 2 * before + 1 == len(mask):
+        return (sums - sums[::-1]) / 2  # The two halves were added up in opposite orders.
+    return sums
 
 
 def folded(op: p.Stencil, shape: Shape) -> p.Stencil:

@@ -4,9 +4,11 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
-from gpufilt._engines import folding
+from gpufilt._engines import flatness, folding
 from gpufilt._engines.base import Engine
 from gpufilt._graph import nodes, ops, per_image, variance, whole_pixels
 from gpufilt._graph import primitives as p
@@ -29,14 +31,23 @@ def stretched(small: Value, axis: int, index: int, length: int) -> Value:
 def _dense_inside(op: p.Dense, image: Value, dtype: DType) -> Value:
     """`shrink`: the sum over the pixels inside, over the share of the weights inside."""
     real, zeros = dtypes.working(image.dtype, dtype), op.window._replace(mode="constant", cval=0)
+    # An average has the very same weights in both sums, so that ones give exactly 1.
+    shares = op.weights if flatness.is_average(op.weights) else op.weights / (op.weights.sum() or 1)
     total = ops.apply(p.Dense(zeros, op.weights, local_error=True), image, real)
     # The share only varies within the window's reach of an edge, so a small image has it all.
     ones = ops.full(tuple(map(min, image.shape, zeros.size)), 1, real)
-    share = ops.apply(p.Dense(zeros, op.weights / (op.weights.sum() or 1), local_error=True), ones)
+    share = ops.apply(p.Dense(zeros, shares, local_error=True), ones)
     share = ops.where(share > 0, share, 1)
     for axis in reversed(zeros.axes):
         share = stretched(share, axis, zeros.before[axis], image.shape[axis])
     return ops.convert(total / share + op.offset if op.offset else total / share, dtype)
+
+
+def _by_counting(op: p.Dense, count: int, image: Value, dtype: DType) -> Value:
+    """A mean whose weights are a power of two, so that a sum of ones is exact, and then a division."""
+    weight, real = 2.0 ** -count.bit_length(), dtypes.working(image.dtype, dtype)
+    total = ops.apply(op._replace(weights=np.where(op.weights, weight, 0)), image, real)
+    return ops.convert(total / (weight * count), dtype)
 
 
 def _truncated(engine: Engine, node: Node) -> Node:
@@ -78,6 +89,8 @@ def _simplified(engine: Engine, node: Node) -> Node:
     op = folding.folded(node.op, image.shape)
     if isinstance(op, p.Dense) and op.window.mode == "shrink":
         return _dense_inside(op, image, node.dtype).node
+    if isinstance(op, p.Dense) and node.dtype.kind == "f" and (count := flatness.flat_count(op)):
+        return _by_counting(op, count, image, node.dtype).node
     if isinstance(op, p.Extreme) and op.window.mode == "shrink":
         neutral = math.nan if op.omit_nan else dtypes.extremes(node.dtype)[not op.maximum]
         op = op._replace(window=op.window._replace(mode="constant", cval=neutral))

@@ -242,6 +242,8 @@ def laplacian_of_gaussian(
 ) -> Array:
     """The Laplacian of a Gaussian blur, which is negative on bright blobs.
 
+    Its masks sum to zero, so a constant has none at any sigma.
+
     Parameters
     ----------
     {image}
@@ -263,7 +265,11 @@ def laplacian_of_gaussian(
     bells = gaussian_masks(request, "sigma", sigmas, truncate)
     normalized = checks.flag("scale_normalized", scale_normalized)
     terms = [
-        [*bells[:axis], taps.gaussian(s, len(bells[axis]), 2, normalized), *bells[axis + 1 :]]
+        [
+            *bells[:axis],
+            taps.balanced_gaussian(s, len(bells[axis]), 2, normalized),
+            *bells[axis + 1 :],
+        ]
         for axis, s in enumerate(sigmas)
     ]
     scales = [1 if normalized else step**-2 for step in request.spacing(spacing)]

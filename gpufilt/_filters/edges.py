@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufilt._base import checks, dtypes
 from gpufilt._base.borders import SIGNED_MODES
-from gpufilt._base.typing import Anchored, Array, Buffered, Reals, Windowed
+from gpufilt._base.typing import Anchored, Array, Buffered, Reals, Weights, Windowed
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import taps
@@ -189,14 +189,22 @@ def compass(
         256
     )  # Exact, in half the memory.
 
-    def response(turns: int) -> Value:
+    def under(weights: Weights) -> Value:
         mask = np.zeros((3, 3))
-        mask[_RING] = np.roll(ring, turns)
+        mask[_RING] = weights
         op = Dense(window, request.placed("the mask", mask))
-        size: Value = abs(
-            ops.apply(op, request.image, dtypes.INT16 if is_short else request.working_dtype)
+        return ops.apply(op, request.image, dtypes.INT16 if is_short else request.working_dtype)
+
+    def response(turns: int) -> Value:
+        weights = np.roll(ring, turns)
+        if request.dtype.kind != "f":
+            return abs(under(weights))  # type: ignore[no-any-return]
+        # Opposite neighbours are subtracted first, so that flat gives exactly 0.
+        pairs = np.eye(4, 8) - np.eye(4, 8, 4)
+        first, *rest = (
+            under(pair) * w for pair, w in zip(pairs, weights.tolist(), strict=False) if w
         )
-        return size
+        return abs(sum(rest, first))  # type: ignore[no-any-return]
 
     best = response(0)
     direction: Any = np.uint8(0)

@@ -106,8 +106,16 @@ def fog(image: Array, sigma: Reals = 5.0, amount: float = 0.7, **shared: Unpack[
     """
     request = Request(image, shared, sigma)
     amount = checks.real("amount", amount, 0, 1)
-    masks = gaussian_masks(request, "sigma", sigma)
-    return average(request, request.separable(masks, amount, keep=1 - amount))
+    masks, default = gaussian_masks(request, "sigma", sigma), dtypes.smoothed(request.dtype)
+    if request.result_dtype(default).kind != "f":
+        return average(request, request.separable(masks, amount, keep=1 - amount))
+    # Two shares that sum to exactly 1 keep ones as they are.
+    real, op = request.working_dtype, request.separable(masks)
+    rest = real.type(1 - amount)
+    mixed = ops.apply(op, request.image, real) * (1 - rest) + ops.convert(request.image, real) * (
+        1 - (1 - rest)
+    )
+    return request.finish(mixed, default, op.window)
 
 
 @public_filter("weights", "average")

@@ -108,7 +108,8 @@ def laplacian_of_gaussian(
     ndim = checks.integer("ndim", ndim, 1, 32)
     bell = gaussian(sigma, truncate=truncate)
     _within_limit("sigma", sigma, bell.shape * ndim)
-    curve = gaussian(sigma, order=2, truncate=truncate, scale_normalized=scale_normalized)
+    normalized = checks.flag("scale_normalized", scale_normalized)
+    curve = taps.balanced_gaussian(checks.real("sigma", sigma), len(bell), 2, normalized)
     terms = [[curve if a == axis else bell for a in range(ndim)] for axis in range(ndim)]
     return np.asarray(sum(map(taps.outer, terms)))
 

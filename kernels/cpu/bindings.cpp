@@ -95,8 +95,10 @@ void bind_stencil(nb::module_& module) {
              })
         .def("smooth_blocks",
              [](Self& self, i64 block, i64 nodes, Flat<double> moments, Flat<double> middle, Flat<double> outputs,
-                double offset, bool precise) {
-                 self.smooth_blocks({block, nodes, copied(moments), copied(middle), copied(outputs), offset}, precise);
+                double offset, bool is_average, bool is_odd, bool precise) {
+                 self.smooth_blocks(
+                     {block, nodes, copied(moments), copied(middle), copied(outputs), offset, is_average, is_odd},
+                     precise);
              })
         .def("box_mean", &Self::box_mean)
         .def("box_variance", &Self::box_variance)

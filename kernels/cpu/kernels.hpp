@@ -46,6 +46,7 @@ struct BlockedMask {
     i64 block, nodes;
     Weights moments, middle, outputs;
     double offset;
+    bool is_average, is_odd;  // Results then stay within their inputs' range, or are 0 where those are flat.
 };
 int smooth_blocks(const Frame& frame, const BlockedMask& mask, bool precise);
 

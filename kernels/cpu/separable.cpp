@@ -1,5 +1,6 @@
 #include "separable.hpp"
 
+#include <cfenv>
 #include <cmath>
 #include <numeric>
 
@@ -9,12 +10,18 @@ namespace gpufilt {
 
 namespace {
 
-// What restores a mask's sum where part of it hangs outside the image.
-double shrink_gain(const Weights& mask, const Axis& axis, i64 output) {
+// The share of a mask's sum that is inside the image. Each pass divides by its own, so that ones stay ones.
+double share_inside(const Weights& mask, const Axis& axis, i64 output) {
     if (axis.inside(output) == axis.size) return 1;
     const auto first = mask.begin() + std::max<i64>(-axis.first_input(output), 0);
     const double inside = std::accumulate(first, first + axis.inside(output), 0.0);
-    return inside != 0 ? std::accumulate(mask.begin(), mask.end(), 0.0) / inside : 0;
+    return inside != 0 ? inside / std::accumulate(mask.begin(), mask.end(), 0.0) : HUGE_VAL;
+}
+
+// As `hypot` has it, an infinity outweighs a NaN.
+template <class T> ALWAYS_INLINE T length_of(T a, T b) {
+    constexpr T infinity = std::numeric_limits<T>::infinity();
+    return (std::fabs(a) == infinity) | (std::fabs(b) == infinity) ? infinity : std::sqrt(a * a + b * b);
 }
 
 template <class T> void filter_tile(const Frame& frame, const Tile& tile, const Bank& bank,
@@ -26,23 +33,24 @@ template <class T> void filter_tile(const Frame& frame, const Tile& tile, const 
     const bool is_down_only = is_plain && frame.x.step == 1 && bank.terms[0].across == Weights{1} && offset == 0;
     const Writer<T> writer(frame, tile, cost, is_down_only ? kRowsAtOnce : 1, kVectorsAlong * kVectorBytes);
     const i64 length = writer.length;
-    Rows<T> scratch(is_plain ? 0 : 2, length), gains(shrink, length);
+    Rows<T> scratch(is_plain ? 0 : 2, length), shares(shrink, length);
     for (i64 x = 0; shrink && x < tile.pixels; ++x)
-        std::fill_n(gains[0] + x * frame.channels, frame.channels,
-                    T(shrink_gain(bank.terms[0].across, frame.x, tile.x + x)));
+        std::fill_n(shares[0] + x * frame.channels, frame.channels,
+                    T(share_inside(bank.terms[0].across, frame.x, tile.x + x)));
     const auto combine = [&](i64 y, i64 row, T* __restrict out) {
         T* __restrict total = scratch[0], * __restrict part = scratch[1];
+        if (shrink && frame.y.inside(tile.y + y) < frame.y.size)
+            rows.divide_line(row, T(share_inside(bank.terms[0].down, frame.y, tile.y + y)));
         rows.filter_across(0, row, T(0), total);
         if (terms.size() > 1) rows.filter_across(1, row, T(0), part);
         if constexpr (std::is_floating_point_v<T>) {
             if (bank.magnitude) {
-                for (i64 x = 0; x < length; ++x) out[x] = std::sqrt(total[x] * total[x] + part[x] * part[x]) + offset;
+                for (i64 x = 0; x < length; ++x) out[x] = length_of(total[x], part[x]) + offset;
                 return;
             }
-            if (shrink) {
-                const T gain = T(shrink_gain(bank.terms[0].down, frame.y, tile.y + y)), *const across = gains[0];
-                for (i64 x = 0; x < length; ++x) total[x] *= gain * across[x];
-            }
+            for_shrunk_windows(frame, tile.x, tile.pixels, [&](i64 x, i64) {
+                for (i64 at = x * frame.channels; at < (x + 1) * frame.channels; ++at) total[at] /= shares[0][at];
+            });
         }
         if (terms.size() > 1)
             for (i64 x = 0; x < length; ++x) total[x] += part[x];
@@ -138,8 +146,17 @@ bool is_slope_of_bytes(const Frame& frame, const Bank& bank, const Weights& slop
 bool is_three_by_three(const Frame& frame, const Bank& bank) {
     const auto has_zero = [](const Weights& mask) { return std::count(mask.begin(), mask.end(), 0.0) > 0; };
     const bool may_skip = bank.skip_zeros && (is_float(frame.in_type) || !std::isfinite(frame.fill));
+    // That kernel multiplies before it subtracts, which leaves a rest unless the products are exact.
+    const auto leaves_a_rest = [&](const Weights& mask) {
+        int exponent;
+        const bool is_exact =
+            std::fabs(std::frexp(mask[0], &exponent)) == 0.5 ||
+            (size_of(frame.in_type) == 1 && mask[0] == std::rint(mask[0]) && std::fabs(mask[0]) < 256);
+        return mask[0] == -mask.back() && !is_exact;
+    };
     for (const Term& term : bank.terms)
-        if (may_skip && (has_zero(term.down) || has_zero(term.across))) return false;
+        for (const Weights* mask : {&term.down, &term.across})
+            if ((may_skip && has_zero(*mask)) || leaves_a_rest(*mask)) return false;
     return frame.y.size == 3 && frame.x.size == 3 && frame.y.step == 1 && frame.x.step == 1 &&
            frame.border != Border::shrink && bank.keep == 0 && bank.terms.size() == 1u + bank.magnitude;
 }
@@ -162,9 +179,11 @@ template <class T> TileKernel kernel_in_registers(const Frame& frame, const Bank
 int separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic) {
     return with_type_of(arithmetic, [&](auto real) {
         using T = decltype(real);
-        if (const auto kernel = is_three_by_three(frame, bank) ? kernel_in_registers<T>(frame, bank) : nullptr)
-            return for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 4 * sizeof(T)},
-                             [&](const Tile& tile) { kernel(frame, tile, bank); });
+        if (const auto kernel = is_three_by_three(frame, bank) ? kernel_in_registers<T>(frame, bank) : nullptr) {
+            const int flags = for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 4 * sizeof(T)},
+                                        [&](const Tile& tile) { kernel(frame, tile, bank); });
+            if (!(bank.magnitude && flags & FE_INVALID)) return flags;  // Its lengths do not mind infinities.
+        }
         const auto terms = taps_of<T>(bank);
         const i64 count = i64(terms.size()), cost = count * (frame.y.size + frame.x.size) + 8;
         const i64 pixels = strip_pixels(frame, frame.y.span(2 * kRowsAtOnce), sizeof(T));

@@ -24,6 +24,8 @@ public:
     ~SeparableRows();
 
     void filter_down(i64 first);
+    // Between the passes, where there is one term.
+    void divide_line(i64 row, T divisor);
     void filter_across(std::size_t term, i64 row, T start, T* out);
 
     // Stands for both passes, where there is one term with nothing to do along the rows. The writer has

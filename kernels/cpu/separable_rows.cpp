@@ -70,14 +70,17 @@ template <class T> void SeparableRows<T>::sum_down(std::size_t term, T* const* o
         using Stored = decltype(stored);
         // Even in the last band, so that a row's arithmetic does not depend on its place.
         if (taps.complete) {
-            if (const auto loop = taps.folds ? folded_column<Stored, T>(taps.count() / 2, step) : nullptr)
+            const bool has_pairs = taps.folds || (taps.is_odd && taps.count() % 2);
+            if (const auto loop = has_pairs ? folded_column<Stored, T>(taps.count() / 2, step, taps.is_odd) : nullptr)
                 return loop(rows_.data(), taps.weights.data(), out, length);
-            if (!columns_.empty()) return stacked_sums<Stored>(&columns_[term * step], step, T(0), out, length, ahead);
+            if (!columns_.empty() && !taps.is_odd)
+                return stacked_sums<Stored>(&columns_[term * step], step, T(0), out, length, ahead);
         }
         for (i64 r = 0; r < count_; ++r) {
             for (i64 i = 0; i < taps.count(); ++i) pointers_[i] = rows_[r * step + taps.positions[i]];
-            weighted_sum<Stored>(pointers_.data(), taps.weights.data(), taps.count(), T(0), out[r], length,
-                                 ahead ? ahead[r] : Ahead{});
+            (taps.is_odd ? odd_sum<Stored, T> : weighted_sum<Stored, T>)(pointers_.data(), taps.weights.data(),
+                                                                         taps.count(), T(0), out[r], length,
+                                                                         ahead ? ahead[r] : Ahead{});
         }
     });
 }
@@ -103,6 +106,11 @@ template <class T> void SeparableRows<T>::filter_down(i64 first) {
         const T outside = bands_.fill == 0 ? 0 : bands_.fill * terms_[term].down.sum();
         for (i64 r = 0; r < count_; ++r) bands_.pad(out[r] - bands_.first, outside);
     }
+}
+
+template <class T> void SeparableRows<T>::divide_line(i64 row, T divisor) {
+    T* const line = bands_.line(row);
+    for (i64 x = 0; x < bands_.line_length; ++x) line[x] /= divisor;
 }
 
 // Deals pixels into `step` rows, so that a decimating pass reads contiguously.
@@ -133,14 +141,15 @@ template <class T> void SeparableRows<T>::filter_across(std::size_t term, i64 ro
     if constexpr (std::is_floating_point_v<T>)
         if (step > 1 && !phases_)
             return halvers_[term].filter(line, start, out, out_length_, ahead, bands_.ahead(coming + 1));
-    if (step == 1 && channels == 1 && taps.complete && taps.count() >= kFewestChainedTaps<T>)
+    if (step == 1 && channels == 1 && taps.complete && !taps.is_odd && taps.count() >= kFewestChainedTaps<T>)
         return chained_sum(line, taps.weights.data(), taps.count(), start, out, out_length_, ahead);
     if (step == 1 && taps.folds)
         return folded_sum(line, channels, taps.weights.data(), taps.count() / 2, start, out, out_length_, ahead);
     if (step > 1) split_phases(line);
     for (i64 i = 0; i < taps.count(); ++i)
         pointers_[i] = step > 1 ? (*phases_)[0] + offsets_[taps.positions[i]] : line + taps.positions[i] * channels;
-    weighted_sum<T>(pointers_.data(), taps.weights.data(), taps.count(), start, out, out_length_, ahead);
+    (taps.is_odd ? odd_sum<T, T> : weighted_sum<T, T>)(pointers_.data(), taps.weights.data(), taps.count(), start, out,
+                                                       out_length_, ahead);
 }
 
 template <class T>

@@ -103,7 +103,11 @@ public:
           channels_(frame.channels), pieces_(this->length / channels_), stride_(this->outputs * channels_),
           in_(1, pieces_ * stride_ + (frame.x.size + block) * channels_), out_(1, pieces_ * stride_),
           lines_(kOutputs, this->length) {
-        Reader<T>(frame, tile).read(0, 0, in_[0]);
+        Reader<T> reader(frame, tile);
+        reader.read(0, 0, in_[0]);
+        // What lies beyond the row must not widen the range of its last block.
+        for (i64 x = reader.length(); x < pieces_ * stride_ + (frame.x.size + block) * channels_; ++x)
+            in_[0][x] = in_[0][x - channels_];
     }
 
     void read(i64 row, T* to) override {
@@ -142,6 +146,56 @@ private:
     i64 next_ = 0;
 };
 
+// The range of the rows behind a block of outputs, by which their rounding is corrected. It is kept in
+// integer keys, because comparing a NaN would raise the flag that infinities raise.
+template <class T> class Ranges {
+public:
+    using Key = std::conditional_t<sizeof(T) == 4, i32, i64>;
+
+    Ranges(i64 blocks, i64 length) : count_(blocks + 1), length_(length), ends_(2 * (count_ + 1), length) {}
+
+    // Of the latest blocks, one more than a window holds whole.
+    void take_block(i64 index, const void* const* rows, i64 count) const { take(index % count_, rows, count); }
+
+    void join_with(const void* const* rows, i64 count) const {
+        take(count_, rows, count);
+        for (i64 x = 0; x < length_; x += kLanes<T>) {
+            Vec<Key> low = load(lows(count_) + x), high = load(highs(count_) + x);
+            for (i64 i = 0; i < count_; ++i)
+                low = lesser(low, load(lows(i) + x)), high = greater(high, load(highs(i) + x));
+            store(lows(count_) + x, low), store(highs(count_) + x, high);
+        }
+    }
+
+    void correct(T* out, bool is_odd) const {
+        for_blocks<kLanes<T>>(length_, [&](i64 x) INLINED {
+            const Vec<T> value = load(out + x);
+            const Vec<Key> low = load(lows(count_) + x), high = load(highs(count_) + x), own = flipped(Vec<Key>(value));
+            const Vec<Key> kept = is_odd ? (low == high ? Vec<Key>{} : own) : lesser(greater(own, low), high);
+            store(out + x, value == value ? Vec<T>(flipped(kept)) : value);
+        });
+    }
+
+private:
+    static ALWAYS_INLINE Vec<Key> flipped(Vec<Key> bits) { return bits < 0 ? bits ^ kHighest<Key> : bits; }
+    Key* lows(i64 slot) const { return ends_[2 * slot]; }
+    Key* highs(i64 slot) const { return ends_[2 * slot + 1]; }
+
+    void take(i64 slot, const void* const* rows, i64 count) const {
+        for (i64 x = 0; x < length_; x += kLanes<T>) {
+            Vec<Key> low = splat(kHighest<Key>), high = ~low;
+            for (i64 i = 0; i < count; ++i) {
+                const Vec<Key> key = flipped(Vec<Key>(load(static_cast<const T*>(rows[i]) + x)));
+                low = lesser(low, key), high = greater(high, key);
+            }
+            store(lows(slot) + x, low), store(highs(slot) + x, high);
+        }
+    }
+
+    const i64 count_, length_;
+    const Rows<Key> ends_;
+};
+
 template <class T> void filter_strip(Strip<T>& strip, i64 size, const BlockedMask& mask, const Matrices<T>& weights) {
     const i64 block = mask.block, nodes = mask.nodes, length = strip.length;
     const i64 blocks = (size - 1) / block - 1, leaving = size - 1 - blocks * block, terms = leaving + nodes + 1;
@@ -151,7 +205,10 @@ template <class T> void filter_strip(Strip<T>& strip, i64 size, const BlockedMas
     Rows<T> moments(blocks * nodes, length), middle(nodes, length), beyond(1, length);
     std::vector<const void*> kept(2 * blocks * nodes), rows(leaving + nodes + block);
     for (std::size_t i = 0; i < kept.size(); ++i) kept[i] = moments[i % (blocks * nodes)];
+    const bool corrects = mask.is_average || mask.is_odd;
+    const Ranges<T> ranges(corrects ? blocks : 0, length);
     const auto take_moments = [&](i64 index, i64 first) {
+        if (corrects) ranges.take_block(index, kept_rows.rows(first, block), block);
         multiply(kept_rows.rows(first, block), weights.moments, moments, index % blocks * nodes, nodes, length);
         checkpoint(terms * block * length);
     };
@@ -162,8 +219,9 @@ template <class T> void filter_strip(Strip<T>& strip, i64 size, const BlockedMas
     }
     for (i64 y = 0, index = 0; y < strip.outputs; y += block, ++index) {
         multiply(&kept[index % blocks * nodes], weights.middle, middle, 0, nodes, length);
-        take_moments(index, y + size - 1);
+        take_moments(blocks + index, y + size - 1);
         std::copy_n(top.rows(y, leaving), leaving, rows.data());
+        if (corrects) ranges.join_with(rows.data(), leaving);
         for (i64 node = 0; node < nodes; ++node) rows[leaving + node] = middle[node];
         std::copy_n(kept_rows.rows(y + size - 1, block), block, &rows[leaving + nodes]);
         for_blocks<kOutputs>(std::clamp<i64>(strip.outputs - y, kOutputs, block), [&](i64 row) {
@@ -173,6 +231,7 @@ template <class T> void filter_strip(Strip<T>& strip, i64 size, const BlockedMas
             strip.fetch(y + row + size - 1 + block, kOutputs);
             if (reads_twice) strip.fetch(y + row + leaving, kOutputs);
             combine<true>(&rows[row], &weights.outputs[row * terms], terms, T(mask.offset), out, length);
+            for (int r = 0; corrects && r < kOutputs; ++r) ranges.correct(out[r], mask.is_odd);
             for (i64 done = y + row; done < std::min(y + row + kOutputs, strip.outputs); ++done) strip.commit(done);
         });
     }

@@ -39,10 +39,10 @@ void short_folded_sum(const T* row, i64 stride, const T* weights, T start, T* ou
     });
 }
 
-template <int Radius, int Step, class Stored, class T>
+template <int Radius, int Step, class Stored, class T, bool IsOdd = false>
 void short_folded_column(const void* const* rows, const T* weights, T* const* out, i64 length) {
     const auto load_row = [](const void* row, i64 x) INLINED { return load_as<T, Stored>(row, x); };
-    fold_column<Radius, Step>(rows, weights, out, length, load_row, kProduct);
+    fold_column<Radius, Step, IsOdd>(rows, weights, out, length, load_row, kProduct);
 }
 
 }  // namespace
@@ -64,6 +64,27 @@ void weighted_sum(const void* const* rows, const T* weights, i64 count, T start,
             unrolled<vectors>([&](int v) INLINED { sums[v] += weight * load_as<T, Stored>(row, v * lanes); });
         }
         unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v]); });
+    });
+}
+
+template <class Stored, class T>
+void odd_sum(const void* const* rows, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead) {
+    constexpr int lanes = kLanes<T>;
+    for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
+        ahead.fetch<T, vectors>(x);
+        Vec<T> sums[vectors];
+        unrolled<vectors>([&](int v) INLINED { sums[v] = Vec<T>{}; });
+        for (i64 i = 0; 2 * i < count; ++i) {
+            const Stored *const left = static_cast<const Stored*>(rows[i]) + x, *const right =
+                                                                                    static_cast<const Stored*>(
+                                                                                        rows[count - 1 - i]) +
+                                                                                    x;
+            const Vec<T> weight = splat(weights[i]);
+            unrolled<vectors>([&](int v) INLINED {
+                sums[v] += weight * (load_as<T, Stored>(left, v * lanes) - load_as<T, Stored>(right, v * lanes));
+            });
+        }
+        unrolled<vectors>([&](int v) INLINED { store(out + x + v * lanes, sums[v] + start); });
     });
 }
 
@@ -149,7 +170,13 @@ void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i
     });
 }
 
-template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step) {
+template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step, bool is_odd) {
+    if constexpr (std::is_same_v<Stored, float> && std::is_same_v<T, float>) {
+        static constexpr auto odd =
+            table_of<kLargestUnrolledRadius>([](auto n) { return short_folded_column<n, 1, T, T, true>; });
+        if (is_odd && step == 1 && u64(radius - 1) < odd.size()) return odd[radius - 1];
+    }
+    if (is_odd) return nullptr;
     if constexpr (std::is_same_v<T, i16>)
         if (radius == 1 && step == 1) return short_folded_column<1, 1, Stored, T>;
     if constexpr (std::is_same_v<T, float>) {
@@ -165,8 +192,9 @@ template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 s
 
 #define INSTANTIATE_STORED(Stored, T)                                                              \
     template void weighted_sum<Stored, T>(const void* const*, const T*, i64, T, T*, i64, Ahead);   \
+    template void odd_sum<Stored, T>(const void* const*, const T*, i64, T, T*, i64, Ahead);        \
     template void stacked_sums<Stored, T>(const Column<T>*, i64, T, T* const*, i64, const Ahead*); \
-    template FoldedColumn<T> folded_column<Stored, T>(i64, i64);
+    template FoldedColumn<T> folded_column<Stored, T>(i64, i64, bool);
 #define INSTANTIATE(T)                                                        \
     INSTANTIATE_STORED(T, T)                                                  \
     template void chained_sum<T>(const T*, const T*, i64, T, T*, i64, Ahead); \

@@ -18,7 +18,11 @@ constexpr int kVectorsAlong = 2;
 template <class Stored, class T>
 void weighted_sum(const void* const* rows, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead);
 
-// The same along one row, for an odd, symmetric mask: half as many multiplications.
+// The same for a mask that is its own mirror image, negated. Its pairs are subtracted first, so flat gives 0.
+template <class Stored, class T>
+void odd_sum(const void* const* rows, const T* weights, i64 count, T start, T* out, i64 length, Ahead ahead);
+
+// The same along one row, for a symmetric mask with a middle: half as many multiplications.
 template <class T>
 void folded_sum(const T* row, i64 stride, const T* weights, i64 radius, T start, T* out, i64 length, Ahead ahead);
 
@@ -40,12 +44,12 @@ template <class T> struct Column {
 template <class Stored, class T>
 void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i64 length, const Ahead* ahead);
 
-// The same for one symmetric column, whose outputs lie `step` rows apart. Null if there is no such loop.
+// The same for one symmetric or odd column, whose outputs lie `step` rows apart. Null if there is no such loop.
 template <class T> using FoldedColumn = void (*)(const void* const* rows, const T* weights, T* const* out, i64 length);
-template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step);
+template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 step, bool is_odd);
 
 // The body of a FoldedColumn. `load_row(row, x)` gives a vector, and `times(weight, vector)` a product.
-template <int Radius, int Step, class T, class Load, class Times>
+template <int Radius, int Step, bool IsOdd = false, class T, class Load, class Times>
 ALWAYS_INLINE void fold_column(const void* const* given, const T* weights, T* const* to, i64 length, Load load_row,
                                Times times) {
     constexpr int stack = kRowsAtOnce, depth = 2 * Radius + 1 + (stack - 1) * Step;
@@ -67,6 +71,8 @@ ALWAYS_INLINE void fold_column(const void* const* given, const T* weights, T* co
             unrolled<stack>([&](int r) INLINED {
                 const int middle = r * Step + Radius;
                 if (distance == 0) sums[r] = times(mask[Radius], values[middle]);
+                else if (IsOdd)
+                    sums[r] += times(mask[Radius - distance], values[middle - distance] - values[middle + distance]);
                 else sums[r] += times(mask[Radius - distance], values[middle - distance] + values[middle + distance]);
             });
         });
@@ -115,13 +121,16 @@ template <class T> struct Taps {
             }
         }
         folds = complete && size % 2 && std::equal(weights.begin(), weights.end(), weights.rbegin());
+        const auto are_opposite = [](T a, T b) { return a == -b; };
+        is_odd = std::is_floating_point_v<T> && !folds && count() > 1 &&
+                 std::equal(weights.begin(), weights.end(), weights.rbegin(), are_opposite);
     }
     T sum() const { return std::accumulate(weights.begin(), weights.end(), T(0)); }
     i64 count() const { return i64(weights.size()); }
 
     std::vector<T> weights;
     std::vector<i64> positions;
-    bool complete, folds;
+    bool complete, folds, is_odd;
 };
 
 }  // namespace gpufilt

@@ -133,3 +133,6 @@ __device__ __noinline__ Index outside_index(Index i, Index length, int border) {
 DEVICE Index source_index(Index i, Index length, int border) {
     return Unsigned(i) < Unsigned(length) ? i : outside_index(i, length, border);
 }
+
+// What an odd mask subtracts from its values, so that a flat window gives exactly 0.
+template <class T> DEVICE T reference_from(T first) { return first - first == 0 ? first : T(0); }

@@ -7,7 +7,8 @@
 //
 // Needs SIZE_Y, SIZE_X, STEP_Y, STEP_X, TERMS, MAGNITUDE, KEEP, SHRUNK, the bit sets USED_DOWN(term)
 // and USED_ACROSS(term), WIDTH (a tile's results in a row) and SKEW (how far into a pack the first
-// window starts). With PER_IMAGE, each image has its own masks, which zeros fill to one size.
+// window starts). ODD_DOWN and ODD_ACROSS are the bit sets of the terms that sum differences from their
+// first tap. With PER_IMAGE, each image has its own masks, which zeros fill to one size.
 
 constexpr int COLUMNS = LANES * PACK;
 constexpr int HEIGHT = THREADS / LANES * ROWS;
@@ -41,8 +42,9 @@ template <int N> DEVICE Pack<Value, N> join(Pack<Value, N> a, Pack<Value, N> b) 
 }
 
 // N columns of a band. `read(i)` gives them for its input row i.
-template <int N, class Read> DEVICE void filter_down(Value* columns, const Masks& masks, Read read) {
-    Pack<Value, N> sums[TERMS][ROWS];
+template <int N, class Read, class Share>
+DEVICE void filter_down(Value* columns, const Masks& masks, Share share, Read read) {
+    Pack<Value, N> sums[TERMS][ROWS], firsts[ROWS];
     if constexpr (OPERATION != WEIGHTED && SIZE_Y > ROWS) {
         // The windows share their middle. Each adds rows before it and after it, and nothing is subtracted.
         Pack<Value, N> joined = neutral_pack<N>();
@@ -59,18 +61,25 @@ template <int N, class Read> DEVICE void filter_down(Value* columns, const Masks
                 const int tap = i - r * STEP_Y;
                 if (tap == 0) sums[term][r] = neutral_pack<N>();
                 if (tap < 0 || tap >= SIZE_Y) continue;
-                UNROLLED for (int e = 0; e < N; ++e)
-                    feed(sums[term][r][e], tap, values[e], masks.down[term], USED_DOWN(term));
+                UNROLLED for (int e = 0; e < N; ++e) {
+                    if (ODD_DOWN && tap == 0) firsts[r][e] = reference_from(values[e]);
+                    feed(sums[term][r][e], tap, ODD_DOWN >> term & 1 ? values[e] - firsts[r][e] : values[e],
+                         masks.down[term], USED_DOWN(term));
+                }
             }
         }
     }
+    if constexpr (SHRUNK && OPERATION == WEIGHTED) UNROLLED
+        for (int r = 0; r < ROWS; ++r)
+            if (const Value own = share(r); own != 1) UNROLLED
+                for (int e = 0; e < N; ++e) sums[0][r][e] /= own;
     UNROLLED for (int term = 0; term < TERMS; ++term) UNROLLED for (int r = 0; r < ROWS; ++r)
         pack_at<N>(columns + (term * HEIGHT + r) * COLUMNS) = sums[term][r];
 }
 
 // The results from `first` on, in a row of the tile.
 DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks, int term) {
-    Pack<Value> sums, middles = neutral_pack<PACK>();
+    Pack<Value> sums, firsts, middles = neutral_pack<PACK>();
     UNROLLED for (int e = 0; e < PACK; ++e) sums[e] = STARTS_AT_OFFSET && term == 0 ? masks.offset : NEUTRAL;
     if constexpr (STEP_X > 1) {
         UNROLLED for (int e = 0; e < PACK; ++e) {
@@ -89,27 +98,32 @@ DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks
                 middles[channel] = join(middles[channel], values[i]);
                 continue;
             }
-            UNROLLED for (int e = channel; e < PACK; e += CHANNELS) if (at >= e && at - e <= REACH)
-                feed(sums[e], (at - e) / CHANNELS, values[i], masks.across[term], USED_ACROSS(term));
+            UNROLLED for (int e = channel; e < PACK; e += CHANNELS) if (at >= e && at - e <= REACH) {
+                if (ODD_ACROSS && at == e) firsts[e] = reference_from(values[i]);
+                feed(sums[e], (at - e) / CHANNELS, ODD_ACROSS >> term & 1 ? values[i] - firsts[e] : values[i],
+                     masks.across[term], USED_ACROSS(term));
+            }
         }
     }
     UNROLLED for (int e = 0; e < PACK; ++e) sums[e] = join(sums[e], middles[e % CHANNELS]);
     return sums;
 }
 
-// What restores a mask's sum where part of it hangs outside the image.
-template <int N> DEVICE Value shrink_gain(const Value (&mask)[N], const Axis& axis, Index position) {
+// The share of a mask's sum that is inside the image. Each pass divides by its own, so that ones stay ones.
+template <int N> DEVICE Value share_inside(const Value (&mask)[N], const Axis& axis, Index position) {
     if (axis.inside(position) == N) return 1;
     Value total = 0, inside = 0;
     UNROLLED for (int k = 0; k < N; ++k) {
         total += mask[k];
         if (position - axis.before + k >= 0 && position - axis.before + k < axis.length) inside += mask[k];
     }
-    return inside != 0 ? total / inside : 0;
+    return inside != 0 ? inside / total : 1;
 }
 
 DEVICE float length_of(float a, float b) { return IN_IS_FLOAT ? hypotf(a, b) : sqrtf(a * a + b * b); }
-template <class T> DEVICE T length_of(T a, T b) { return T(sqrt(double(a * a + b * b))); }
+template <class T> DEVICE T length_of(T a, T b) {
+    return T(IN_IS_FLOAT ? hypot(double(a), double(b)) : sqrt(double(a * a + b * b)));
+}
 
 // Other architectures than sm_80 hold weights in registers, and a wide mask would spill at half occupancy.
 #if PER_IMAGE
@@ -148,6 +162,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
               width = lesser<Index>(WIDTH, out_stride - left);
     const int end = SKEW + width * STEP_X - (STEP_X - 1) * CHANNELS + REACH;
 
+    const auto share = [&](int r) { return share_inside(masks.down[0], frame.y, (top + first_row + r) * STEP_Y); };
+
     // The columns from `from` to `to` are whole packs inside the image, in all of the band's rows.
     const Index y = first_y + first_row * STEP_Y;
     const int from = lesser<Index>(greater<Index>(-first_x, 0), end);
@@ -156,7 +172,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
                        : greater<Index>(lesser<Index>((stride & -PACK) - first_x, end), from);
     if (rows > 0 && own >= from && own < to) {
         const Index corner = plane_start + y * stride + first_x + own;
-        filter_down<PACK>(band + own, masks, [&](int i) {
+        filter_down<PACK>(band + own, masks, share, [&](int i) {
             const Pack<In> bits = load(in, corner + i * stride);
             Pack<Value> values;
             UNROLLED for (int e = 0; e < PACK; ++e) values[e] = prescale.lowered(to_value(bits[e]));
@@ -172,7 +188,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
         ROLLED for (int j = lane; rows > 0 && j < end - (to - from); j += LANES) {
             const int at = j < from ? j : j + to - from;
             const Index column = frame.column(first_x + at);
-            filter_down<1>(band + at, masks, [&](int i) {
+            filter_down<1>(band + at, masks, share, [&](int i) {
                 const Index start = row_starts[first_row * STEP_Y + i];
                 const bool is_outside = FILLS && (start | column) < 0;
                 const Value value = to_value(in[is_outside ? 0 : start + column]);
@@ -200,8 +216,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
                 const Index y = (top + first_row + r) * STEP_Y, x = (left + own + e) / CHANNELS * STEP_X;
                 value = MAGNITUDE ? length_of(value, seconds[e]) : value + seconds[e];
                 if (OPERATION == MEAN) value /= Value(SHRUNK ? frame.y.inside(y) * frame.x.inside(x) : SIZE_Y * SIZE_X);
-                else if (SHRUNK)
-                    value *= shrink_gain(masks.down[0], frame.y, y) * shrink_gain(masks.across[0], frame.x, x);
+                else if (SHRUNK) value /= share_inside(masks.across[0], frame.x, x);
                 if (KEEP) value += masks.keep * prescale.lowered(to_value(kept[e]));
                 value = prescale.raised(value);
             }

@@ -9,6 +9,7 @@ from gpufilt._base import dtypes
 from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.runs import runs_of
 from gpufilt._base.typing import Array, DType, Shape
+from gpufilt._engines import flatness
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import (
     bilateral_real,
@@ -80,6 +81,13 @@ def _fourier_block(op: p.Dense, layout: Layout, chosen: arithmetic.Arithmetic) -
     return methods.fourier_block(int(np.count_nonzero(op.weights)), layout)
 
 
+def _on_grid(
+    op: flatness.Weighted, chosen: arithmetic.Arithmetic, result: DType
+) -> flatness.Weighted:
+    is_real = result.kind == "f" and chosen is not arithmetic.Arithmetic.int16
+    return flatness.on_grid(op, np.dtype(chosen.name)) if is_real else op
+
+
 def _dense(kernel: Any, op: p.Dense, chosen: arithmetic.Arithmetic, block: Shape) -> str:
     kernel.dense(op.weights.ravel(), op.offset, chosen.value, block)
     return chosen.name + ", Fourier" * bool(block)
@@ -102,12 +110,16 @@ def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, resu
         if block := _fourier_block(dense, layout, as_dense):
             return _dense(kernel, dense, as_dense, block)
     skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
-    kernel.separable(terms, op.magnitude, skip, chosen.value, op.keep, op.offset)
+    exact = _on_grid(op, chosen, result)
+    masks = terms if exact is op else [planar_masks(term, layout) for term in exact.terms]
+    kernel.separable(masks, op.magnitude, skip, chosen.value, op.keep, op.offset)
     if is_one_long_mask(op) and methods.blocks_pay(layout):
         precise = arithmetic.blocks_need_float64(op, source, result)
-        if blocks := blocked(terms[0][0] * terms[0][1], precise=precise):
+        if blocks := blocked(mask := terms[0][0] * terms[0][1], precise=precise):
             precise |= blocks.needs_float64
-            kernel.smooth_blocks(*blocks, op.offset, precise)
+            is_plain = result.kind == "f" and not op.offset
+            kinds = (is_plain and check(mask) for check in (flatness.is_average, flatness.is_odd))
+            kernel.smooth_blocks(*blocks, op.offset, *kinds, precise)
             return f"{'float64' if precise else 'float32'}, by blocks"
     return chosen.name
 
@@ -122,7 +134,7 @@ def _weighted(
         kernel.box_mean(op.offset, precise)
         return "float64" if precise else "float32"
     chosen = arithmetic.arithmetic_for(op, source, result)
-    return _dense(kernel, op, chosen, _fourier_block(op, layout, chosen))
+    return _dense(kernel, _on_grid(op, chosen, result), chosen, _fourier_block(op, layout, chosen))
 
 
 def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:

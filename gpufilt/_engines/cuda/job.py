@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.typing import DType
+from gpufilt._engines import flatness
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.expressions import Divisor, End, Offset
@@ -92,6 +93,14 @@ class Job(NamedTuple):
     def weights(self, weights: Any) -> Any:
         """In the kernel's arithmetic."""
         return self.fixed.scaled(weights) if self.fixed else weights.astype(self.value)
+
+    def needs_differences(self, mask: Any) -> bool:
+        """Whether a mask is odd, and only differences from a value in its window give 0 where that is flat."""
+        if self.fixed or not flatness.is_odd(mask):
+            return False
+        is_one_exact_pair = np.count_nonzero(mask) == 2 and math.frexp(mask.max())[0] == 0.5
+        is_whole = self.image.dtype.itemsize == 1 and not (mask % 1).any() and mask.max() < 16
+        return not (is_one_exact_pair or is_whole)
 
     def offset(self, offset: float) -> Any:
         """In the kernel's arithmetic."""

@@ -68,6 +68,7 @@ def along_axis(job: Job, op: p.Separable | p.Correlation, given: Node | None = N
         "GROUP": 16 if job.value.itemsize == 4 else 4,
         "HAS_ALIGNED_TAPS": True,
         "IS_ONE_GROUP": False,
+        "IS_ODD": job.needs_differences(mask),
         "SKIP_ZEROS": op.skip_zeros and not (mask.all() or job.is_finite),
     }
     arguments = [

@@ -4,6 +4,7 @@ import math
 
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType, Shape
+from gpufilt._engines import flatness
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
@@ -53,6 +54,9 @@ def takes_per_image(node: Node) -> bool:
     """Whether the fused kernel can take the widest filter, with each of its planes in one image."""
     assert isinstance(node.op, p.PerImage)
     layout = separable.fused_layout(node.shape, node.op.window)
+    masks = (mask for op in node.op.filters for mask in op.terms[0].masks if mask is not None)
+    if any(map(flatness.is_odd, masks)):  # They take differences from their own first tap.
+        return False
     has_own_planes = math.prod(layout.shape[:-2]) % node.shape[0] == 0
     return layout.is_planar and has_own_planes and separable.fits(per_image.widest(node.op), layout)
 

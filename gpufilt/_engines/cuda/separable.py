@@ -118,6 +118,10 @@ def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Laun
         "WIDTH": tile.width,
         "SKEW": skew,
         "PER_IMAGE": bool(filters),
+        "ODD_DOWN": sum(job.needs_differences(mask) << term for term, mask in enumerate(downs)),
+        "ODD_ACROSS": sum(
+            job.needs_differences(mask) << term for term, mask in enumerate(acrosses)
+        ),
         "USED_DOWN(term)": used_taps(downs, skip_zeros and not filters),
         "USED_ACROSS(term)": used_taps(acrosses, skip_zeros and not filters),
     }

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._engines import flatness
 from gpufilt._engines.compiled.precision import bilateral_real
 from gpufilt._engines.cuda import (
     direct,
@@ -79,6 +80,18 @@ def _dense(job: Job, op: p.Dense | p.Correlation, read: Collection[Node]) -> lis
     return [Step.of(windows.dense(job, op, weights, None))]
 
 
+def _on_grid(job: Job, op: Any) -> Any:
+    if isinstance(op, p.PerImage):
+        return op._replace(filters=tuple(_on_grid(job, own) for own in op.filters))
+    if isinstance(op, p.Separable) and job.out.dtype.kind == "f":
+        return flatness.on_grid(op, job.value)
+    return (
+        flatness.on_grid(op, job.value)
+        if isinstance(op, p.Dense) and job.out.dtype.kind == "f"
+        else op
+    )
+
+
 def _launch(job: Job, op: Any) -> Launch:
     if isinstance(op, p.PerImage):
         return separable.fused(job, per_image.widest(op), op.filters)
@@ -104,6 +117,7 @@ def steps_for(
 ) -> list[Step]:
     """For a lowered stencil, whose source is computed from the arrays that it may `read`."""
     job = _job(card, node, ends, largest)
-    if isinstance(node.op, p.Dense | p.Correlation):
-        return _dense(job, node.op, read)
-    return [Step.of(_launch(job, node.op))]
+    op = _on_grid(job, node.op)
+    if isinstance(op, p.Dense | p.Correlation):
+        return _dense(job, op, read)
+    return [Step.of(_launch(job, op))]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpufilt._base import borders, dtypes
-from gpufilt._base.arrays import along, constant_like, namespace, oriented
+from gpufilt._base.arrays import along, constant_like, is_any, namespace, oriented
 from gpufilt._base.typing import Array
 from gpufilt._devices import on_device_of
 from gpufilt._engines import naming
 from gpufilt._engines.base import Engine, Plan
-from gpufilt._engines.portable import stencils, tables
+from gpufilt._engines.portable import derivatives, planar, stencils, tables
 from gpufilt._graph import nodes, ops, variance
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
@@ -27,7 +27,7 @@ def _pointwise(name: str, node: Node, operands: list[Array]) -> Array:
         return dtypes.cast(xp, operands[0], node.dtype)
     if name == "cast":
         return xp.astype(operands[0], dtypes.native(xp, node.dtype, operands[0]))
-    return getattr(xp, _STANDARD_NAMES.get(name, name.replace("arc", "a")))(*operands)
+    return derivatives.evaluated(_STANDARD_NAMES.get(name, name.replace("arc", "a")), *operands)
 
 
 def _remap(op: nodes.Remap, node: Node, source: Array) -> Array:
@@ -56,7 +56,7 @@ def _reconstructed(op: p.Reconstruction, marker: Array, bound: Array) -> Array:
             grown = grown & bound if op.maximum else grown | bound
         else:
             grown = xp.where(is_within(grown, bound), grown, bound)
-        if not xp.any(grown != marker):
+        if not is_any(grown != marker, planar.TO_STOP):
             return grown
         marker = grown
 

@@ -4,9 +4,11 @@ import functools
 from collections.abc import Callable
 
 from gpufilt._base import borders
-from gpufilt._base.arrays import constant_like, namespace
+from gpufilt._base.arrays import constant_like, is_any, namespace
 from gpufilt._base.typing import Array
 from gpufilt._graph import primitives as p
+
+TO_STOP = "to see when to stop"
 
 
 def _neighbours(image: Array) -> Callable[[int, int], Array]:
@@ -44,7 +46,7 @@ def hysteresis(grades: Array) -> Array:
         at = _neighbours(edges)
         grown = functools.reduce(xp.logical_or, (at(*step) for step in p.NEIGHBOURS), edges)
         grown = grown & candidates
-        if not xp.any(grown != edges):
+        if not is_any(grown != edges, TO_STOP):
             return edges
         edges = grown
 
@@ -62,6 +64,6 @@ def thin(op: p.Thin, image: Array) -> Array:
                 xp.add, (at(*s) * 2**bit for bit, s in enumerate(p.NEIGHBOURS))
             )
             image = image & ~xp.reshape(xp.take(table, xp.reshape(codes, (-1,))), image.shape)
-        if not xp.any(image != before):
+        if not is_any(image != before, TO_STOP):
             break
     return image

@@ -11,7 +11,8 @@ from gpufilt._base import dtypes
 from gpufilt._base.arrays import along, constant_like, namespace, oriented
 from gpufilt._base.dtypes import FLOAT64, UINT8, cast
 from gpufilt._base.typing import Array, DType, Weights
-from gpufilt._engines.portable import planar, sweeps
+from gpufilt._engines import flatness
+from gpufilt._engines.portable import derivatives, planar, sweeps
 from gpufilt._engines.portable.blocks import Block, by_blocks
 from gpufilt._graph import primitives as p
 
@@ -33,9 +34,16 @@ def _sliding(values: Array, axis: int, size: int, join: Callable[[Array, Array],
 def _correlated(values: Array, axis: int, mask: Weights, step: int, skip_zeros: bool) -> Array:
     stop = values.shape[axis] - len(mask) + 1
     total = namespace(values).zeros_like(values[along(axis, slice(0, stop, step))])
-    for tap, weight in enumerate(mask.tolist()):
+    is_odd = flatness.is_odd(mask)
+
+    def under(tap: int) -> Array:
+        return values[along(axis, slice(tap, tap + stop, step))]
+
+    for tap, weight in enumerate(mask[: (len(mask) + 1) // 2 if is_odd else None].tolist()):
         if weight or not skip_zeros:
-            total = total + weight * values[along(axis, slice(tap, tap + stop, step))]
+            total = total + weight * (
+                under(tap) - under(len(mask) - 1 - tap) if is_odd else under(tap)
+            )
     return total
 
 
@@ -47,9 +55,9 @@ def _term(op: p.Separable, term: p.Term, block: Block) -> Array:
         values = _correlated(values, axis, mask, step, op.skip_zeros)
         if window.mode == "shrink":
             inside = np.correlate(block.inside[axis].astype(float), mask)[::step]
-            gain = np.divide(mask.sum(), inside, out=np.zeros_like(inside), where=inside > 0)
-            gain = oriented(gain, axis, values.ndim).astype(dtypes.of(values))
-            values = values * constant_like(gain, values)
+            share = np.where(inside > 0, inside / (mask.sum() or 1), math.inf)
+            share = oriented(share, axis, values.ndim).astype(dtypes.of(values))
+            values = values / constant_like(share, values)
     return values * term.scale
 
 
@@ -61,9 +69,13 @@ def _separable(op: p.Separable, image: Array, dtype: DType) -> Array:
     xp = namespace(image)
 
     def compute(block: Block) -> Array:
-        terms = [_term(op, term, block) for term in op.terms]
+        terms = [
+            _term(op, term, block) for term in flatness.on_grid(op, dtypes.of(block.values)).terms
+        ]
         if op.magnitude:
-            total = functools.reduce(xp.hypot, terms[1:], xp.abs(terms[0]))
+            total = functools.reduce(
+                functools.partial(derivatives.evaluated, "hypot"), terms[1:], xp.abs(terms[0])
+            )
         else:
             total = functools.reduce(xp.add, terms)
         if op.keep:
@@ -78,7 +90,8 @@ def _dense(op: p.Dense, image: Array, dtype: DType) -> Array:
 
     def compute(block: Block) -> Array:
         total = xp.full_like(block.shifted((0,) * image.ndim), op.offset)
-        for weight, values in zip(op.weights[used].tolist(), block.under(used), strict=True):
+        weights = flatness.on_grid(op, dtypes.of(total)).weights[used]
+        for weight, values in zip(weights.tolist(), block.under(used), strict=True):
             total = total + weight * values
         return cast(xp, total, dtype)
 

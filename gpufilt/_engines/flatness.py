@@ -1,0 +1,82 @@
+"""Weights under which flat stays flat.
+
+An average's weights are put on a binary grid and sum to exactly 1. Every partial sum of ones is then
+exact, in any order, and since rounding keeps order, nothing within 0 to 1 can leave that range.
+"""
+
+import functools
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from gpufilt._base.typing import DType, Weights
+from gpufilt._graph import primitives as p
+
+Weighted = TypeVar("Weighted", p.Separable, p.Dense)
+_LONGEST_CACHED = 1025
+# Each weight moves by up to one step of the grid, which must stay within the stated accuracy in all.
+_MOST_DENSE_WEIGHTS = 256
+
+
+def is_odd(mask: Weights) -> bool:
+    """Whether a mask is its own mirror image, negated. Engines then subtract before they multiply."""
+    return bool(mask[0] == -mask[-1] and mask.any() and (mask == -mask[::-1]).all())
+
+
+def is_average(weights: Weights) -> bool:
+    """Whether they sum to 1, and none is negative."""
+    return bool(abs(weights.sum() - 1) < 1e-12 and weights.min() >= 0)
+
+
+def flat_count(op: p.Dense) -> int:
+    """The elements of a plain mean that has too many for the grid, or else 0."""
+    if op.weights.size <= _MOST_DENSE_WEIGHTS or op.offset or not is_average(op.weights):
+        return 0
+    count = int(np.count_nonzero(op.weights))
+    is_flat = count == np.count_nonzero(op.weights == op.weights.max())
+    return count if is_flat and count > _MOST_DENSE_WEIGHTS else 0
+
+
+def _on_grid(data: bytes, steps: float) -> Weights:
+    mask = np.frombuffer(data)
+    mask = mask / mask.sum()
+    ends = np.minimum(np.rint(np.cumsum(mask) * steps), steps)
+    ends[np.flatnonzero(mask)[-1] :] = steps
+    if (mask == mask[::-1]).all() and (half := len(mask) // 2):
+        ends[half - 1] = min(ends[half - 1], steps / 2) if len(mask) % 2 else steps / 2
+        ends[-2 : -2 - half : -1] = steps - ends[:half]
+    counts = np.diff(ends, prepend=0)
+    # What rounds to nothing stays in the window, and is too small to move a sum of 1.
+    tiny = np.minimum(mask, 1 / (8 * steps * len(mask)))
+    return np.asarray(np.where(counts > 0, counts / steps, tiny))
+
+
+_cached_on_grid = functools.lru_cache(maxsize=128)(_on_grid)
+
+
+def _gridded(weights: Weights, real: DType) -> Weights:
+    build = _cached_on_grid if weights.size <= _LONGEST_CACHED else _on_grid
+    return build(weights.tobytes(), 2.0 ** (24 if real.itemsize == 4 else 53)).reshape(
+        weights.shape
+    )
+
+
+def on_grid(op: Weighted, real: DType) -> Weighted:
+    """For arithmetic in a float type. Anything but an average stays as it is."""
+    if isinstance(op, p.Dense):
+        is_few = np.count_nonzero(op.weights) <= _MOST_DENSE_WEIGHTS
+        return (
+            op._replace(weights=_gridded(op.weights, real))
+            if is_few and is_average(op.weights)
+            else op
+        )
+    if len(op.terms) != 1 or op.magnitude or op.keep:
+        return op
+    ((masks, scale),) = op.terms
+    used = [mask for mask in masks if mask is not None]
+    if not abs(scale * math.prod(mask.sum() for mask in used) - 1) < 1e-12 or any(
+        mask.min() < 0 for mask in used
+    ):
+        return op
+    return op._replace(terms=(p.Term(tuple(m if m is None else _gridded(m, real) for m in masks)),))
