@@ -35,7 +35,7 @@ test-scipy: build/venv/group-test build/venv/installed
 	$(DEV)/python -m tests.scipy_suite
 
 test-libraries: build/venv/group-test build/venv/group-libraries build/venv/installed
-	$(PYTEST) tests/libraries/check_torch_and_jax.py
+	$(PYTEST) tests/libraries/check_*.py
 
 test-sanitizers: build/venv/group-test build/venv/group-build
 	tests/sanitizers.sh $(DEV)

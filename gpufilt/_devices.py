@@ -128,7 +128,7 @@ def on_device_of(array: Any) -> AbstractContextManager[Any]:
 def cupy_view(array: Array) -> Array:
     """CuPy's view of another library's CUDA array, ordered after that library's pending work."""
     with on_device_of(array):
-        return cupy().from_dlpack(array)
+        return cupy().from_dlpack(arrays.resolved(array))
 
 
 def to_numpy(array: Any) -> np.ndarray[Any, Any]:
@@ -145,7 +145,7 @@ def to_numpy(array: Any) -> np.ndarray[Any, Any]:
         with array.device:
             array = array.get()
     elif arrays.is_instance(array, "torch", "Tensor"):
-        array = array.detach().cpu()
+        array = arrays.resolved(array.detach().cpu())
     elif not isinstance(array, np.ndarray) and dlpack_kind(array) == "cpu":
         array = np.from_dlpack(array)
     return np.asarray(array)
@@ -168,7 +168,7 @@ def to_device(array: Any, device: str = "auto") -> Array:
     array([1, 2])
     """
     gpus = gpus_for(device)
-    if arrays.is_instance(array, "numpy.ma", "MaskedArray"):
+    if arrays.is_instance(array, "numpy.ma", "MaskedArray") or arrays.hides_values(array):
         raise TypeError(
             'a masked array would lose its mask; fill it with NaN for nan_policy="omit"'
         )

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
@@ -70,7 +71,10 @@ def get_threads() -> int:
                 f"GPUFILT_THREADS must be an integer from 1 to {limits.THREADS}, not {text!r}"
             )
         return int(text)
-    return _available()
+    # A DataLoader's workers already share the processor among themselves.
+    loading = sys.modules.get("torch.utils.data")
+    is_worker = hasattr(loading, "get_worker_info") and loading.get_worker_info()  # type: ignore[union-attr]
+    return 1 if is_worker else _available()
 
 
 def set_threads(n: int | None) -> None:
@@ -79,7 +83,8 @@ def set_threads(n: int | None) -> None:
     Parameters
     ----------
     n : int or None
-        None restores the default: GPUFILT_THREADS, or else the CPUs that this process may use.
+        None restores the default: GPUFILT_THREADS, or else the CPUs that this process may use,
+        but one in a worker of PyTorch's DataLoader.
 
     Examples
     --------

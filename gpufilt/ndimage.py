@@ -1,16 +1,22 @@
-"""scipy.ndimage's filters and morphology, with its signatures, for NumPy and CuPy arrays.
+"""scipy.ndimage, for NumPy and CuPy arrays: gpufilt's filters and morphology, and the rest handed on.
 
 SciPy's documentation applies; docs/migrating.md lists the differences.
 """
 
+from gpufilt._ndimage import handed_on as _handed_on
 from gpufilt._ndimage.binary import (
     binary_closing,
     binary_dilation,
     binary_erosion,
+    binary_fill_holes,
+    binary_hit_or_miss,
     binary_opening,
+    binary_propagation,
     generate_binary_structure,
     iterate_structure,
 )
+from gpufilt._ndimage.distance import distance_transform_edt
+from gpufilt._ndimage.generic import generic_gradient_magnitude, generic_laplace
 from gpufilt._ndimage.grey import (
     black_tophat,
     grey_closing,
@@ -50,17 +56,23 @@ __all__ = [
     "binary_closing",
     "binary_dilation",
     "binary_erosion",
+    "binary_fill_holes",
+    "binary_hit_or_miss",
     "binary_opening",
+    "binary_propagation",
     "black_tophat",
     "convolve",
     "convolve1d",
     "correlate",
     "correlate1d",
+    "distance_transform_edt",
     "gaussian_filter",
     "gaussian_filter1d",
     "gaussian_gradient_magnitude",
     "gaussian_laplace",
     "generate_binary_structure",
+    "generic_gradient_magnitude",
+    "generic_laplace",
     "grey_closing",
     "grey_dilation",
     "grey_erosion",
@@ -82,3 +94,6 @@ __all__ = [
     "uniform_filter1d",
     "white_tophat",
 ]
+
+__all__ += _handed_on.NAMES
+globals().update({name: _handed_on.HandedOn(name) for name in _handed_on.NAMES})

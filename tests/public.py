@@ -4,6 +4,7 @@ import inspect
 
 import gpufilt
 from gpufilt._cli.main import build_parser
+from gpufilt._ndimage.handed_on import HandedOn
 
 MODULES = [gpufilt, gpufilt.effects, gpufilt.io, gpufilt.masks, gpufilt.ndimage]
 
@@ -23,6 +24,8 @@ def public_objects():
 
 
 def _signature(value):
+    if isinstance(value, HandedOn):
+        return " is handed on"
     signature = inspect.signature(value)
     parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
     return signature.replace(parameters=parameters, return_annotation=signature.empty)

@@ -11,11 +11,11 @@ import pytest
 import scipy.ndimage
 
 import gpufilt.ndimage
+from gpufilt._ndimage import distance, handed_on
 
 REQUIRED_SHARE = 0.99
 # Tests that are known to fail, by a pattern for their names, and why.
 KNOWN_FAILURES = {
-    "test_gauss03": "float32 is summed in float32, and the test asks for 8 digits of a total",
     "test_gaussian_filter_float16": "float16 is filtered, where SciPy refuses it",
     "test_(white|black)_tophat03": "SciPy lets a bool hold 255 after it subtracts a structure",
 }
@@ -36,7 +36,10 @@ def _counted(function):
 def pytest_configure(config):
     from scipy._lib._array_api import xp_capabilities_table
 
-    for name in gpufilt.ndimage.__all__:
+    # A call that is handed on must find SciPy's own function, and not the one swapped in.
+    original = scipy.ndimage.distance_transform_edt
+    distance.HandedOn = lambda name: original
+    for name in set(gpufilt.ndimage.__all__) - set(handed_on.NAMES):
         ours = _counted(getattr(gpufilt.ndimage, name))
         # The tests look each function up in this table to choose their array libraries.
         xp_capabilities_table[ours] = xp_capabilities_table[getattr(scipy.ndimage, name)]

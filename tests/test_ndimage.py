@@ -1,15 +1,22 @@
 """gpufilt.ndimage beside scipy.ndimage, on random arguments. SciPy's own tests run in scipy_suite.py."""
 
 import inspect
+import pickle
+import re
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import gpufilt
+from gpufilt._ndimage import handed_on
+from tests.processes import python
 from tests.reference import assert_same, noise
 
-FILTERS = [name for name in gpufilt.ndimage.__all__ if not name.endswith("_structure")]
+OWN = [name for name in gpufilt.ndimage.__all__ if name not in handed_on.NAMES]
+FILTERS = [name for name in OWN if not name.endswith("_structure") and "generic" not in name]
 MODES = [
     "reflect",
     "mirror",
@@ -56,7 +63,9 @@ def random_arguments(name, rng):
         "mask": rng.random((7, 8, 9)) < 0.8,
     }
     if name.startswith("binary"):
-        values["structure"] = footprint
+        values["structure"] = values["structure1"] = footprint
+        # Without its centre, a structure may never come to rest.
+        footprint[tuple(n // 2 + values["origin"] for n in shape)] |= "iterations" not in parameters
     elif "footprint" in parameters and rng.random() < 0.6:
         values["footprint"] = footprint
         if rng.random() < 0.5:
@@ -139,3 +148,73 @@ def test_integers_are_truncated_as_scipy_does_on_a_gpu(cuda, rng, dtype):
             gpufilt.ndimage.correlate(flat, np.ones((3, 4)) / 12),
         ):
             assert (gpufilt.to_numpy(result) == value).all()
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.8])
+def test_whole_regions_on_each_engine(gf, rng, share):
+    image, mask = rng.random((2, 23, 45)) < [[[share]], [[0.6]]]
+    pattern = {"structure1": [[0, 1], [0, 0]], "structure2": [[1, 0, 0]], "origin2": (0, 1)}
+    for name, options in [
+        ("binary_fill_holes", {}),
+        ("binary_fill_holes", {"structure": np.ones(3), "axes": 0}),
+        ("binary_propagation", {"mask": mask, "border_value": 1}),
+        ("binary_propagation", {"mask": mask, "structure": np.tri(3, 4)[::-1]}),
+        ("binary_erosion", {"mask": mask, "iterations": 0}),
+        ("binary_hit_or_miss", pattern),
+        ("distance_transform_edt", {"sampling": (0.5, 3)}),
+    ]:
+        result = getattr(gpufilt.ndimage, name)(gf.move(image), **options)
+        assert_same(gpufilt.to_numpy(result), getattr(ndimage, name)(image, **options))
+
+
+def test_distances_without_a_zero_into_a_buffer_and_with_indices():
+    ones, buffer, edt = (
+        np.ones((3, 4, 2)),
+        np.empty((3, 4, 2)),
+        gpufilt.ndimage.distance_transform_edt,
+    )
+    assert edt(ones, (2, 1, 3), distances=buffer) is None
+    assert_same(buffer, ndimage.distance_transform_edt(ones, (2, 1, 3)))
+    assert edt([1, 0, 1, 1], None, False, True).tolist() == [[1, 1, 1, 1]]
+
+
+@pytest.mark.parametrize("name", ["generic_laplace", "generic_gradient_magnitude"])
+@pytest.mark.parametrize("dtype", ["i4", "f8"])
+def test_sums_of_the_callers_derivative(rng, name, dtype):
+    def derivative(input, axis, output, mode, cval, size, *, origin):
+        return gpufilt.ndimage.correlate1d(input, np.arange(size), axis, output, mode, cval, origin)
+
+    image, modes = rng.integers(0, 99, (5, 6, 7)).astype(dtype), ["wrap", "constant"]
+    arguments = modes, 3, (4,), {"origin": 1}
+    expected = getattr(ndimage, name)(image, derivative, None, *arguments, axes=(2, 0))
+    assert (
+        getattr(gpufilt.ndimage, name)(image, derivative, image, *arguments, axes=(2, 0)) is image
+    )
+    assert_same(image, expected)
+
+
+def test_every_other_name_is_handed_on_by_the_arrays_type(simulator, monkeypatch):
+    assert sorted(gpufilt.ndimage.__all__) == sorted(ndimage.__all__)
+    assert gpufilt.ndimage.label([1, 0, 1])[1] == 2
+    assert pickle.loads(pickle.dumps(gpufilt.ndimage.zoom)) is gpufilt.ndimage.zoom
+    resident = simulator().ones(3)
+    monkeypatch.setitem(
+        sys.modules, "cupyx.scipy.ndimage", SimpleNamespace(zoom=lambda input, by: by)
+    )
+    assert gpufilt.ndimage.zoom(by=2, input=resident) == 2
+    with pytest.raises(NotImplementedError, match=r"cupyx.*watershed_ift.*to_numpy"):
+        gpufilt.ndimage.watershed_ift(resident, resident)
+
+
+def test_scipy_is_needed_only_when_a_call_is_handed_on():
+    script = """
+    import sys
+    sys.modules["scipy"] = None
+    from gpufilt.ndimage import *
+    print(binary_fill_holes([1, 0, 1]).all(), distance_transform_edt([0, 1, 1])[2])
+    try:
+        label([1])
+    except ImportError as error:
+        print(error)
+    """
+    assert re.fullmatch(r"True 2.0\n.*label on to scipy.ndimage.*Install SciPy\s*", python(script))

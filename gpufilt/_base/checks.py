@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpufilt._base import arrays
+
 T = TypeVar("T")
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = _SHORT.maxother = 80
@@ -35,10 +37,22 @@ def _bounds(low: float, high: float) -> str:
     return f" from {low:,} to {high:,}"
 
 
+def scalar(name: str, value: Any) -> Any:
+    """The number in any library's array of no dimensions, and anything else as it is."""
+    if getattr(value, "ndim", None) != 0 or not (
+        isinstance(value, np.generic) or arrays.is_standard(value)
+    ):
+        return value
+    if arrays.is_traced(value):
+        raise TypeError(f"{name} must be a constant: a transform follows the image alone")
+    return value.item() if hasattr(value, "item") else np.asarray(value).item()
+
+
 def integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
     """A whole number within bounds."""
+    value = value if type(value) is int else scalar(name, value)
     try:
-        number = None if isinstance(value, bool | np.bool_) else operator.index(value)
+        number = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
         number = None
     if number is None or not low <= number <= high:
@@ -49,8 +63,7 @@ def integer(name: str, value: Any, low: float = -math.inf, high: float = math.in
 
 def number(name: str, value: Any) -> float:
     """Any real scalar, NaN and infinities too. Integers stay exact."""
-    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-        value = value.item()
+    value = value if type(value) in (int, float) else scalar(name, value)
     if not isinstance(value, float | int | numbers.Real):
         raise TypeError(f"{name} must be a real number, not {shown(value)}")
     if isinstance(value, int) and value.bit_length() > 1023:
@@ -78,7 +91,7 @@ def positive(name: str, value: Any, high: float = 1e30) -> float:
 
 def flag(name: str, value: Any) -> bool:
     """True or False, and nothing that merely looks true."""
-    if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
+    if not isinstance(value := scalar(name, value), int) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {shown(value)}")
     return bool(value)
 

@@ -10,6 +10,39 @@ from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array
 
 
+def _refuse_a_mask(name: str, value: Any) -> None:
+    if arrays.hides_values(value):
+        raise TypeError(
+            f"{name} is a {type(value).__name__} with masked values, which would be counted. Give "
+            "one NumPy masked array, or the data with mask=, to a filter that takes mask"
+        )
+
+
+def unmasked(name: str, value: Any) -> np.ndarray[Any, Any]:
+    """The values in host memory, unless a mask or a derivative would be lost on the way."""
+    if arrays.is_traced(value):
+        raise TypeError(
+            f"{name} must be a constant: a transform follows only the image of gpufilt's own filters"
+        )
+    _refuse_a_mask(name, value)
+    try:
+        if arrays.is_dask(value):
+            value = value.compute()
+        elif hasattr(value, "__array__") and not arrays.is_standard(value):
+            value = np.asanyarray(value)
+        array = _devices.to_numpy(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a regular array, not {shown(value)}") from error
+    _refuse_a_mask(name, value)
+    return array
+
+
+def bands_of(value: Any) -> int:
+    """The length of a Pillow image's axis of bands, or 0 for anything without one."""
+    count = len(value.getbands()) if arrays.is_instance(value, "PIL.Image", "Image") else 0
+    return count if count > 1 else 0
+
+
 def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
     """A plain, native-endian NumPy array of a supported type."""
     if type(value) is not np.ndarray:
@@ -23,12 +56,7 @@ def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
                 f'{name} is a palette image. Use {name}.convert("RGB") for its colours, '
                 f"or np.asarray({name}) for its indices"
             )
-        if arrays.is_traced(value):
-            raise TypeError(f"{name} must be a constant: gradients flow through the image alone")
-        try:
-            value = _devices.to_numpy(value)
-        except ValueError as error:
-            raise ValueError(f"{name} must be a regular array, not {shown(value)}") from error
+        value = unmasked(name, value)
     dtype = dtypes.checked(f"the type of {name}", value.dtype)
     array: np.ndarray[Any, Any] = value if value.dtype.isnative else value.astype(dtype)
     return array
@@ -38,6 +66,7 @@ def checked_array(name: str, value: Any) -> Array:
     """An array of another library as it is, and anything else as `host_array` gives it."""
     if isinstance(value, np.ndarray | np.generic) or not arrays.is_standard(value):
         return host_array(name, value)
+    _refuse_a_mask(name, value)
     dtypes.checked(f"the type of {name}", value.dtype)
     if arrays.is_dask(value) and np.isnan(value.size):
         raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes()")

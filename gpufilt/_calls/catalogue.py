@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 from gpufilt._base import checks
-from gpufilt._calls import destination, each, masked, shortcuts
+from gpufilt._calls import destination, each, labelled, masked, shortcuts, wrappers
 from gpufilt._calls.formula import Formula
 from gpufilt._graph.values import Value
 
@@ -155,10 +155,32 @@ def public_filter(
             others = {key: value for key, value in kwargs.items() if key not in named}
             return (*args, *(kwargs[key] for key in named)), others
 
+        def unwrapped(args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+            """The result of a call on another library's wrapper or type, and otherwise None."""
+            given = (*args[: len(pictures)], *map(kwargs.get, pictures[len(args) :]))
+            if "mask" in shared and any(map(masked.is_masked, given)):
+                return masked.call(checked, images, *with_images_first(args, kwargs))
+            if labelled.starts_with_one(given[0]):
+                named = declared.bind(*args, **kwargs).arguments
+                named |= named.pop("shared", {})
+                return labelled.call(
+                    checked,
+                    [named.pop(key) for key in pictures],
+                    named,
+                    takes_mask="mask" in shared,
+                )
+            if wrappers.has_bfloat16((*args, *kwargs.values())):
+                return wrappers.pytorch().in_float32(
+                    checked, len(pictures), *with_images_first(args, kwargs)
+                )
+            return None
+
         formula = Formula(build, pictures, defaults, takes_weights="weights" in known)
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+            if wrappers.is_compiling():
+                return wrappers.compiler().compiled(checked, name, images, args, kwargs)  # type: ignore[no-any-return]
             call = formula.number, args, kwargs, kwargs.get("out")
             if (result := shortcuts.take(*call)) is not None:
                 return result  # type: ignore[no-any-return]
@@ -166,10 +188,8 @@ def public_filter(
                 unknown = min(kwargs.keys() - known)
                 hint = checks.suggestion(unknown, known)
                 raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
-            if "mask" in shared and any(
-                map(masked.is_masked, (*args[:images], *map(kwargs.get, pictures)))
-            ):
-                return masked.call(checked, images, *with_images_first(args, kwargs))  # type: ignore[no-any-return]
+            if (result := unwrapped(args, kwargs)) is not None:
+                return result  # type: ignore[no-any-return]
             options = dict(kwargs)
             out: Any = options.pop("out", None)
             if out is not None and not isinstance(out, Value):

@@ -68,13 +68,24 @@ def _addresses(array: Array) -> tuple[int, int]:
     return start + back, start + on + array.itemsize
 
 
+def _is_borrowed(array: Array) -> bool:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return not array.flags.owndata
+
+
+def _may_overlap(a: Array, b: Array) -> bool:
+    """Two maps of one file share memory at different addresses, and only NumPy's own is known to be none."""
+    return np.may_share_memory(a, b) or (_is_borrowed(a) and _is_borrowed(b))
+
+
 def is_direct(out: Array, sources: Sequence[Array]) -> bool:
     """Whether a kernel may write straight into `out` while it reads the sources."""
     if isinstance(out, np.ndarray) and isinstance(sources[0], np.ndarray):
-        # Two maps of one file share memory at different addresses.
         is_plain = out.flags.aligned and out.flags.writeable and out.dtype.isnative
-        is_plain = is_plain and out.flags.c_contiguous and not isinstance(out, np.memmap)
-        return is_plain and not any(np.may_share_memory(out, source) for source in sources)
+        return (
+            is_plain and out.flags.c_contiguous and not any(_may_overlap(out, x) for x in sources)
+        )
     if not (arrays.is_cupy(out) and arrays.is_cupy(sources[0]) and out.flags.c_contiguous):
         return False
     # CuPy's own test compares allocations, and each DLPack import looks like a new one.

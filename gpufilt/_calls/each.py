@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt import _devices
-from gpufilt._base import checks
+from gpufilt._base import checks, host
+from gpufilt._calls import wrappers
 from gpufilt._calls.request import Request
 from gpufilt._graph import ops
 from gpufilt._graph.primitives import PerImage, Separable
@@ -44,10 +44,14 @@ def each(values: Any) -> Any:
     array([[0, 0, 1, 0, 0],
            [0, 1, 1, 1, 0]])
     """
+    if wrappers.is_compiling():
+        return wrappers.compiler().outside_the_compiler(each, [values], {})
     if not checks.is_sequence(values):
         raise TypeError(f"each needs a sequence of values, not {checks.shown(values)}")
     is_listed = isinstance(values, list | tuple | range)
-    return _Each(tuple(values if is_listed else _devices.to_numpy(values).tolist()))
+    return _Each(
+        tuple(values if is_listed else host.unmasked("the values of each", values).tolist())
+    )
 
 
 each.__module__ = "gpufilt"

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from gpufilt._base.arrays import is_dask
+from gpufilt._base.arrays import is_dask, is_instance, is_traced
 from gpufilt._base.caches import Cache
 from gpufilt._base.typing import Array
-from gpufilt._calls import destination, inputs
+from gpufilt._calls import destination, inputs, wrappers
 from gpufilt._devices import on_device_of
 from gpufilt._engines import selection
 from gpufilt._engines.base import Engine, Plan
@@ -52,6 +52,9 @@ def compute(
     graph: Graph, arrays: Sequence[Array], names: Sequence[str] = (), out: Array = None
 ) -> list[Array]:
     """The results, in the library and on the device of the first array. One of them may be `out`."""
+    is_transformed = any(is_instance(x, "torch", "Tensor") and is_traced(x) for x in arrays)
+    if is_transformed and (found := wrappers.pytorch().transformed(graph, arrays, compute)):
+        return found  # type: ignore[no-any-return]
     name, *others = names or ["image"] * len(arrays)
     with on_device_of(arrays[0]):
         first, restore = inputs.adopt(name, arrays[0])

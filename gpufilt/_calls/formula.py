@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt._base import host
-from gpufilt._base.arrays import is_cupy
+from gpufilt._base.arrays import is_cupy, resolved
 from gpufilt._base.caches import Cache
 from gpufilt._base.typing import Array, Shape
 from gpufilt._calls import destination, execution, inputs, shortcuts
@@ -157,7 +157,7 @@ class Formula:
             is_for_gpus
             and args
             and inputs.is_foreign_cuda(args[0])
-            and (out is None or inputs.is_foreign_cuda(out))
+            and (out is None or (inputs.is_foreign_cuda(out) and resolved(out) is out))
         ):
             return self._on_views(args, kwargs, out, call)
         if (planned := _planned.get(key)) is None:
@@ -239,7 +239,8 @@ class Formula:
         return [*args[:count], *map(concrete, args[count:])], named
 
     def _within_trace(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-        trace, key = current_trace(), _key(self, args, kwargs)
+        trace = current_trace()
+        key = _key((self, trace.bands), args, kwargs)
         if (result := _traced.get(key)) is None:
             uses, result = trace.uses, self._built(args, kwargs)
             listed = [result] if isinstance(result, Value) else result

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpufilt._base import arrays, checks
-from gpufilt._calls import execution
+from gpufilt._calls import execution, labelled, wrappers
 from gpufilt._graph.values import Trace, Value, is_tracing, own
 
 P = ParamSpec("P")
@@ -24,6 +24,7 @@ def _is_array(argument: Any) -> bool:
     return (
         isinstance(argument, np.ndarray)
         or arrays.is_standard(argument)
+        or labelled.is_labelled(argument)
         or arrays.is_instance(argument, "PIL.Image", "Image")
     )
 
@@ -74,12 +75,26 @@ class Fused:
         self._function = function
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if wrappers.is_compiling():
+            return wrappers.compiler().outside_the_compiler(self, args, kwargs)
         if is_tracing() and values_in([args, kwargs]):
             return self._function(*args, **kwargs)
+        if wrappers.has_bfloat16((*args, *kwargs.values())):
+            return wrappers.pytorch().in_float32(self, 0, args, kwargs)
+        like = next(filter(labelled.is_labelled, _leaves([args, kwargs])), None)
+        if like is not None:
+            args, kwargs = _mapped(lambda x: labelled.complete_beside(x, like), [args, kwargs])
         with Trace() as trace:
             result = traced(trace, self._function, args, kwargs)
         computed = iter(execution.evaluate(trace, values_in(result)))
-        return _mapped(lambda leaf: next(computed) if isinstance(leaf, Value) else leaf, result)
+
+        def delivered(leaf: Any) -> Any:
+            if not isinstance(leaf, Value):
+                return leaf
+            array = next(computed)
+            return array if like is None else labelled.relabelled(array, like, leaf.placement, -1)
+
+        return _mapped(delivered, result)
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         return self if instance is None else types.MethodType(self, instance)

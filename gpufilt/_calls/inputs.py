@@ -20,7 +20,7 @@ def shared_view(array: Array) -> Array | None:
     """A NumPy or CuPy array over the memory of another library's array, if there can be one."""
     kind = _devices.dlpack_kind(array)
     if kind == "cpu":
-        return np.from_dlpack(array)
+        return np.from_dlpack(arrays.resolved(array))
     if kind == "cuda" and _devices.cuda_available():
         return _devices.cupy_view(array)
     return None

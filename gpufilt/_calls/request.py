@@ -11,12 +11,25 @@ from gpufilt._base.typing import DType, Footprint, Shape, Weights
 from gpufilt._graph import channels, ops
 from gpufilt._graph.placement import Span
 from gpufilt._graph.primitives import PixelRank, Separable, Stencil, Term, Window
-from gpufilt._graph.values import Value, as_value
+from gpufilt._graph.values import Value, as_value, current_trace, is_tracing
 
 
 def may_hold_colors(shape: Shape) -> bool:
     """Whether filtering every axis might blur across colours by accident."""
     return len(shape) > 2 and shape[-1] in (3, 4)
+
+
+def _implied_channel_axis(shape: Shape) -> int | None:
+    """For a call that says nothing of its axes."""
+    if len(shape) == 3 and is_tracing() and 0 < current_trace().bands == shape[-1]:
+        return 2
+    if may_hold_colors(shape):
+        raise ValueError(
+            f"an image of shape {shape} may hold colours in its last axis. Pass "
+            "channel_axis=-1 to filter each colour by itself, or "
+            f"axes={tuple(range(len(shape)))} to filter along every axis"
+        )
+    return None
 
 
 def filtered_axes(shape: Shape, axes: Any, channel_axis: int | None) -> Shape:
@@ -56,12 +69,8 @@ class Request:
         axes, channel_axis = shared.get("axes"), shared.get("channel_axis")
         if channel_axis is not None:
             channel_axis = checks.axis("channel_axis", channel_axis, len(shape))
-        elif axes is None and may_hold_colors(shape) and not any(map(checks.is_sequence, extents)):
-            raise ValueError(
-                f"an image of shape {shape} may hold colours in its last axis. Pass "
-                "channel_axis=-1 to filter each colour by itself, or "
-                f"axes={tuple(range(self.ndim))} to filter along every axis"
-            )
+        elif axes is None and not any(map(checks.is_sequence, extents)):
+            channel_axis = _implied_channel_axis(shape)
         self.channel_axis: int | None = channel_axis
         self.axes = filtered_axes(shape, axes, channel_axis)
 

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpufilt._base import checks, dtypes
-from gpufilt._base.typing import Array, Footprint, Reals, Selective
+from gpufilt._base.typing import Array, Footprint, Reals, Selective, Shape
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters import masking, taps
@@ -67,14 +67,12 @@ def _counted(request: Request, *images: Value) -> Value | None:
     return counted
 
 
-def _spread(
-    request: Request, seeds: Value, bound: Value, op: Reconstruction, outside: float
-) -> Value:
-    """A reconstruction, within a rim of pixels that are `outside` for good."""
-    order = (*(a for a in range(request.ndim) if a not in request.axes), *sorted(request.axes))
+def spread(seeds: Value, bound: Value, op: Reconstruction, axes: Shape, outside: float) -> Value:
+    """A reconstruction along these axes, within a rim of pixels that are `outside` for good."""
+    order = (*(a for a in range(seeds.ndim) if a not in axes), *sorted(axes))
     window = op.window.transposed(order)
     rims = [max(sides) for sides in zip(window.before, window.after, strict=True)]
-    shape = [request.shape[axis] for axis in order]
+    shape = [seeds.shape[axis] for axis in order]
     whole = [(-rim, n + rim) for rim, n in zip(rims, shape, strict=True)]
     seeds, bound = (
         ops.region(ops.permute(x, order), whole, "constant", outside) for x in (seeds, bound)
@@ -82,7 +80,7 @@ def _spread(
     op = op._replace(window=window, footprint=op.footprint.transpose(order))
     inside = [(rim, rim + n) for rim, n in zip(rims, shape, strict=True)]
     result = ops.region(ops.apply(op, seeds, None, bound), inside)
-    return ops.permute(result, tuple(map(order.index, range(request.ndim))))
+    return ops.permute(result, tuple(map(order.index, range(seeds.ndim))))
 
 
 def _orderable(values: Value) -> Value:
@@ -134,7 +132,7 @@ def reconstruct(
     counted, loser = _counted(request, seeds), dtypes.extremes(bound.dtype)[not grows]
     start, walls = (masking.filled(x, counted, loser) for x in (seeds, bound))
     op = Reconstruction(window, shape, len(request.axes), grows)
-    result = _spread(request, start, walls, op, loser)
+    result = spread(start, walls, op, request.axes, loser)
     result = result if dtype.kind != "f" else ops.where(seeds == seeds, result, seeds)
     return request.finish(result, dtype, hidden=image)
 
@@ -168,7 +166,7 @@ def fill_holes(image: Array, *, footprint: Array = None, **shared: Unpack[Select
     terrain = _orderable(request.image)
     counted, (lowest, highest) = _counted(request, terrain), dtypes.extremes(terrain.dtype)
     flood = masking.filled(ops.full(request.shape, highest, terrain.dtype), counted, lowest)
-    result = _spread(request, flood, masking.filled(terrain, counted, lowest), op, lowest)
+    result = spread(flood, masking.filled(terrain, counted, lowest), op, request.axes, lowest)
     return request.finish(
         result if counted is None else ops.where(counted, result, terrain), request.dtype
     )

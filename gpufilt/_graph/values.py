@@ -131,6 +131,7 @@ class Trace:
         self.arrays: list[Array] = []
         self.names: list[str] = []
         self.identity = object()  # For its values, which must not keep its arrays alive.
+        self.bands = 0  # Of a Pillow image among the arrays.
         self.uses = 0  # How often an array was asked for.
         self.is_repeatable = (
             True  # Whether like arguments would give this graph, and do nothing else.
@@ -148,7 +149,7 @@ class Trace:
         """The value for an array."""
         self.uses += 1
         if id(given) not in self._known:
-            array = host.checked_array(name, given)
+            array, self.bands = host.checked_array(name, given), self.bands or host.bands_of(given)
             shape = tuple(map(int, array.shape))
             found = nodes.node(nodes.Input(len(self.arrays)), (), shape, dtypes.of(array))
             self._known[id(given)] = given, found

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt._base import arrays, dtypes, limits
-from gpufilt._base.typing import Array
+from gpufilt._base.host import unmasked
+from gpufilt._base.typing import Array, DType
 from gpufilt._calls.execution import evaluate
 from gpufilt._devices import to_numpy
+from gpufilt._filters.regions import spread
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import Extreme
+from gpufilt._graph.primitives import Extreme, Reconstruction, explicit_footprint
 from gpufilt._graph.values import Trace, Value, as_value, current_trace
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.calling import Buffer, c_cast, entry_point, output_type
@@ -34,7 +36,7 @@ def generate_binary_structure(rank: int, connectivity: int) -> Array:
 
 def iterate_structure(structure: Any, iterations: int, origin: Any = None) -> Any:
     """A structure dilated with itself; with `origin`, also the origin that goes with it."""
-    mask = to_numpy(structure)
+    mask = unmasked("structure", structure)
     if iterations < 2:
         return arrays.copy_beside(mask, structure) if arrays.is_cupy(structure) else mask.copy()
     steps = iterations - 1
@@ -48,6 +50,10 @@ def iterate_structure(structure: Any, iterations: int, origin: Any = None) -> An
         if origin is None
         else (grown, [iterations * o for o in rules.per_axis(origin, mask.ndim)])
     )
+
+
+def _binary_type(output: Any, input: Value) -> DType:
+    return output_type(output if isinstance(output, Buffer) else bool, input)
 
 
 class _Element(NamedTuple):
@@ -64,7 +70,7 @@ class _Element(NamedTuple):
         given = (
             generate_binary_structure(count, 1)
             if self.structure is None
-            else to_numpy(self.structure)
+            else unmasked("structure", self.structure)
         )
         border = int(bool(self.border_value))
         window, footprint = rules.masked_window(
@@ -78,9 +84,17 @@ class _Element(NamedTuple):
             else None
         )
 
+    def _at_rest(self, image: Value, mask: Value | None, op: Extreme) -> Value:
+        """Where steps that only go one way end, which is a reconstruction."""
+        movable = ops.full(image.shape, True, dtypes.BOOL) if mask is None else mask.astype(bool)
+        axes, window = rules.checked_axes(self.axes, image.ndim), op.window._replace(cval=0)
+        steps = Reconstruction(window, explicit_footprint(op), len(axes), op.maximum)
+        bound = image | movable if op.maximum else image & ~movable
+        return spread(image, bound, steps, axes, op.window.cval)
+
     def apply(self, input: Value, output: Any, *, grows: bool) -> Array:
         iterations = operator.index(self.iterations)
-        target = output_type(output if isinstance(output, Buffer) else bool, input)
+        target = _binary_type(output, input)
         rules.require_real(input.dtype, target)
         op, mask = (
             self._step(input, grows),
@@ -108,6 +122,8 @@ class _Element(NamedTuple):
         may_cycle = (
             op is not None and op.footprint is not None and not op.footprint[op.window.before]
         )
+        if iterations < 1 and op is not None and not may_cycle:
+            return c_cast(self._at_rest(image, mask, op), target)
         return c_cast(_until_rest(step, image, mask, iterations, may_cycle), target)
 
 
@@ -203,3 +219,57 @@ def binary_closing(
     """A dilation, then an erosion."""
     element = _Element(structure, iterations, mask, border_value, origin, axes)
     return element.apply(element.apply(input, None, grows=True), output, grows=False)
+
+
+@entry_point
+def binary_propagation(
+    input: Array,
+    structure: Any = None,
+    mask: Any = None,
+    output: Any = None,
+    border_value: Any = 0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Array:
+    """Dilate within `mask` until nothing changes."""
+    return _Element(structure, -1, mask, border_value, origin, axes).apply(
+        input, output, grows=True
+    )
+
+
+@entry_point
+def binary_fill_holes(
+    input: Array, structure: Any = None, output: Any = None, origin: Any = 0, *, axes: Any = None
+) -> Array:
+    """Set the zeros that cannot be reached from outside."""
+    rules.require_real(input.dtype)
+    element = _Element(structure, -1, ~input.astype(bool), 1, origin, axes)
+    outside = element.apply(ops.full(input.shape, False, dtypes.BOOL), None, grows=True)
+    return c_cast(~outside, _binary_type(output, input))
+
+
+@entry_point
+def binary_hit_or_miss(
+    input: Array,
+    structure1: Any = None,
+    structure2: Any = None,
+    output: Any = None,
+    origin1: Any = 0,
+    origin2: Any = None,
+    *,
+    axes: Any = None,
+) -> Array:
+    """Where `structure1` meets only non-zero pixels, and `structure2` only zeros."""
+    count = len(rules.checked_axes(axes, input.ndim))
+    hit = (
+        generate_binary_structure(count, 1)
+        if structure1 is None
+        else unmasked("structure1", structure1)
+    )
+    miss = np.logical_not(hit) if structure2 is None else structure2
+    hits = _Element(hit, 1, None, 0, origin1, axes).apply(input, None, grows=False)
+    misses = _Element(miss, 1, None, 1, origin1 if origin2 is None else origin2, axes)
+    return c_cast(
+        hits & misses.apply(~input.astype(bool), None, grows=False), _binary_type(output, input)
+    )

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpufilt._base import arrays, dtypes, warning
+from gpufilt._base import arrays, dtypes, host, warning
 from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._calls import shortcuts
+from gpufilt._calls import shortcuts, wrappers
 from gpufilt._calls.formula import Formula
-from gpufilt._devices import on_device_of, to_numpy
+from gpufilt._devices import on_device_of
 from gpufilt._graph import ops
 from gpufilt._graph.values import Value, as_value, current_trace
 from gpufilt._ndimage.complex import Complex
@@ -74,6 +74,18 @@ def _assembled(real: Array, imag: Array, output: Array) -> Array:
     return output
 
 
+def is_array(output: Any) -> bool:
+    """Whether an `output` is an array, and not a type."""
+    return isinstance(output, np.ndarray | Value) or arrays.is_cupy(output)
+
+
+def as_array(input: Any) -> Array:
+    """On its GPU or on the host. SciPy would drop a mask without a word."""
+    if type(input) in (np.ndarray, Value) or arrays.is_cupy(input):
+        return input
+    return host.unmasked("input", input)
+
+
 def entry_point(function: Function) -> Function:
     """Gives a function its `input` as a `Value` or a `Complex`, and computes what it returns."""
     parameters = [*inspect.signature(function).parameters]
@@ -92,15 +104,16 @@ def entry_point(function: Function) -> Function:
 
     @functools.wraps(function)
     def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
+        if wrappers.is_compiling():
+            return wrappers.compiler().outside_the_compiler(on_array, (input, *args), kwargs)
         output: Any = args[position] if position < len(args) else kwargs.get("output")
         call = formula.number, (input, *args), kwargs, output
         if (result := shortcuts.take(*call)) is not None:
             return _assembled(result[0], result[1], None) if type(result) is tuple else result
-        is_ready = type(input) in (np.ndarray, Value) or arrays.is_cupy(input)
-        array = input if is_ready else to_numpy(input)
+        array = as_array(input)
         if array.dtype.kind not in "biufc":
             raise RuntimeError(f"array type {array.dtype} not supported")
-        if not (isinstance(output, np.ndarray | Value) or arrays.is_cupy(output)):
+        if not is_array(output):
             result, output = formula((array, *args), kwargs, None, call), None
         elif arrays.is_cupy(array) != arrays.is_cupy(output):
             raise TypeError("output must be in the same array library as input")

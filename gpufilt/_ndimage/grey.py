@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._base.host import unmasked
 from gpufilt._base.typing import Array
-from gpufilt._devices import to_numpy
 from gpufilt._graph.values import Value
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.calling import c_cast, entry_point, output_type
@@ -30,7 +30,10 @@ class _Element(NamedTuple):
         return self._extreme(input, output, False)
 
     def dilate(self, input: Array, output: Any = None) -> Array:
-        footprint, structure = (None if m is None else np.flip(to_numpy(m)) for m in self[1:3])
+        footprint, structure = (
+            None if m is None else np.flip(unmasked("the structuring element", m))
+            for m in self[1:3]
+        )
         count = len(rules.checked_axes(self.axes, input.ndim))
         mask = structure if footprint is None else footprint
         sides = (

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufilt._base import checks, dtypes, limits
+from gpufilt._base.host import unmasked
 from gpufilt._base.typing import Array, DType
-from gpufilt._devices import to_numpy
 from gpufilt._filters import taps
 from gpufilt._graph import ops
 from gpufilt._graph.primitives import NUDGE, BoxMean, Correlation, Dense, Separable, Term
@@ -176,7 +176,7 @@ def _dense(
     flip: bool,
 ) -> Array:
     window, placed = rules.masked_window(
-        input, "weights", to_numpy(weights), axes, origin, rules.checked_mode(mode), 0
+        input, "weights", unmasked("weights", weights), axes, origin, rules.checked_mode(mode), 0
     )
     window, placed = (window.mirrored(), np.flip(placed)) if flip else (window, placed.conj())
 
@@ -225,7 +225,7 @@ def _line(
         op = Correlation(window, local_error=True, skip_zeros=False)
         return _computed(op, values, dtype, math.inf, kept)
 
-    given = to_numpy(weights)
+    given = unmasked("weights", weights)
     return _weighted(input, np.flip(given) if flip else given.conj(), output, cval, real)
 
 

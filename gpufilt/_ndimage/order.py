@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpufilt._base import checks, dtypes
+from gpufilt._base.host import unmasked
 from gpufilt._base.typing import Array, DType
-from gpufilt._devices import to_numpy
 from gpufilt._graph import ops
 from gpufilt._graph.primitives import Extreme, NonFlat, Rank, RankRule, Window
 from gpufilt._ndimage import conventions as rules
@@ -90,7 +90,7 @@ def extreme(
     mask = (
         np.ones(np.shape(structure), bool)
         if footprint is None
-        else to_numpy(footprint).astype(bool)
+        else unmasked("footprint", footprint).astype(bool)
     )
     if not mask.any():
         raise ValueError("All-zero footprint is not supported.")
@@ -108,7 +108,7 @@ def extreme(
         raise RuntimeError(
             f"structure array has incorrect shape {np.shape(structure)}, for a footprint of {mask.shape}"
         )
-    heights = to_numpy(structure).astype(np.float64).reshape(placed.shape)
+    heights = unmasked("structure", structure).astype(np.float64).reshape(placed.shape)
     op = NonFlat(window, placed, heights, maximum)
     return c_cast(ops.apply(op, input, dtypes.FLOAT64), target)
 
@@ -145,7 +145,11 @@ def _ranked(
     if footprint is None and size is None:
         raise RuntimeError("no footprint or filter size provided")
     count = len(rules.checked_axes(axes, input.ndim))
-    mask = rules.box(size, count) if footprint is None else to_numpy(footprint).astype(bool)
+    mask = (
+        rules.box(size, count)
+        if footprint is None
+        else unmasked("footprint", footprint).astype(bool)
+    )
     window, placed = rules.masked_window(input, "footprint", mask, axes, origin, "nearest", 0)
     values = int(placed.sum())
     if not -values <= (rank := choose(values)) < values:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpufilt._base import arrays, checks, dtypes, host
+from gpufilt._calls import labelled
 from gpufilt._files import depth, gaps
 from gpufilt._files.image import Image
 from gpufilt._files.metadata.change import Change
@@ -69,6 +70,14 @@ def operand_of(image: Any, shared: Mapping[str, Any]) -> Operand:
             maximum=depth.counts_maximum(image),
             **pages,
         )
+    elif labelled.is_labelled(image):
+        shared = labelled.with_axes_numbered(shared, image)
+        operand = operand_of(labelled.complete(image), shared)
+        return operand._replace(lineage=Lineage((Span(),) * image.ndim))
+    elif host.bands_of(image) and all(
+        shared.get(key) is None for key in ("axes", "channel_axis", "pages")
+    ):
+        operand = Operand(image, -1, may_widen=True)
     elif shared.get("pages") is not None:
         return operand_of(Image(operand_of(image, {}).array), shared)
     else:

@@ -1,7 +1,5 @@
 """A chain of filters."""
 
-import functools
-import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from gpufilt import _devices
 from gpufilt._base import arrays, checks
-from gpufilt._calls import shortcuts
+from gpufilt._calls import labelled, shortcuts, wrappers
 from gpufilt._calls.execution import evaluate
 from gpufilt._calls.formula import Formula
 from gpufilt._files.image import Image, outline
@@ -73,6 +71,10 @@ class Pipeline:
         array or io.Image
             A list of them if the last step gives several.
         """
+        if wrappers.is_compiling():
+            return wrappers.compiler().outside_the_compiler(self, [image], shared)
+        if wrappers.has_bfloat16([image]):
+            return wrappers.pytorch().in_float32(self, 0, [image], shared)
         filters = self._chain.filters
         if len(filters) == len(self._given) > 0 and (
             type(image) is np.ndarray or arrays.is_cupy(image)
@@ -127,6 +129,8 @@ class Pipeline:
                     operand = operand.on(_devices.to_numpy)
             except (TypeError, ValueError) as error:  # Raised in its turn, after earlier results.
                 return None, error
+            if labelled.is_labelled(image):
+                return image, operand
             return outline(image) if isinstance(image, Image) else None, operand
 
         def delivered(source: Any, outcome: Outcome) -> Any:
@@ -149,11 +153,13 @@ class Pipeline:
         return shared
 
     def _shaped(self, operands: list[Operand], source: Any) -> Any:
-        unpack = (
-            functools.partial(as_image, source=source)
-            if isinstance(source, Image)
-            else operator.attrgetter("array")
-        )
+        def unpack(operand: Operand) -> Any:
+            if isinstance(source, Image):
+                return as_image(operand, source=source)
+            if labelled.is_labelled(source) and (lineage := operand.lineage):
+                return labelled.relabelled(operand.array, source, lineage.spans, lineage.merged)
+            return operand.array
+
         results = [unpack(operand) for operand in operands]
         return results if len(results) != 1 or self._chain.gives_several else results[0]
 

@@ -88,7 +88,15 @@ private:
             if (!writes) return true;
             const Buffer out(out_, true);
             const auto start = [](const Buffer& array) { return std::uintptr_t(array->buf); };
-            return add_layout(out) && (start(out) >= start(in) + in->len || start(in) >= start(out) + out->len);
+            return add_layout(out) && (start(out) >= start(in) + in->len || start(in) >= start(out) + out->len) &&
+                   !(is_borrowed(out_) && is_borrowed(image));
+        }
+
+        // Such memory may be a second map of the same file.
+        bool is_borrowed(nb::handle array) const {
+            nb::object base = array.attr("base");
+            while (is_a(base, owner_.array_type_)) base = base.attr("base");
+            return !base.is_none();
         }
 
         bool add_argument(nb::handle value) {

@@ -62,8 +62,6 @@ def test_torch_types_and_buffers(rng):
     assert gpufilt.gaussian(tensor.T, 1, dtype=torch.float64).dtype == torch.float64
     assert gpufilt.median(tensor, 3, out=tensor) is tensor
     assert_same(tensor.numpy(), ndimage.median_filter(image, 3))
-    with pytest.raises(TypeError, match="bfloat16"):
-        gpufilt.gaussian(tensor.to(torch.bfloat16), 1)
     with pytest.raises(TypeError, match="weights must be a constant"):
         gpufilt.correlate(tensor, torch.ones(3, 3, requires_grad=True))
     with pytest.raises(ValueError, match="read-only"):

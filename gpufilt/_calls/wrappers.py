@@ -1,0 +1,39 @@
+"""Notices the calls that another library's wrapper, type or compiler has to be part of."""
+
+import sys
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+def pytorch() -> ModuleType:
+    """For a call that has met PyTorch already."""
+    from gpufilt._calls import pytorch
+
+    return pytorch
+
+
+def compiler() -> ModuleType:
+    """For a call that `is_compiling`."""
+    from gpufilt._calls import torch_compiler
+
+    return torch_compiler
+
+
+def is_compiling() -> bool:
+    """Whether `torch.compile` is reading this code, or would read what it calls."""
+    if "torch._dynamo" not in sys.modules:
+        return False
+    torch = sys.modules["torch"]
+    return bool(
+        torch.compiler.is_dynamo_compiling()
+        or torch._C._dynamo.eval_frame.get_eval_frame_callback()
+    )
+
+
+def has_bfloat16(arguments: Iterable[Any]) -> bool:
+    """Whether PyTorch's bfloat16 is among these, or the type of one, or of a list's first."""
+    if (bfloat16 := getattr(sys.modules.get("torch"), "bfloat16", None)) is None:
+        return False
+    firsts = (x[0] if type(x) in (list, tuple) and x else x for x in arguments)
+    return any(getattr(x, "dtype", x) is bfloat16 for x in firsts)
