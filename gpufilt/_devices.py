@@ -146,6 +146,9 @@ def to_numpy(array: Any) -> np.ndarray[Any, Any]:
             array = array.get()
     elif arrays.is_instance(array, "torch", "Tensor"):
         array = arrays.resolved(array.detach().cpu())
+        array = (
+            array.float() if array.dtype is sys.modules["torch"].bfloat16 else array
+        )  # NumPy has no such type.
     elif not isinstance(array, np.ndarray) and dlpack_kind(array) == "cpu":
         array = np.from_dlpack(array)
     return np.asarray(array)

@@ -81,7 +81,8 @@ def _widened(item: Any) -> Any:
     return _each(lambda x: x.float() if getattr(x, "dtype", None) is torch.bfloat16 else x, item)
 
 
-def _narrowed(result: Any) -> Any:
+def narrowed(result: Any) -> Any:
+    """In bfloat16, if it is float32."""
     if not isinstance(result, torch.Tensor):
         raise TypeError(f"bfloat16 is for PyTorch's tensors, not for {type(result).__name__}")
     return result.bfloat16() if result.dtype is torch.float32 else result
@@ -123,7 +124,7 @@ def in_float32(
         not images or (has_bfloat16(args[:1]) and _keeps_its_type(function, images, wide, options))
     )
     if is_kept or wanted is torch.bfloat16:
-        result = _each(_narrowed, result)
+        result = _each(narrowed, result)
     if out is None:
         return result
     destination.check_shape(out, tuple(result.shape))

@@ -123,13 +123,14 @@ class Pipeline:
         shared = self._checked(shared)
 
         def tagged(image: Any) -> tuple[Any, Operand | Exception]:
+            is_narrow = wrappers.has_bfloat16([image])
             try:
-                operand = operand_of(image, shared)
+                operand = operand_of(image.float() if is_narrow else image, shared)
                 if device == "cpu" and arrays.is_cupy(operand.array):
                     operand = operand.on(_devices.to_numpy)
             except (TypeError, ValueError) as error:  # Raised in its turn, after earlier results.
                 return None, error
-            if labelled.is_labelled(image):
+            if is_narrow or labelled.is_labelled(image):
                 return image, operand
             return outline(image) if isinstance(image, Image) else None, operand
 
@@ -158,7 +159,11 @@ class Pipeline:
                 return as_image(operand, source=source)
             if labelled.is_labelled(source) and (lineage := operand.lineage):
                 return labelled.relabelled(operand.array, source, lineage.spans, lineage.merged)
-            return operand.array
+            return (
+                wrappers.pytorch().narrowed(operand.array)
+                if wrappers.has_bfloat16([source])
+                else operand.array
+            )
 
         results = [unpack(operand) for operand in operands]
         return results if len(results) != 1 or self._chain.gives_several else results[0]

@@ -178,6 +178,7 @@ def test_bfloat16_is_treated_like_float16(images):
         gpufilt.mean(image, 3),
         gpufilt.mean(image.float(), 3, out=out),
         gpufilt.Pipeline(["mean:3"])(image),
+        next(gpufilt.Pipeline(["mean:3"]).map([image], "cpu")),
     ):
         assert blurred.dtype == torch.bfloat16
         np.testing.assert_allclose(blurred.double(), ndimage.uniform_filter(exact, 3), rtol=2**-8)
