@@ -103,12 +103,12 @@ public:
     template <int Colors> void filter_row(const CopiedRows<float>& rows, i64 y, float* out) {
         const auto row = [&](i64 down) { return rows[frame_.y.before + down] + frame_.x.before; };
         for (std::size_t i = 0; i < pairs_.size(); ++i) {
-            const auto [down, across, first_row, exponent] = pairs_[i];
+            const i64 down = pairs_[i].down, across = pairs_[i].across, first_row = pairs_[i].first_row;
             const i64 lead = std::max<i64>(across, 0), depth = down + 1;
             const auto kept = [&](i64 back) { return kept_[first_row + (y + depth - back) % depth] + lead; };
             for (i64 back = y ? 0 : down; back >= 0; --back)
-                weigh<Colors>(row(-back) - lead, row(down - back) + across - lead, exponent, kept(back) - lead,
-                              pixels_ + std::abs(across));
+                weigh<Colors>(row(-back) - lead, row(down - back) + across - lead, pairs_[i].exponent,
+                              kept(back) - lead, pixels_ + std::abs(across));
             taps_[2 * i] = {row(down) + across, kept(0)};
             taps_[2 * i + 1] = {row(-down) - across, kept(down) - across};
         }
@@ -117,6 +117,10 @@ public:
     }
 
 private:
+    struct Weighted {
+        const float *values, *weights;
+    };
+
     template <int Colors> void weigh(const float* a, const float* b, float exponent, float* out, i64 count) const {
         const float steepness = steepness_;
         const i64 pitch = pitch_;
@@ -135,13 +139,13 @@ private:
         for (i64 x = 0; x < pixels_; x += vectors * lanes) {
             Vec<float> totals[vectors][Colors] = {}, weights[vectors];
             unrolled<vectors>([&](int v) INLINED { weights[v] = splat(1.0f); });
-            for (const auto& [values, given] : taps_)
+            for (const auto& tap : taps_)
                 unrolled<vectors>([&](int v) INLINED {
                     const i64 at = x + v * lanes;
-                    const Vec<float> weight = in_register(load(given + at));
+                    const Vec<float> weight = in_register(load(tap.weights + at));
                     weights[v] += weight;
                     unrolled<Colors>([&](int c) INLINED {
-                        totals[v][c] += weight * (load(own + c * pitch + at) - load(values + c * pitch + at));
+                        totals[v][c] += weight * (load(own + c * pitch + at) - load(tap.values + c * pitch + at));
                     });
                 });
             unrolled<vectors>([&](int v) INLINED {
@@ -158,7 +162,7 @@ private:
     const float steepness_;
     const i64 pixels_, pitch_;
     Rows<float> kept_;
-    std::vector<std::pair<const float*, const float*>> taps_;  // Values and their weights.
+    std::vector<Weighted> taps_;
 };
 
 template <class T> void deal(const T* __restrict from, T* __restrict to, i64 channels, i64 pitch, i64 pixels) {

@@ -21,7 +21,8 @@ double share_inside(const Weights& mask, const Axis& axis, i64 output) {
 // As `hypot` has it, an infinity outweighs a NaN.
 template <class T> ALWAYS_INLINE T length_of(T a, T b) {
     constexpr T infinity = std::numeric_limits<T>::infinity();
-    return (std::fabs(a) == infinity) | (std::fabs(b) == infinity) ? infinity : std::sqrt(a * a + b * b);
+    const T length = std::sqrt(a * a + b * b);
+    return std::fabs(a) == infinity ? infinity : std::fabs(b) == infinity ? infinity : length;
 }
 
 template <class T> void filter_tile(const Frame& frame, const Tile& tile, const Bank& bank,
