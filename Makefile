@@ -2,6 +2,8 @@
 PYTHON ?= python3
 OTHER_PYTHON ?= python3.13
 JOBS ?= auto
+# The tests start many interpreters, each of which would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 SOURCES := pyproject.toml CMakeLists.txt $(shell find gpufilt kernels -type f ! -name '*.pyc' ! -name '*.so')
 DEMO := build/venv-demo/bin

@@ -1,6 +1,7 @@
 """Brute-force definitions, one window at a time, and the stated accuracy. Shares no code with gpufilt."""
 
 import numpy as np
+from scipy import ndimage
 
 PADDING = ["reflect", "mirror", "nearest", "wrap", "constant"]
 MODES = [*PADDING, "shrink", "valid", "frame"]
@@ -90,6 +91,13 @@ def share_up_to_pixel(image, footprint, **options):
         return np.mean(values <= pixel) if len(values) else 0
 
     return by_window(reduce, image, footprint, dtype=float, **options)
+
+
+def laplacian_of_gaussian(image, sigma, mode="reflect"):
+    """SciPy's, less what that makes of a constant."""
+    leak = ndimage.gaussian_laplace(np.ones((1,) * image.ndim), sigma).item()
+    blurred = ndimage.gaussian_filter(image, sigma, mode=mode)
+    return ndimage.gaussian_laplace(image, sigma, mode=mode) - leak * blurred
 
 
 def assert_accurate(result, expected, scale):

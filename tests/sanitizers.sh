@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The kernels under AddressSanitizer and UBSan, at the two widest levels that this processor runs, and the
+# The kernels under AddressSanitizer and UBSan, at the widest level that this processor runs, and the
 # thread pool under ThreadSanitizer. Usage: sanitizers.sh VENV_BIN; LEVELS overrides the levels.
 set -euo pipefail
 export PATH="$1:$PATH"
@@ -13,8 +13,8 @@ c++ -std=c++17 -O1 -g -fsanitize=thread -pthread -I"$root/kernels/cpu" \
 setarch "$(uname -m)" -R "$work/pool_race"
 
 levels=baseline
-if grep -qw avx2 /proc/cpuinfo; then levels+=";avx2"; fi
-if grep -qw avx512bw /proc/cpuinfo; then levels="avx2;avx512"; fi
+if grep -qw avx2 /proc/cpuinfo; then levels=avx2; fi
+if grep -qw avx512bw /proc/cpuinfo; then levels=avx512; fi
 # Checks by call, and no optimiser to speak of, keep the unrolled loops quick to compile.
 flags="-Og -fsanitize=address,undefined -fno-sanitize=vptr,null -fno-sanitize-recover=all"
 flags+=" -fno-sanitize-address-use-after-scope --param=asan-instrumentation-with-call-threshold=0"

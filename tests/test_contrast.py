@@ -65,7 +65,8 @@ def test_a_threshold_tells_the_closest_means_apart_at_both_ends_of_a_type(gf, rn
     limits = np.iinfo(dtype)
     for base, sign in [(limits.min, 1), (limits.max, -1)]:
         steps = sign * (rng.random((40, 90)) < 1.5 / size**2)
-        excess = size**2 * steps - ndimage.correlate(steps, np.ones((size, size), int))
+        sums = ndimage.correlate1d(ndimage.correlate1d(steps, np.ones(size), 0), np.ones(size), 1)
+        excess = size**2 * steps - sums
         for offset in (0, 1, -1, 2 / size**2):
             result = gf.local_threshold((base + steps).astype(dtype), size, offset=offset)
             assert_same(result, excess > -round(offset * size**2))

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from tests import reference
 from tests.reference import PADDING, assert_accurate, assert_same, noise, peak
 
 
@@ -54,7 +55,7 @@ def test_n_dimensions_match_scipy(gf, rng, shape, mode):
         (gf.laplacian(image, mode=mode), ndimage.laplace(values, mode=mode), 12),
         (
             gf.laplacian_of_gaussian(image, 1.2, scale_normalized=True, mode=mode),
-            1.44 * ndimage.gaussian_laplace(values, 1.2, mode=mode),
+            1.44 * reference.laplacian_of_gaussian(values, 1.2, mode),
             2,
         ),
         (

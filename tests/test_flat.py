@@ -6,6 +6,9 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import masks
+from gpufilt._engines import flatness
+from gpufilt._graph.primitives import Dense, Window
+from tests import reference
 from tests.reference import assert_accurate, assert_same, noise
 
 FLOATS = pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -115,15 +118,25 @@ def test_ones_stay_ones_at_any_sigma(cpu, rng, dtype):
     ).all()
 
 
+@FLOATS
+def test_the_grid_keeps_a_masks_zeros_and_its_symmetry(rng, dtype):
+    for length in rng.integers(1, 60, 300):
+        weights = rng.random(length) ** 20 * (rng.random(length) < 0.7) + np.eye(1, length)[0] / 9
+        weights = weights + weights[::-1] if length % 3 else weights
+        dense = Dense(Window.single(1), weights / weights.sum())
+        rounded = flatness.on_grid(dense, np.dtype(dtype)).weights
+        assert_same(rounded > 0, weights > 0)
+        assert length % 3 == 0 or (rounded == rounded[::-1]).all()
+        assert rng.permutation(rounded).astype(dtype).cumsum()[-1] == 1
+        np.testing.assert_allclose(rounded, dense.weights, rtol=0, atol=4 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("sigma", [0.3, 0.5, 1, 4])
 def test_a_laplacian_of_gaussian_is_blind_to_a_constant(gf, rng, sigma):
     assert abs(masks.laplacian_of_gaussian(sigma).sum()) < 1e-14
     assert abs(gf.laplacian_of_gaussian(np.full((9, 9), 1000.0), sigma)).max() < 1e-11
     image = noise(rng, (9, 9), "f8")
-    expected = ndimage.gaussian_laplace(image, sigma)
-    expected -= ndimage.gaussian_laplace(np.ones((9, 9)), sigma) * ndimage.gaussian_filter(
-        image, sigma
-    )
+    expected = reference.laplacian_of_gaussian(image, sigma)
     assert_accurate(gf.laplacian_of_gaussian(image, sigma), expected, 3000)
 
 

@@ -8,6 +8,7 @@ from skimage import morphology
 
 from gpufilt import masks
 from gpufilt._engines.compiled import networks
+from tests import reference
 
 
 def test_worked_values():
@@ -60,7 +61,9 @@ def test_scharr_is_opencvs():
 
 
 def test_laplacian_of_gaussian():
-    expected = ndimage.gaussian_laplace(signal.unit_impulse((13, 13), "mid"), 1.5, mode="constant")
+    expected = reference.laplacian_of_gaussian(
+        signal.unit_impulse((13, 13), "mid"), 1.5, "constant"
+    )
     np.testing.assert_allclose(masks.laplacian_of_gaussian(1.5), expected, atol=1e-15)
 
 

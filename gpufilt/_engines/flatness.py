@@ -5,6 +5,7 @@ exact, in any order, and since rounding keeps order, nothing within 0 to 1 can l
 """
 
 import functools
+import itertools
 import math
 from typing import TypeVar
 
@@ -39,17 +40,20 @@ def flat_count(op: p.Dense) -> int:
 
 
 def _on_grid(data: bytes, steps: float) -> Weights:
-    mask = np.frombuffer(data)
-    mask = mask / mask.sum()
-    ends = np.minimum(np.rint(np.cumsum(mask) * steps), steps)
-    ends[np.flatnonzero(mask)[-1] :] = steps
-    if (mask == mask[::-1]).all() and (half := len(mask) // 2):
-        ends[half - 1] = min(ends[half - 1], steps / 2) if len(mask) % 2 else steps / 2
-        ends[-2 : -2 - half : -1] = steps - ends[:half]
-    counts = np.diff(ends, prepend=0)
+    """Rounds the running sum, in plain Python, which is sooner done with a short mask than NumPy is."""
+    mask = np.frombuffer(data).tolist()
+    sums, half = list(itertools.accumulate(mask)), len(mask) // 2
+    is_symmetric = half > 0 and mask == mask[::-1]
+    total = 2 * sums[half - 1] + mask[half] * (len(mask) % 2) if is_symmetric else sums[-1]
+    ends = [round(part / total * steps) for part in sums]
+    if is_symmetric:
+        ends[-1 - half :] = [int(steps) - end for end in reversed([0, *ends[:half]])]
     # What rounds to nothing stays in the window, and is too small to move a sum of 1.
-    tiny = np.minimum(mask, 1 / (8 * steps * len(mask)))
-    return np.asarray(np.where(counts > 0, counts / steps, tiny))
+    tiny = 1 / (8 * steps * len(mask))
+    pairs = zip(mask, ends, [0, *ends], strict=False)
+    return np.array(
+        [(end - start) / steps if end > start else min(w, tiny) for w, end, start in pairs]
+    )
 
 
 _cached_on_grid = functools.lru_cache(maxsize=128)(_on_grid)

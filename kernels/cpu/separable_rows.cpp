@@ -73,6 +73,9 @@ template <class T> void SeparableRows<T>::sum_down(std::size_t term, T* const* o
             const bool has_pairs = taps.folds || (taps.is_odd && taps.count() % 2);
             if (const auto loop = has_pairs ? folded_column<Stored, T>(taps.count() / 2, step, taps.is_odd) : nullptr)
                 return loop(rows_.data(), taps.weights.data(), out, length);
+            if constexpr (std::is_same_v<Stored, float> && std::is_same_v<T, float>)
+                if (taps.is_odd && step == 1 && taps.count() >= kRowsAtOnce)
+                    return stacked_sums<T, T, true>(&columns_[term], 1, T(0), out, length, ahead);
             if (!columns_.empty() && !taps.is_odd)
                 return stacked_sums<Stored>(&columns_[term * step], step, T(0), out, length, ahead);
         }

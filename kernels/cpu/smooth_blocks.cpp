@@ -146,8 +146,8 @@ private:
     i64 next_ = 0;
 };
 
-// The range of the rows behind a block of outputs, by which their rounding is corrected. It is kept in
-// integer keys, because comparing a NaN would raise the flag that infinities raise.
+// The range of the rows behind a block of outputs, by which their rounding is corrected. Bits are compared as
+// integers, which raises no flag for a NaN. That orders only values that are not negative, so others must be flat.
 template <class T> class Ranges {
 public:
     using Key = std::conditional_t<sizeof(T) == 4, i32, i64>;
@@ -157,38 +157,43 @@ public:
     // Of the latest blocks, one more than a window holds whole.
     void take_block(i64 index, const void* const* rows, i64 count) const { take(index % count_, rows, count); }
 
-    void join_with(const void* const* rows, i64 count) const {
+    void join_with(const void* const* rows, i64 count, bool is_odd) const {
         take(count_, rows, count);
         for (i64 x = 0; x < length_; x += kLanes<T>) {
             Vec<Key> low = load(lows(count_) + x), high = load(highs(count_) + x);
             for (i64 i = 0; i < count_; ++i)
                 low = lesser(low, load(lows(i) + x)), high = greater(high, load(highs(i) + x));
-            store(lows(count_) + x, low), store(highs(count_) + x, high);
+            const auto is_flat =
+                (low == high) & ((high & kHighest<Key>) < bits_as<Key>(std::numeric_limits<T>::infinity()));
+            const auto is_bound = is_odd ? is_flat : is_flat | (low >= 0);
+            store(lows(count_) + x, is_bound ? (is_odd ? Vec<Key>{} : low) : ~splat(kHighest<Key>));
+            store(highs(count_) + x, is_bound ? (is_odd ? Vec<Key>{} : high) : splat(kHighest<Key>));
         }
     }
 
-    void correct(T* out, bool is_odd) const {
+    void correct(T* out) const {
+        const Key *const low = lows(count_), *const high = highs(count_);
         for_blocks<kLanes<T>>(length_, [&](i64 x) INLINED {
-            const Vec<T> value = load(out + x);
-            const Vec<Key> low = load(lows(count_) + x), high = load(highs(count_) + x), own = flipped(Vec<Key>(value));
-            const Vec<Key> kept = is_odd ? (low == high ? Vec<Key>{} : own) : lesser(greater(own, low), high);
-            store(out + x, value == value ? Vec<T>(flipped(kept)) : value);
+            store(out + x, Vec<T>(lesser(greater(Vec<Key>(load(out + x)), load(low + x)), load(high + x))));
         });
     }
 
 private:
-    static ALWAYS_INLINE Vec<Key> flipped(Vec<Key> bits) { return bits < 0 ? bits ^ kHighest<Key> : bits; }
     Key* lows(i64 slot) const { return ends_[2 * slot]; }
     Key* highs(i64 slot) const { return ends_[2 * slot + 1]; }
 
     void take(i64 slot, const void* const* rows, i64 count) const {
-        for (i64 x = 0; x < length_; x += kLanes<T>) {
-            Vec<Key> low = splat(kHighest<Key>), high = ~low;
-            for (i64 i = 0; i < count; ++i) {
-                const Vec<Key> key = flipped(Vec<Key>(load(static_cast<const T*>(rows[i]) + x)));
-                low = lesser(low, key), high = greater(high, key);
-            }
-            store(lows(slot) + x, low), store(highs(slot) + x, high);
+        for (i64 x = 0; x < length_; x += kVectors * kLanes<T>) {
+            Vec<Key> low[kVectors], high[kVectors];
+            unrolled<kVectors>([&](int v) INLINED { low[v] = splat(kHighest<Key>), high[v] = ~low[v]; });
+            for (i64 i = 0; i < count; ++i)
+                unrolled<kVectors>([&](int v) INLINED {
+                    const Vec<Key> key = Vec<Key>(load(static_cast<const T*>(rows[i]) + x + v * kLanes<T>));
+                    low[v] = lesser(low[v], key), high[v] = greater(high[v], key);
+                });
+            unrolled<kVectors>([&](int v) INLINED {
+                store(lows(slot) + x + v * kLanes<T>, low[v]), store(highs(slot) + x + v * kLanes<T>, high[v]);
+            });
         }
     }
 
@@ -221,7 +226,7 @@ template <class T> void filter_strip(Strip<T>& strip, i64 size, const BlockedMas
         multiply(&kept[index % blocks * nodes], weights.middle, middle, 0, nodes, length);
         take_moments(blocks + index, y + size - 1);
         std::copy_n(top.rows(y, leaving), leaving, rows.data());
-        if (corrects) ranges.join_with(rows.data(), leaving);
+        if (corrects) ranges.join_with(rows.data(), leaving, mask.is_odd);
         for (i64 node = 0; node < nodes; ++node) rows[leaving + node] = middle[node];
         std::copy_n(kept_rows.rows(y + size - 1, block), block, &rows[leaving + nodes]);
         for_blocks<kOutputs>(std::clamp<i64>(strip.outputs - y, kOutputs, block), [&](i64 row) {
@@ -231,7 +236,7 @@ template <class T> void filter_strip(Strip<T>& strip, i64 size, const BlockedMas
             strip.fetch(y + row + size - 1 + block, kOutputs);
             if (reads_twice) strip.fetch(y + row + leaving, kOutputs);
             combine<true>(&rows[row], &weights.outputs[row * terms], terms, T(mask.offset), out, length);
-            for (int r = 0; corrects && r < kOutputs; ++r) ranges.correct(out[r], mask.is_odd);
+            for (int r = 0; corrects && r < kOutputs; ++r) ranges.correct(out[r]);
             for (i64 done = y + row; done < std::min(y + row + kOutputs, strip.outputs); ++done) strip.commit(done);
         });
     }

@@ -133,7 +133,7 @@ void chained_sum(const T* row, const T* weights, i64 count, T start, T* out, i64
     });
 }
 
-template <class Stored, class T>
+template <class Stored, class T, bool IsOdd>
 void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i64 length, const Ahead* ahead) {
     constexpr int lanes = kLanes<T>, stack = kRowsAtOnce;
     for_vectors<lanes, kVectorBytes == 64 ? 4 : 2>(length, [&](auto block, i64 x) INLINED {
@@ -147,12 +147,18 @@ void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i
             const i64 at = column->offset + x, height = column->height;
             // Weights slide through registers: output r uses the weight that output 0 used r rows ago.
             Vec<T> recent[stack] = {};
+            Vec<T> references[vectors];
+            unrolled<IsOdd * vectors>([&](int v) INLINED {
+                const Vec<T> shared = load_as<T, Stored>(rows[stack - 1], at + v * lanes);
+                references[v] = shared - shared == 0 ? shared : Vec<T>{};
+            });
             const auto feed = [&](i64 row, int first, int last) INLINED {
                 unrolled<stack - 1>([&](int r) INLINED { recent[stack - 1 - r] = recent[stack - 2 - r]; });
                 if (first == 0) recent[0] = splat(mask[row]);
                 const Stored* const values = static_cast<const Stored*>(rows[row]) + at;
                 unrolled<vectors>([&](int v) INLINED {
-                    const Vec<T> value = in_register(load_as<T, Stored>(values, v * lanes));
+                    const Vec<T> loaded = load_as<T, Stored>(values, v * lanes);
+                    const Vec<T> value = in_register(IsOdd ? loaded - references[v] : loaded);
                     unrolled<stack>([&](int r) INLINED {
                         if (r >= first && r <= last) sums[r][v] += recent[r] * value;
                     });
@@ -202,6 +208,7 @@ template <class Stored, class T> FoldedColumn<T> folded_column(i64 radius, i64 s
 INSTANTIATE(i16)
 INSTANTIATE(float)
 INSTANTIATE(double)
+template void stacked_sums<float, float, true>(const Column<float>*, i64, float, float* const*, i64, const Ahead*);
 INSTANTIATE_STORED(u8, i16)
 INSTANTIATE_STORED(u8, float)
 INSTANTIATE_STORED(u16, float)

@@ -40,8 +40,9 @@ template <class T> struct Column {
     i64 height;
 };
 
-// kRowsAtOnce consecutive output rows of a correlation, so that each load feeds them all.
-template <class Stored, class T>
+// kRowsAtOnce consecutive output rows of a correlation, so that each load feeds them all. `IsOdd` is for one
+// column of at least as many weights, and sums differences from a row that all the outputs see.
+template <class Stored, class T, bool IsOdd = false>
 void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i64 length, const Ahead* ahead);
 
 // The same for one symmetric or odd column, whose outputs lie `step` rows apart. Null if there is no such loop.

@@ -69,7 +69,7 @@ DEVICE void filter_down(Value* columns, const Masks& masks, Share share, Read re
             }
         }
     }
-    if constexpr (SHRUNK && OPERATION == WEIGHTED) UNROLLED
+    if constexpr (SHRUNK && OPERATION == WEIGHTED && N == 1) UNROLLED
         for (int r = 0; r < ROWS; ++r)
             if (const Value own = share(r); own != 1) UNROLLED
                 for (int e = 0; e < N; ++e) sums[0][r][e] /= own;
