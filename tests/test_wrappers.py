@@ -92,6 +92,7 @@ def test_dimensions_go_by_name(cube):
     )
     grey = gpufilt.to_gray(cube, channel_axis="band")
     assert (grey.dims, sorted(grey.coords)) == (("y", "x"), ["area", "crs", "x", "y"])
+    assert gpufilt.fuse(lambda x: gpufilt.to_gray(x, channel_axis=0))(cube).identical(grey)
     with pytest.raises(ValueError, match=r"axes must be one of 'band', 'y', 'x', not 'z'"):
         gpufilt.gaussian(cube, 1, axes="z")
 
@@ -152,6 +153,9 @@ def test_a_fill_value_is_honoured_or_refused():
     line = xr.DataArray([4, -9999, 6, 12], dims="x", attrs={"_FillValue": -9999})
     assert gpufilt.mean(line, 3).data.tolist() == [4, -9999, 9, 10]
     assert gpufilt.sobel(line[2:], 0).data.tolist() == [6, 6]
+    assert gpufilt.correlate(line[2:].chunk(), [-1, 1]).compute().data.tolist() == [0, 6]
+    with pytest.raises(ValueError, match="mark -9999 as missing"):
+        gpufilt.correlate(line, [-1, 1])
     for call in (
         gpufilt.laplacian,
         gpufilt.Pipeline(["mean:3"]),

@@ -92,7 +92,7 @@ class Fused:
             if not isinstance(leaf, Value):
                 return leaf
             array = next(computed)
-            return array if like is None else labelled.relabelled(array, like, leaf.placement, -1)
+            return array if like is None else labelled.relabelled(array, like, leaf.placement)
 
         return _mapped(delivered, result)
 

@@ -46,6 +46,8 @@ def aligned(name: str, array: Any, like: Any, *, broadcasts: bool = True) -> Any
     """The data of another array of the call, with its dimensions in the order of `like`."""
     if not is_labelled(array):
         return array
+    if {*array.dims}.isdisjoint(like.dims):  # Its names say nothing, as those of weights may not.
+        return array.data
     try:
         sys.modules["xarray"].align(like, array, join="exact", copy=False)
     except ValueError as error:
@@ -108,49 +110,73 @@ def _continued(coordinate: Any, dim: str, places: Array) -> Any:
     return taken.where(type(taken)(dim, beyond == 0))
 
 
-def relabelled(
-    result: Array, like: Any, placement: Sequence[Span | None] | None, channel_axis: Any = None
-) -> Any:
-    """A result as a DataArray. It may have lost the channels of `like`, or gained frames in front."""
+def _dimensions(result: Array, like: Any, channel_axis: int | None) -> list[Any] | None:
+    """A result may have lost the channels of `like`, or gained frames in front."""
     dims = list(like.dims)
-    if result.ndim == like.ndim - 1 and channel_axis is not None:
-        del dims[channel_axis]
-    elif result.ndim == like.ndim + 1:
-        dims.insert(0, "frame" + "_" * ("frame" in dims))
-    elif result.ndim != like.ndim:
-        raise ValueError(f"a result of shape {result.shape} cannot have the dimensions {like.dims}")
-    placement = placement or ()
-    spans = dict(
-        zip(
-            (like.dims if len(placement) == like.ndim else dims)[::-1],
-            placement[::-1],
-            strict=False,
-        )
-    )
-    sizes, coordinates = dict(zip(dims, result.shape, strict=True)), {}
+    if result.ndim == like.ndim + 1:
+        return ["frame" + "_" * ("frame" in dims), *dims]
+    if result.ndim == like.ndim:
+        return dims
+    if channel_axis is None:
+        fitting = [
+            a for a in range(like.ndim) if like.shape[:a] + like.shape[a + 1 :] == result.shape
+        ]
+        channel_axis = fitting[0] if len(fitting) == 1 else None
+    if channel_axis is None or result.ndim != like.ndim - 1:
+        return None
+    del dims[channel_axis]
+    return dims
+
+
+def relabelled(
+    result: Array,
+    like: Any,
+    placement: Sequence[Span | None] | None,
+    channel_axis: int | None = None,
+) -> Any:
+    """A result as a DataArray, unless there is no telling which dimensions it has."""
+    if (dims := _dimensions(result, like, channel_axis)) is None:
+        return result
+    placed = list(placement or ())
+    named = like.dims if len(placed) == like.ndim else dims
+    spans = dict(zip(named[::-1], placed[::-1], strict=False))
+    sizes = dict(zip(dims, result.shape, strict=True))
     moved = {
         dim
-        for dim in like.dims
-        if sizes.get(dim) != like.sizes[dim] or spans.get(dim, Span()) != Span()
+        for dim, n in like.sizes.items()
+        if sizes.get(dim) != n or spans.get(dim, Span()) != Span()
     }
+    places = {
+        dim: span.start + span.step * np.arange(sizes[dim])
+        for dim, span in spans.items()
+        if span and dim in sizes and like.sizes.get(dim)
+    }
+    coordinates = {}
     for name, coordinate in like.coords.items():
-        if moved.isdisjoint(coordinate.dims):
+        if (changed := moved & {*coordinate.dims}) <= places.keys():
             coordinates[name] = coordinate.variable
-            continue
-        known = {
-            dim: span
-            for dim, span in spans.items()
-            if span and dim in sizes and like.sizes.get(dim)
-        }
-        if (changed := moved & {*coordinate.dims}) <= known.keys():
-            variable = coordinate.variable.to_base_variable()
             for dim in changed:
-                variable = _continued(
-                    variable, dim, known[dim].start + known[dim].step * np.arange(sizes[dim])
+                coordinates[name] = _continued(
+                    coordinates[name].to_base_variable(), dim, places[dim]
                 )
-            coordinates[name] = variable
     labelled = type(like)(result, dims=dims, name=like.name, attrs=dict(like.attrs))
-    return labelled.assign_coords(like.coords if not moved else coordinates)
+    return labelled.assign_coords(coordinates if moved else like.coords)
+
+
+def _traced(
+    function: Callable[..., Any],
+    given: Sequence[Array],
+    options: dict[str, Any],
+    markers: Sequence[float],
+    is_pyramid: bool,
+) -> tuple[Trace, Any]:
+    with Trace() as trace:
+        values = [trace.input("image", image) for image in given]
+        for marker in markers:
+            placed = {key: options.get(key) for key in ("axes", "channel_axis", "mask")}
+            counted, is_there = Request(values[0], placed, ()).mask, values[0] != marker
+            options = options | {"mask": is_there if counted is None else counted & is_there}
+        return trace, function(*([values] if is_pyramid else values), **options)
 
 
 def call(
@@ -184,15 +210,12 @@ def call(
     )
     if out is not None:
         options["dtype"] = destination.checked_type(target, given[0], options.get("dtype"))
-    with Trace() as trace:
-        values = [trace.input("image", image) for image in given]
-        for marker in markers:
-            placed = {key: options.get(key) for key in ("axes", "channel_axis", "mask")}
-            counted = Request(values[0], placed, ()).mask
-            options["mask"] = (
-                values[0] != marker if counted is None else counted & (values[0] != marker)
-            )
-        result = function(*([values] if is_pyramid else values), **options)
+    try:
+        trace, result = _traced(function, given, options, markers, is_pyramid)
+    except ValueError:  # With some arguments, such as negative weights, a filter takes no mask.
+        if not markers:
+            raise
+        trace, result = _traced(function, [complete(like), *given[1:]], options, (), is_pyramid)
     parts = [result] if isinstance(result, Value) else list(result)
     computed = execution.evaluate(trace, parts)
     if out is not None:

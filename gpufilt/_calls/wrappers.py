@@ -22,13 +22,15 @@ def compiler() -> ModuleType:
 
 def is_compiling() -> bool:
     """Whether `torch.compile` is reading this code, or would read what it calls."""
-    if "torch._dynamo" not in sys.modules:
+    if "torch._dynamo" not in sys.modules or not hasattr(
+        sys.modules["torch"].compiler, "is_dynamo_compiling"
+    ):
         return False
     torch = sys.modules["torch"]
-    return bool(
-        torch.compiler.is_dynamo_compiling()
-        or torch._C._dynamo.eval_frame.get_eval_frame_callback()
-    )
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    callback = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", None)
+    return bool(callback and callback())
 
 
 def has_bfloat16(arguments: Iterable[Any]) -> bool:
