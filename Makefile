@@ -10,7 +10,7 @@ DEMO := build/venv-demo/bin
 DEV := $(CURDIR)/build/venv/bin
 PYTEST := $(DEV)/python -m pytest -q -n $(JOBS)
 
-.PHONY: demo test lint test-cupy test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench bench-gpu clean
+.PHONY: demo test lint test-nvrtc test-cupy test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench bench-gpu clean
 
 # The main job, on a plain install and two generated pictures.
 demo: build/venv-demo/installed
@@ -19,13 +19,17 @@ demo: build/venv-demo/installed
 	$(DEMO)/gpufilt run out/sheet.png docs/images -o out/filtered -f median:3 -f gaussian:2 --overwrite
 
 test: build/venv/group-test build/venv/installed
-	$(PYTEST) $(ARGS)
+	$(PYTEST) --ignore tests/test_nvrtc.py $(ARGS)
 
 lint: build/venv/group-test build/venv/group-lint
 	$(DEV)/ruff check .
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports --no-cache
+
+# The kernels' machine code, from the real compiler.
+test-nvrtc: build/venv/group-test build/venv/installed
+	$(PYTEST) tests/test_nvrtc.py $(ARGS)
 
 # The catalogue, the drop-in and pipelines on the installed CuPy, with an interpreter for a GPU.
 # Zarr's plugin would import CuPy before that is in place.

@@ -1,7 +1,6 @@
 """Brute-force definitions, one window at a time, and the stated accuracy. Shares no code with gpufilt."""
 
 import numpy as np
-from scipy import ndimage
 
 PADDING = ["reflect", "mirror", "nearest", "wrap", "constant"]
 MODES = [*PADDING, "shrink", "valid", "frame"]
@@ -95,6 +94,8 @@ def share_up_to_pixel(image, footprint, **options):
 
 def laplacian_of_gaussian(image, sigma, mode="reflect"):
     """SciPy's, less what that makes of a constant."""
+    from scipy import ndimage  # The packaging check uses the rest of this file without SciPy.
+
     leak = ndimage.gaussian_laplace(np.ones((1,) * image.ndim), sigma).item()
     blurred = ndimage.gaussian_filter(image, sigma, mode=mode)
     return ndimage.gaussian_laplace(image, sigma, mode=mode) - leak * blurred
