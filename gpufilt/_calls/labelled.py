@@ -10,7 +10,7 @@ import numpy as np
 from gpufilt._base import arrays, checks
 from gpufilt._base.typing import Array
 from gpufilt._calls import destination, execution
-from gpufilt._calls.request import Request
+from gpufilt._calls.request import within_mask
 from gpufilt._graph.placement import Span
 from gpufilt._graph.values import Trace, Value, is_tracing
 
@@ -173,9 +173,7 @@ def _traced(
     with Trace() as trace:
         values = [trace.input("image", image) for image in given]
         for marker in markers:
-            placed = {key: options.get(key) for key in ("axes", "channel_axis", "mask")}
-            counted, is_there = Request(values[0], placed, ()).mask, values[0] != marker
-            options = options | {"mask": is_there if counted is None else counted & is_there}
+            options = options | {"mask": within_mask(values[0] != marker, values[0], options)}
         return trace, function(*([values] if is_pyramid else values), **options)
 
 

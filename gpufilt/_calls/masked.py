@@ -7,9 +7,9 @@ import numpy as np
 
 from gpufilt._base import arrays, host
 from gpufilt._calls import execution
-from gpufilt._calls.request import Request
+from gpufilt._calls.request import within_mask
 from gpufilt._graph import ops
-from gpufilt._graph.values import Trace, Value, is_tracing
+from gpufilt._graph.values import Trace, is_tracing
 
 
 def is_masked(array: Any) -> bool:
@@ -33,10 +33,7 @@ def call(
     with Trace() as trace:
         values = [trace.input("image", image) for image in plain]
         gaps = trace.input("the image's mask", missing)
-        counted: Value = ~gaps
-        if given is not None:
-            placed = {key: options.get(key) for key in ("axes", "channel_axis")}
-            counted = counted & Request(values[0], {**placed, "mask": given}, ()).mask
+        counted = within_mask(~gaps, values[0], {**options, "mask": given})
         result = function(*values, *args[images:], **options, mask=counted)
         if result.placement:
             spans = zip(result.placement, result.shape, strict=True)

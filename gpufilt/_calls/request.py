@@ -98,6 +98,11 @@ class Request:
         return ops.broadcast(mask if plane is None else plane, self.shape)
 
     @property
+    def leaves_pixels_out(self) -> bool:
+        """Whether the caller asked for windows without some of their pixels."""
+        return self.mode == "shrink" or self.mask is not None or self.nan_policy == "omit"
+
+    @property
     def counted(self) -> Value | None:
         """Which values count, unless all do: `mask`, without the NaN that are omitted."""
         if not self.omit_nan:
@@ -305,3 +310,12 @@ class Request:
         return Value(
             values.node, tuple(Span(a + b) for a, b in zip(self._starts, cropped, strict=True))
         )
+
+
+def within_mask(present: Value, image: Value, options: Mapping[str, Any]) -> Value:
+    """`present`, without what the `mask` among a call's options hides of the image."""
+    if options.get("mask") is None:
+        return present
+    placed = {key: options.get(key) for key in ("axes", "channel_axis", "mask")}
+    both: Value = present & Request(image, placed, ()).mask
+    return both

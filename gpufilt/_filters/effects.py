@@ -111,11 +111,9 @@ def fog(image: Array, sigma: Reals = 5.0, amount: float = 0.7, **shared: Unpack[
         return average(request, request.separable(masks, amount, keep=1 - amount))
     # Two shares that sum to exactly 1 keep ones as they are.
     real, op = request.working_dtype, request.separable(masks)
-    rest = real.type(1 - amount)
-    mixed = ops.apply(op, request.image, real) * (1 - rest) + ops.convert(request.image, real) * (
-        1 - (1 - rest)
-    )
-    return request.finish(mixed, default, op.window)
+    share = 1 - real.type(1 - amount)
+    blurred, sharp = ops.apply(op, request.image, real), ops.convert(request.image, real)
+    return request.finish(blurred * share + sharp * (1 - share), default, op.window)
 
 
 @public_filter("weights", "average")

@@ -41,12 +41,8 @@ def _final_window(request: Request, window: Window, flip: bool) -> Window:
     return window._replace(mode="nearest")
 
 
-def _leaves_out(request: Request) -> bool:
-    return request.mode == "shrink" or request.mask is not None or request.nan_policy == "omit"
-
-
 def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Value:
-    if _leaves_out(request) and any((mask < 0).any() for mask in weights):
+    if request.leaves_pixels_out and any((mask < 0).any() for mask in weights):
         raise ValueError(
             "mode='shrink', mask and nan_policy='omit' need weights that are not negative"
         )
@@ -70,7 +66,7 @@ def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], fl
 
 def _resident(request: Request, weights: Any, flip: bool, scale: float = 1) -> Value | None:
     """Weights that stay on their GPU, unless the result depends on what they add up to."""
-    kept = None if _leaves_out(request) else current_trace().resident("weights", weights)
+    kept = None if request.leaves_pixels_out else current_trace().resident("weights", weights)
     if kept is None:
         return None
     kept = ops.flipped(kept) if flip else kept

@@ -119,7 +119,7 @@ def gaussian(
     weights = [taps.gaussian(*axis, normalized) for axis in zip(sigmas, sizes, orders, strict=True)]
     if not any(orders):
         return average(request, request.separable(weights))
-    if request.mode == "shrink" or request.nan_policy == "omit" or request.mask is not None:
+    if request.leaves_pixels_out:
         raise ValueError(
             f"order={order} has negative weights, so no mode='shrink', mask or nan_policy='omit'"
         )

@@ -14,9 +14,12 @@ from gpufilt._ndimage.calling import as_array, is_array
 
 def _over_axes(
     input: Any,
-    derivative: Callable[[Array, int, Any, Any], Array],
+    derivative: Callable[..., Array],
     output: Any,
     mode: Any,
+    cval: Any,
+    extra: Sequence[Any],
+    keywords: Mapping[str, Any] | None,
     axes: Any,
     *,
     squared: bool,
@@ -32,9 +35,11 @@ def _over_axes(
     chosen, xp = rules.checked_axes(axes, input.ndim), arrays.namespace(input)
     with on_device_of(input):
         total = xp.zeros(input.shape, dtype=dtype) if chosen else input.astype(dtype)
-        for index, each in enumerate(zip(chosen, rules.per_axis(mode, len(chosen)), strict=True)):
+        modes = rules.per_axis(mode, len(chosen))
+        for index, (axis, border) in enumerate(zip(chosen, modes, strict=True)):
             # As in SciPy, the first call fills an array, and the others are given its type.
-            part = derivative(input, each[0], dtype if index else total, each[1])
+            target = dtype if index else total
+            part = derivative(input, axis, target, border, cval, *extra, **(keywords or {}))
             if index:
                 total += part * part if squared else part
             elif squared:
@@ -59,11 +64,9 @@ def generic_laplace(
     axes: Any = None,
 ) -> Array:
     """The sum of ``derivative2(input, axis, output, mode, cval)`` over the axes."""
-
-    def bound(*arguments: Any) -> Array:
-        return derivative2(*arguments, cval, *extra_arguments, **(extra_keywords or {}))
-
-    return _over_axes(input, bound, output, mode, axes, squared=False)
+    return _over_axes(
+        input, derivative2, output, mode, cval, extra_arguments, extra_keywords, axes, squared=False
+    )
 
 
 def generic_gradient_magnitude(
@@ -78,11 +81,9 @@ def generic_gradient_magnitude(
     axes: Any = None,
 ) -> Array:
     """The Euclidean length of ``derivative(input, axis, output, mode, cval)`` over the axes."""
-
-    def bound(*arguments: Any) -> Array:
-        return derivative(*arguments, cval, *extra_arguments, **(extra_keywords or {}))
-
-    return _over_axes(input, bound, output, mode, axes, squared=True)
+    return _over_axes(
+        input, derivative, output, mode, cval, extra_arguments, extra_keywords, axes, squared=True
+    )
 
 
 generic_laplace.__module__ = generic_gradient_magnitude.__module__ = "gpufilt.ndimage"

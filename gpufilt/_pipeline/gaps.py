@@ -15,7 +15,7 @@ import numpy as np
 from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array
 from gpufilt._calls.catalogue import CATALOGUE
-from gpufilt._calls.request import Request
+from gpufilt._calls.request import within_mask
 from gpufilt._devices import to_numpy
 from gpufilt._files.gaps import filled
 from gpufilt._graph import channels, ops
@@ -128,9 +128,7 @@ class GappedCall:
         self, images: list[Array], present: Array, changes: dict[str, Any]
     ) -> list[tuple[Array, Array]]:
         call, options = self._call, self._call.options
-        if options.get("mask") is not None:
-            placed = {key: options[key] for key in ("axes", "channel_axis", "mask")}
-            present = present & Request(images[0], placed, ()).mask
+        present = within_mask(present, images[0], options)
         is_framed = self._outside_is_missing and options.get("mode") == "frame"
         border: dict[str, Any] = {"cval": 0} if self._outside_is_missing else {}
         border |= {"mode": "shrink"} if self._outside_is_missing and not is_framed else {}

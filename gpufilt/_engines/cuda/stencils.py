@@ -83,13 +83,10 @@ def _dense(job: Job, op: p.Dense | p.Correlation, read: Collection[Node]) -> lis
 def _on_grid(job: Job, op: Any) -> Any:
     if isinstance(op, p.PerImage):
         return op._replace(filters=tuple(_on_grid(job, own) for own in op.filters))
-    if isinstance(op, p.Separable) and job.out.dtype.kind == "f":
+    is_weighted = type(op) in (p.Separable, p.Dense)
+    if is_weighted and job.out.dtype.kind == "f":
         return flatness.on_grid(op, job.value)
-    return (
-        flatness.on_grid(op, job.value)
-        if isinstance(op, p.Dense) and job.out.dtype.kind == "f"
-        else op
-    )
+    return op
 
 
 def _launch(job: Job, op: Any) -> Launch:
