@@ -1,26 +1,30 @@
-"""Whole jobs on files: python -m bench.batch [jpeg] [zarr]. Needs 10 GB of temporary space."""
+"""Whole jobs on files: python -m bench.batch [jpeg] [video] [stack] [map] [zarr].
 
+It needs Linux, and 10 GB of temporary space.
+"""
+
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
+import av
 import cv2
 import numpy as np
+import tifffile
 import zarr
 
 import gpufilt as gf
 from bench.images import photograph
 
-_OPENCV_LOOP = """
-import sys, cv2, pathlib
-source, target = map(pathlib.Path, sys.argv[1:])
-target.mkdir()
-for path in sorted(source.iterdir()):
-    image = cv2.GaussianBlur(cv2.medianBlur(cv2.imread(str(path)), 3), (17, 17), 2)
-    cv2.imwrite(str(target / path.name), image, [cv2.IMWRITE_JPEG_QUALITY, 95])
-"""
+_PEERS = Path(__file__).with_name("batch_peers.py")
+_ROUNDS = 3
 
 
 def measured(*arguments: object) -> tuple[float, float]:
@@ -33,48 +37,147 @@ def measured(*arguments: object) -> tuple[float, float]:
         while process.poll() is None:
             lines = [line for line in status.read_text().splitlines() if line.startswith("VmHWM")]
             peak = int(lines[0].split()[1]) if lines else peak
-            time.sleep(0.05)
+            time.sleep(0.02)
     if process.returncode:
         raise SystemExit(f"{arguments} failed")
     return time.perf_counter() - start, peak * 1024 / 1e6
 
 
-def run(source: Path, target: Path, *steps: str) -> tuple[float, float]:
+def run(source: Path, target: Path, steps: str, *flags: str) -> tuple[float, float]:
     """`gpufilt run` on the CPU."""
-    return measured(
-        "-m",
-        "gpufilt",
-        "run",
-        source,
-        "-o",
-        target,
-        "--device",
-        "cpu",
-        *(f"--filter={step}" for step in steps),
-    )
+    filters = (f"--filter={step}" for step in steps.split())
+    options = "--device", "cpu", "--overwrite", *filters, *flags
+    return measured("-m", "gpufilt", "run", source, "-o", target, *options)
+
+
+def medians(*contestants: Callable[[], tuple[float, float]]) -> list[float]:
+    """The seconds of each, from runs that take turns."""
+    rounds = [[contestant()[0] for contestant in contestants] for _ in range(_ROUNDS)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def check(name: str, ours: Any, theirs: Any, limit: float) -> None:
+    """Stop unless two results differ by no more than the limit, on average."""
+    if np.abs(np.asarray(ours, float) - theirs).mean() > limit:
+        raise SystemExit(f"{name} differs from its peer's")
 
 
 def jpegs(folder: Path) -> None:
-    """500 frames of 1080p through a median and a Gaussian."""
-    scene = photograph(1580, 1920, "uint8", color=True)
-    for count in (50, 500):
-        (folder / str(count)).mkdir()
+    """Folders of JPEGs through a median and a Gaussian, or a Gaussian alone."""
+    for count, height, width in ((500, 1080, 1920), (40, 3000, 4000)):
+        scene, source = photograph(height + count, width, "uint8", color=True), folder / "in"
+        source.mkdir()
         for index in range(count):
-            cv2.imwrite(str(folder / f"{count}/{index}.jpg"), scene[index : index + 1080])
-    steps = "median:3:mode=nearest", "gaussian:2:mode=mirror"
-    _, few = run(folder / "50", folder / "few", *steps)
-    ours, many = run(folder / "500", folder / "ours", *steps)
-    theirs, _ = measured("-c", _OPENCV_LOOP, folder / "500", folder / "theirs")
-    for name in ("0.jpg", "499.jpg"):
-        a, b = (gf.io.read(folder / side / name).array.astype(int) for side in ("ours", "theirs"))
-        if np.abs(a - b).mean() > 1:
-            raise SystemExit(f"{name} differs from OpenCV's")
-    print(
-        f"500 JPEGs: {ours:.1f} s, OpenCV loop {theirs:.1f} s: {theirs / ours:.2f}x (target 1.5x)"
-    )
-    print(
-        f"peak memory: {few:.0f} MB for 50 files, {many:.0f} MB for 500: {many / few - 1:+.0%} (limit 20%)"
-    )
+            cv2.imwrite(str(source / f"{index}.jpg"), scene[index : index + height])
+            if index + 1 == count // 10:
+                _, few = run(source, folder / "ours", "median:3 gaussian:2")
+        _, many = run(source, folder / "ours", "median:3 gaussian:2")
+        print(
+            f"{width} x {height}: {few:.0f} MB for {count // 10} JPEGs, {many:.0f} MB for {count}"
+        )
+        for work, steps in (("both", "median:3:mode=nearest "), ("blur", "")):
+            ours, *theirs = medians(
+                lambda s=steps: run(source, folder / "ours", f"{s}gaussian:2:mode=nearest"),  # type: ignore[misc]
+                *(
+                    lambda peer=peer, work=work: measured(_PEERS, peer, work, source, folder / peer)
+                    for peer in ("opencv", "pyvips")
+                ),
+            )
+            for peer, seconds in zip(("opencv", "pyvips"), theirs, strict=True):
+                check(peer, *(gf.io.read(folder / side / "9.jpg") for side in ("ours", peer)), 1)
+                print(
+                    f"  {steps}gaussian:2: {ours:.1f} s, {peer} {seconds:.1f} s: {seconds / ours:.2f}x"
+                )
+        shutil.rmtree(source)
+
+
+def _write_video(path: Path, count: int, height: int, width: int) -> None:
+    """A slow pan over a photograph."""
+    scene = photograph(height + 300, width, "uint8", color=True)
+    with av.open(path, "w") as container:
+        stream: Any = container.add_stream("libx264", 30, {"preset": "veryfast", "crf": "20"})
+        stream.width, stream.height = width, height
+        for index in range(count):
+            frame = av.VideoFrame.from_ndarray(scene[abs(index % 600 - 300) :][:height], "rgb24")
+            frame.pts, frame.time_base = index, Fraction(1, 30)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+
+
+def video(folder: Path) -> None:
+    """H.264 through `deinterlace` and a median, and along time."""
+    source, steps = folder / "in.mp4", "deinterlace median:3:mode=nearest"
+    for count, height, width in ((300, 1080, 1920), (600, 720, 1280), (3000, 360, 640)):
+        _write_video(source, count, height, width)
+        ours, plain, tuned = medians(
+            lambda: run(source, folder / "ours.mp4", steps),
+            lambda: measured(_PEERS, "pyav", "plain", source, folder / "theirs.mp4"),
+            lambda: measured(_PEERS, "pyav", "threads", source, folder / "theirs.mp4"),
+        )
+        check("video", *(next(gf.io.frames(folder / f"{n}.mp4")) for n in ("ours", "theirs")), 3)
+        print(
+            f"{count} frames of {height}p: {ours:.1f} s; plain loop {plain / ours:.2f}x, "
+            f"with the codecs' frame threads {tuned / ours:.2f}x"
+        )
+    for count in (300, 3000):
+        _write_video(source, count, 720, 1280)
+        _, alone = run(source, folder / "ours.mp4", steps)
+        _, in_time = run(source, folder / "ours.mp4", "median:5", "--pages", "time")
+        print(f"{count} frames of 720p: {alone:.0f} MB frame by frame, {in_time:.0f} MB along time")
+
+
+def _pages(count: int, side: int) -> Iterator[Any]:
+    scene = photograph(side + count, side, "uint16") >> 4
+    return (scene[index : index + side] for index in range(count))
+
+
+def stack(folder: Path) -> None:
+    """Stacks of 1.4 GB."""
+    for name, count, side in (("a.tif", 170, 2048), ("zstd.tif", 680, 1024), ("a.npy", 2700, 512)):
+        source, shape = folder / name, (count, side, side)
+        if source.suffix == ".npy":
+            np.save(source, np.stack(list(_pages(count, side))))
+        else:
+            packed = "zstd" if "zstd" in name else None
+            tifffile.imwrite(
+                source, _pages(count, side), shape=shape, dtype="u2", compression=packed
+            )
+        for pages, axes in (("batch", (1, 2)), ("time", 0), ("volume", (0, 1, 2))):
+            target = folder / f"out{source.suffix}"
+            seconds, peak = run(source, target, "median:3 gaussian:2", "--pages", pages)
+            corner = np.stack([page[:64, :64] for page in _pages(count, side)])
+            expected = gf.gaussian(gf.median(corner, 3, axes=axes), 2, axes=axes)[:, :50, :50]
+            check(
+                name,
+                [frame.array[:50, :50].copy() for frame in gf.io.frames(target)],
+                expected,
+                0.01,
+            )
+            print(
+                f"{name}, {count} pages of {side}², --pages {pages}: {seconds:.0f} s, {peak:.0f} MB"
+            )
+        source.unlink()
+
+
+def large_map(folder: Path) -> None:
+    """One tiled TIFF of 30,000² pixels."""
+    side, tile, source = 30_000, 512, folder / "in.tif"
+    for dtype, color, nodata in (("uint8", True, None), ("float32", False, "-9999")):
+        scene = photograph(tile, tile, dtype, color=color)
+        scene[:9, :9] = float(nodata or 0)
+        tifffile.imwrite(
+            source,
+            (scene for _ in range((-(-side // tile)) ** 2)),
+            shape=(side, side, *scene.shape[2:]),
+            dtype=dtype,
+            tile=(tile, tile),
+            compression="zstd",
+            bigtiff=True,
+            extratags=[(42113, "s", 0, nodata, True)] if nodata else [],
+        )
+        seconds, peak = run(source, folder / "out.tif", "median:3 gaussian:2")
+        kind = f"{dtype}{' RGB' * color}{' with nodata' * bool(nodata)}"
+        print(f"30,000² {kind}: {seconds:.0f} s, {peak:.0f} MB")
 
 
 def volume(folder: Path) -> None:
@@ -85,17 +188,14 @@ def volume(folder: Path) -> None:
     slab = photograph(1152, 1024, "uint16") >> 8
     for z in range(0, store.shape[0], 128):
         store[z : z + 128] = np.stack([slab[i : i + 1024] + z for i in range(128)])
-    seconds, peak = run(folder / "in.zarr", folder / "out.zarr", "median:3", "gaussian:2")
+    seconds, peak = run(folder / "in.zarr", folder / "out.zarr", "median:3 gaussian:2")
     expected = gf.gaussian(gf.median(store[-160:, :160, :160], 3), 2)[-140:, :140, :140]
-    if (
-        np.abs(zarr.open_array(folder / "out.zarr")[-140:, :140, :140] - expected.astype(int)).max()
-        > 1
-    ):
-        raise SystemExit("the volume differs from the result in memory")
-    print(f"4 GiB Zarr volume: {seconds:.0f} s, peak memory {peak:.0f} MB (limit 1000 MB)")
+    check("the volume", zarr.open_array(folder / "out.zarr")[-140:, :140, :140], expected, 0.01)
+    print(f"4 GiB Zarr volume: {seconds:.0f} s, {peak:.0f} MB")
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["jpeg", "zarr"]:
+    parts = {"jpeg": jpegs, "video": video, "stack": stack, "map": large_map, "zarr": volume}
+    for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            {"jpeg": jpegs, "zarr": volume}[part](Path(scratch))
+            parts[part](Path(scratch))

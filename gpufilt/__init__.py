@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from gpufilt import effects, masks
+from gpufilt._base.version import VERSION as _VERSION
 from gpufilt._calls.each import each
 from gpufilt._calls.fusing import fuse
 from gpufilt._devices import cuda_available, to_device, to_numpy
@@ -55,7 +56,7 @@ if _typing.TYPE_CHECKING:
     from gpufilt._pipeline.explaining import explain
     from gpufilt._pipeline.pipeline import Pipeline
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 __all__ = [
     "Pipeline",
     "bilateral",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._base import arrays, dtypes
+from gpufilt._base import arrays, deferred, dtypes
 from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array
 
@@ -63,7 +63,9 @@ def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
 
 
 def checked_array(name: str, value: Any) -> Array:
-    """An array of another library as it is, and anything else as `host_array` gives it."""
+    """A deferred array or another library's as it is, and anything else as `host_array` gives it."""
+    if deferred.is_deferred(value):
+        return value
     if isinstance(value, np.ndarray | np.generic) or not arrays.is_standard(value):
         return host_array(name, value)
     _refuse_a_mask(name, value)

@@ -6,14 +6,16 @@ import io
 import os
 import signal
 import sys
+import textwrap
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import gpufilt
-from gpufilt._base import checks, limits
+from gpufilt._base import checks, limits, optional
 from gpufilt._cli import usage
-from gpufilt._files.conversion import CONVERSIONS
+from gpufilt._files import formats
+from gpufilt._files.conversion import METHODS
 from gpufilt._files.image import COMPRESSIONS
 from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline.images import PAGES
@@ -22,8 +24,25 @@ from gpufilt._pipeline.pipeline import DEFAULT_BATCH
 _RUN_EXAMPLES = """examples:
   gpufilt run photos/ -o out/ -f median:3 -f gaussian:sigma=2,4:mode=wrap
   gpufilt run in.png -o out.png -f canny:50:150
+  gpufilt run stack.tif -o out.tif -f median:3 --pages volume
+  gpufilt run in.mp4 -o out.mp4 -f deinterlace -f median:3
 
 exit status: 0 all done, 1 some files failed, 2 bad usage"""
+
+
+def _formats() -> str:
+    lines = ["formats:"]
+    for entry in formats.FORMATS:
+        module = "zarr" if entry is formats.ZARR else entry.module
+        remarks = [f"with gpufilt[{optional.extra_of(module)}]"] if module else []
+        remarks += ["written as .mkv"] * (entry.extensions[0] not in formats.WRITTEN)
+        text = " ".join(f".{name}" for name in entry.extensions) + "".join(
+            f"; {r}" for r in remarks
+        )
+        lines += textwrap.wrap(
+            text, 78, initial_indent=f"  {entry.name:22}", subsequent_indent=" " * 24
+        )
+    return "\n".join(lines)
 
 
 def _whole(low: int, high: float = float("inf")) -> Callable[[str], int]:
@@ -43,7 +62,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="files, folders, Zarr arrays or OME-Zarr",
+        help="pictures, stacks, videos, Zarr stores or folders",
     )
     add("-o", "--output", required=True, help="a folder, or a file for a single input")
     add(
@@ -59,7 +78,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add(
         "--pages",
         choices=PAGES,
-        help="filter pages one by one (the default), as a volume, or along time",
+        help="filter pages and frames one by one (the default), as a volume, or along time",
     )
     add("--channel-axis", type=int, metavar="AXIS", help="for .npy and Zarr, which do not say")
     existing = run.add_mutually_exclusive_group().add_argument
@@ -67,7 +86,7 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     existing("--skip-existing", action="store_true", help="resume: leave existing outputs alone")
     add(
         "--convert",
-        choices=CONVERSIONS,
+        choices=METHODS,
         default="scale",
         help="for results that the format cannot hold",
     )
@@ -78,7 +97,11 @@ def _add_run(run: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="what --convert makes black and white",
     )
-    add("--quality", type=_whole(1, 100), help="of JPEG (default 95) and WebP (default lossless)")
+    add(
+        "--quality",
+        type=_whole(1, 100),
+        help="1 to 100; default: 95 for JPEG and AVIF, 90 for HEIC, 88 for video, and otherwise lossless",
+    )
     add(
         "--compression",
         choices=COMPRESSIONS,
@@ -123,7 +146,11 @@ def _add_run(run: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     """The parser for all commands."""
     parser = argparse.ArgumentParser(
-        prog="gpufilt", description="Fast image filters on CPUs and GPUs.", allow_abbrev=False
+        prog="gpufilt",
+        description="Fast image filters on CPUs and GPUs.",
+        epilog=_formats(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gpufilt {gpufilt.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -139,7 +166,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
-    _add_run(command("run", "filter files and folders", _RUN_EXAMPLES))
+    _add_run(command("run", "filter files and folders", f"{_formats()}\n\n{_RUN_EXAMPLES}"))
     command("filters", "list what -f accepts, or describe one filter").add_argument(
         "name", nargs="?", metavar="NAME"
     )

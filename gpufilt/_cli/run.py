@@ -4,14 +4,25 @@ import argparse
 import collections
 import contextlib
 import dataclasses
-import sys
 import time
-
-from tqdm import tqdm
+from collections.abc import Iterator
 
 from gpufilt._cli import usage
+from gpufilt._cli.meter import Meter
+from gpufilt._jobs import resuming
 from gpufilt._jobs.running import Run, Settings
-from gpufilt._jobs.usage import checking, counted
+from gpufilt._jobs.usage import checking, counted, passed_over
+
+
+@contextlib.contextmanager
+def _telling_how_to_resume(batch: Run) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        stores = (job.target for job in batch.plan.jobs if job.source.is_dir())
+        for advice in filter(None, map(resuming.advice, stores)):
+            usage.say(advice)
+        raise
 
 
 def main(options: argparse.Namespace) -> int:
@@ -25,26 +36,33 @@ def main(options: argparse.Namespace) -> int:
     plan = batch.plan
     for error in plan.unreadable:
         usage.say(f"failed: {error}")
+    for line in passed_over(plan.passed_over):
+        usage.say(line)
 
     done, failed, notes = 0, len(plan.unreadable), collections.Counter[str]()
-    bar = tqdm(total=len(plan.jobs), unit="file", leave=False, disable=options.quiet or None)
-    with bar, contextlib.closing(batch.outcomes(usage.say)) as outcomes:
+    with (
+        _telling_how_to_resume(batch),
+        Meter(len(plan.jobs), batch.board, is_quiet=options.quiet) as meter,
+        contextlib.closing(batch.outcomes(usage.say)) as outcomes,
+    ):
         for outcome in outcomes:
-            bar.update()
+            meter.finish_one()
             notes.update(outcome.notes)
             done, failed = done + (not outcome.error), failed + bool(outcome.error)
             if outcome.error:
-                bar.write(f"gpufilt: failed: {outcome.error}", sys.stderr)
+                meter.say(f"failed: {outcome.error}")
             elif outcome.clipped:
                 advice = "choose --range, --convert normalize, or a type that holds them"
-                bar.write(
-                    f"gpufilt: {outcome.target}: {counted(outcome.clipped, 'value')} clipped; {advice}",
-                    sys.stderr,
+                meter.say(
+                    f"{outcome.target}: {counted(outcome.clipped, 'value')} clipped; {advice}"
                 )
     for note, count in notes.items():
         usage.say(f"{note} ({counted(count, 'file')})")
     if not options.quiet:
         skipped = [f"{len(plan.existing):,} skipped as existing"] * bool(plan.existing)
+        skipped += [f"{counted(len(plan.passed_over), 'other picture')} skipped"] * bool(
+            plan.passed_over
+        )
         skipped += [f"{counted(plan.strays, 'non-image file')} skipped"] * bool(plan.strays)
         skipped += [f"{counted(plan.hidden, 'hidden folder')} skipped"] * bool(plan.hidden)
         summary = ", ".join([f"{counted(done, 'file')} done", f"{failed:,} failed", *skipped])

@@ -2,12 +2,13 @@
 
 import os
 import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from gpufilt._base import arrays, checks, host, limits
 from gpufilt._files import conversion, formats, losses, stacks, staging, storage
-from gpufilt._files.image import COMPRESSIONS, Encoding, Image, frames
+from gpufilt._files.image import COMPRESSIONS, Encoding, Image, Reading, frames
 
 
 def read_all(
@@ -24,15 +25,15 @@ def read_all(
     [(2, 8, 8), (4, 4)]
     """
     limit = checks.integer("max_pixels", max_pixels, 1)
-    return storage.load(Path(path), limit, raw=checks.flag("raw", raw))
+    return storage.load(Path(path), Reading(limit, checks.flag("raw", raw)))
 
 
 def read(
     path: str | os.PathLike[str], *, max_pixels: int = limits.FILE_PIXELS, raw: bool = False
 ) -> Image:
-    """Read PNG, JPEG, TIFF, BMP, WebP, GIF, PNM, .npy, Zarr or OME-Zarr.
+    """Read a picture, a stack, an array or a video, in any format that `gpufilt run --help` lists.
 
-    An orientation is applied, and every page or frame is read.
+    An orientation is applied, and every page or frame is read. `frames` gives them one by one.
 
     Parameters
     ----------
@@ -82,12 +83,18 @@ def _described(image: Any, channel_axis: Any, target: formats.Format) -> Image:
     )
 
 
-def _listed(image: Any, target: formats.Format) -> list[Any]:
+def _listed(image: Any, target: formats.Format) -> Iterable[Any]:
     """The images to write. Any other list is an array, as it is everywhere."""
+    if isinstance(image, Iterator):
+        if not target.is_video:
+            raise TypeError(
+                f"only a video is written from an iterator; give {target.name} an array"
+            )
+        return image
     is_list = isinstance(image, list | tuple) and image and all(isinstance(i, Image) for i in image)
     if not is_list:
         return [image]
-    if len(image) == 1 or formats.holds_together(target, image):
+    if len(image) == 1 or target.is_video or formats.holds_together(target, image):
         return list(image)
     if len({(one.array.shape, one.array.dtype) for one in image}) > 1:
         raise ValueError(
@@ -132,6 +139,8 @@ def write(
     ----------
     path : str or path
     image : Image, array or list of Image
+        For a video also an iterator of frames. Those that come from `frames` keep their times, and
+        their video's sound.
     channel_axis : int or None, optional
         For a bare array. By default a last axis of 3 or 4 is colour; other leading axes are pages.
     convert : {'scale', 'normalize', 'abs', 'clip'}, optional
@@ -141,7 +150,8 @@ def write(
     value_range : (float, float), optional
         Default: the range of an 8- or 16-bit type, or 0 to 1. Wider integers are not rescaled.
     quality : int, optional
-        From 1 to 100. JPEG defaults to 95, and WebP to lossless.
+        From 1 to 100, which is lossless where the format allows. JPEG and AVIF default to 95, HEIC
+        to 90 and video to 88; the others are lossless by default.
     compression : {'none', 'deflate', 'lzw', 'zstd'}, optional
         For TIFF and Zarr, which has no 'lzw'. Default: that of the image's file, if it was lossless.
 
@@ -158,24 +168,28 @@ def write(
         bounds = conversion.checked_range("value_range", value_range)
         how = how._replace(expected_range=lambda: bounds)
     encoding = _encoding(quality, compression, target)
-    results = [
-        conversion.fitted(_described(one, channel_axis, target), target, how)
-        for one in _listed(image, target)
-    ]
-    if (
-        (notes := [note for one in results for note in one.notes])
-        and convert is None
-        and value_range is None
-    ):
-        raise ValueError(
-            f"{target.name} cannot hold this image as it is. Write TIFF or .npy, or pass "
-            f"convert='scale', with which {' and '.join(notes)}"
-        )
-    images = [_without_pages(one.image, target) for one in results]
-    if clipped := sum(one.clipped for one in results):
-        warnings.warn(f"{clipped:,} values were clipped in {destination}", stacklevel=2)
+    clipped, lost = 0, dict[str, None]()
+
+    def fitted(one: Any) -> Image:
+        nonlocal clipped
+        fit = conversion.fitted(_described(one, channel_axis, target), target, how)
+        if fit.notes and convert is None and value_range is None:
+            raise ValueError(
+                f"{target.name} cannot hold this image as it is. Write TIFF or .npy, or pass "
+                f"convert='scale', with which {' and '.join(fit.notes)}"
+            )
+        clipped += fit.clipped
+        lost.update(dict.fromkeys(losses.of(fit.image, target)))
+        return _without_pages(fit.image, target)
+
+    images = map(fitted, _listed(image, target))
+    content = (
+        (page for one in images for page in stacks.pages(one)) if target.is_video else list(images)
+    )
     with staging.area_beside(destination) as area:
-        files, said = storage.stage(area, destination, images, encoding)
+        files, said = storage.stage(area, destination, content, encoding)
+        if clipped:
+            warnings.warn(f"{clipped:,} values were clipped in {destination}", stacklevel=2)
         staging.commit(files, overwrite=True)
-    if lost := [note for one in results for note in losses.of(one.image, target)] + said:
-        warnings.warn(f"in {destination}, {'; '.join(dict.fromkeys(lost))}", stacklevel=2)
+    if notes := lost | dict.fromkeys(said):
+        warnings.warn(f"in {destination}, {'; '.join(notes)}", stacklevel=2)

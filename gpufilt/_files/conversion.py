@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import checks, dtypes
+from gpufilt._base import checks, deferred, dtypes
 from gpufilt._base.typing import Array, DType
 from gpufilt._files import depth, gaps, palette
 from gpufilt._files.formats import TIFF, Format
@@ -21,7 +21,6 @@ from gpufilt._files.image import (
 from gpufilt._files.metadata.following import reconciled
 
 METHODS = ("scale", "normalize", "abs", "clip")
-CONVERSIONS = ("scale", "normalize", "abs", "clip")
 Range = tuple[float, float]
 
 
@@ -158,7 +157,10 @@ def _with_type(image: Image, target: Format, conversion: Conversion) -> Fitted:
         np.uint16 if is_deep and "uint16" in (target.types or ["uint16"]) else np.uint8
     )
     if dtype.kind == "b":
-        return Fitted(image.replace(array=array * stored.type(dtypes.white(stored))), [])
+        white = stored.type(dtypes.white(stored))
+        return Fitted(
+            image.replace(array=deferred.mapped(lambda x: x * white, array.ndim, array)), []
+        )
     return _rescaled(image, conversion, stored, target)
 
 
@@ -186,7 +188,7 @@ def _blended(image: Image, colors: Any, **changes: Any) -> Image:
 
 def _with_colors(image: Image, target: Format) -> tuple[Image, list[str]]:
     notes, opaque = [], float(dtypes.white(image.array.dtype))
-    white = float(depth.counts_maximum(image) or opaque)
+    white = float(depth.white(image))
     if image.color == "cmyk" and "cmyk" not in target.holds:
         light = (white - image.array[..., :3]) * (1 - image.array[..., 3:4] / white)
         image = _blended(
@@ -200,7 +202,7 @@ def _with_colors(image: Image, target: Format) -> tuple[Image, list[str]]:
         notes.append(f"{target.name} has no transparency, so the image is laid on white")
     colors = COLOR_CHANNELS[image.color or "gray"]
     if channel_count(image) < colors or (
-        target is not TIFF and channel_count(image) != colors + image.alpha
+        "bands" not in target.holds and channel_count(image) != colors + image.alpha
     ):
         raise ValueError(
             f"{target.name} cannot hold {channel_count(image)} channels of {image.color}; use TIFF or .npy"

@@ -1,32 +1,57 @@
 """The formats: how each is recognised, and what it can hold."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
-from gpufilt._base import checks
-from gpufilt._files import gif, jpeg, npy, pillow, png, pnm, tiff
-from gpufilt._files.image import Encoding, Image
+from gpufilt._base import checks, optional
+from gpufilt._files import gif, jpeg, npy, pillow, png, pnm, tiff, unsupported, video
+from gpufilt._files.image import Encoding, Image, Reading
+from gpufilt._files.photos import avif, heic, jpeg2000, jxl
 from gpufilt._files.stores import nodes, reading
 
-Write = Callable[[BinaryIO, list[Image], Encoding], list[str]]
+# It takes a list of images, or for a video any iterable of frames.
+Write = Callable[[BinaryIO, Any, Encoding], list[str]]
 
 
 class Format(NamedTuple):
     """`types` lists what it can store, from the narrowest; None is everything.
 
-    `holds` names features of an `Image`, and keys of its extras. A reader takes a path, a pixel
-    limit and `raw`. A writer gives notes of what it could not keep.
+    `holds` names features of an `Image`, and keys of its extras. A writer gives notes of
+    what it could not keep.
     """
 
     name: str
     extensions: tuple[str, ...]
     magic: bytes
-    read: Callable[[Path, int, bool], Image | list[Image]]
+    read: Callable[[Path, Reading], Image | list[Image]]
     write: Write | None
     types: tuple[str, ...] | None
     holds: frozenset[str]
+    module: str | None = None  # That it needs, of an extra.
+
+    @property
+    def is_video(self) -> bool:
+        """Whether it is written frame by frame."""
+        return "video" in self.holds
+
+    @property
+    def streams(self) -> bool:
+        """Whether its writer takes a deferred image."""
+        return self.name in ("TIFF", "NumPy", "Zarr")
+
+    @property
+    def obstacle(self) -> str | None:
+        """What has to be installed for it, if anything."""
+        missing = self.module and optional.obstacle(self.module)
+        return f"{self.name} needs an extra: {missing}" if missing else None
+
+    def require(self) -> None:
+        """Say what to install."""
+        if self.obstacle:
+            raise ModuleNotFoundError(self.obstacle)
 
     @property
     def is_picture(self) -> bool:
@@ -42,7 +67,15 @@ def _only(features: str) -> frozenset[str]:
     return frozenset(features.split())
 
 
-_BYTES, _WORDS = ("uint8",), ("bool", "uint8", "uint16")
+def _video(name: str, extensions: str, magic: bytes, muxer: str | None, more: str = "") -> Format:
+    """Without a muxer it is only read."""
+    write = functools.partial(video.write, muxer) if muxer else None
+    holds = _only(f"video pages timing cicp {more}")
+    return Format(name, tuple(extensions.split()), magic, video.read, write, _UNSIGNED, holds, "av")
+
+
+_BYTES, _UNSIGNED, _WORDS = ("uint8",), ("uint8", "uint16"), ("bool", "uint8", "uint16")
+_INTEGERS = (*_UNSIGNED, "int8", "int16")
 _BARE = "alpha cmyk pages counts"
 NPY = Format("NumPy", ("npy",), rb"\x93NUMPY", npy.read, _single(npy.write), None, _only(_BARE))
 ZARR = Format(
@@ -56,13 +89,13 @@ ZARR = Format(
 )
 TIFF = Format(
     "TIFF",
-    ("tif", "tiff"),
+    tiff.EXTENSIONS,
     rb"II[*+]\0|MM\0[*+]",
     tiff.read,
     tiff.write,
     None,
     _only(
-        f"{_BARE} axes lab ycbcr parts timing nodata mask palette resolution profile exif xmp iptc "
+        f"{_BARE} bands axes lab ycbcr parts timing nodata mask palette resolution profile exif xmp iptc "
         "photoshop tags shaped geo gdal ome imagej world"
     ),
 )
@@ -125,10 +158,69 @@ FORMATS = (
         _WORDS,
         _only("counts world"),
     ),
+    Format(
+        "AVIF",
+        ("avif",),
+        rb"....ftyp(avi[fs]|m(if|sf)1(....){1,6}avi[fs])",
+        avif.read,
+        _single(avif.write),
+        _UNSIGNED,
+        _only("alpha pages timing counts profile cicp exif xmp world"),
+    ),
+    Format(
+        "HEIC",
+        ("heic", "heif", "hif"),
+        rb"....ftyp(he[iv][cxms]|m(if|sf)1)",
+        heic.read,
+        _single(heic.write),
+        _UNSIGNED,
+        _only("alpha counts profile cicp exif xmp world"),
+        "pillow_heif",
+    ),
+    Format(
+        "JPEG XL",
+        ("jxl",),
+        re.escape(jxl.CODESTREAM) + b"|" + re.escape(jxl.CONTAINER),
+        jxl.read,
+        _single(jxl.write),
+        (*_UNSIGNED, "float16", "float32"),
+        _only("alpha pages counts exif xmp world"),
+    ),
+    Format(
+        "JPEG 2000",
+        ("jp2", "jpf", "jpx"),
+        re.escape(jpeg2000.CONTAINER),
+        jpeg2000.read,
+        _single(jpeg2000.write),
+        _INTEGERS,
+        _only("alpha cmyk bands counts resolution profile exif xmp iptc geo gdal nodata world"),
+    ),
+    Format(
+        "JPEG 2000 codestream",
+        ("j2k", "j2c"),
+        re.escape(jpeg2000.CODESTREAM),
+        jpeg2000.read,
+        _single(functools.partial(jpeg2000.write, is_bare=True)),
+        _INTEGERS,
+        _only("alpha counts world"),
+    ),
     NPY,
     ZARR,
+    _video("MP4", "mp4 m4v", rb"....ftyp", "mp4"),
+    _video("QuickTime", "mov", rb"....(moov|mdat|wide|free)", "mov", "alpha"),
+    _video("Matroska", "mkv", rb"\x1aE\xdf\xa3", "matroska", "alpha"),
+    _video("WebM", "webm", rb"(?!)", "webm"),
+    _video("AVI", "avi", rb"RIFF....AVI ", "avi"),
+    _video("MPEG-TS", "mts m2ts", rb"G.{187}G.{187}G|....G.{191}G.{191}G", "mpegts"),
+    _video(
+        "older video",
+        "mpg mpeg vob wmv flv mxf ogv y4m 3gp",
+        rb"\0\0\x01\xba|0&\xb2\x75|FLV\x01|\x06\x0e\+4|OggS|YUV4MPEG2",
+        None,
+    ),
 )
 BY_EXTENSION = {extension: entry for entry in FORMATS for extension in entry.extensions}
+WRITTEN = {key: entry for key, entry in BY_EXTENSION.items() if entry.write or entry is ZARR}
 
 
 def is_image_name(path: Path) -> bool:
@@ -147,9 +239,7 @@ def by_name(path: Path) -> Format:
     """The format that a path asks for."""
     if names_a_store(path):
         return ZARR
-    return BY_EXTENSION[
-        checks.choice(f"the extension of {path.name}", path.suffix[1:].lower(), BY_EXTENSION)
-    ]
+    return WRITTEN[checks.choice(f"the extension of {path.name}", path.suffix[1:].lower(), WRITTEN)]
 
 
 def holds_together(target: Format, images: Sequence[Image]) -> bool:
@@ -162,8 +252,11 @@ def by_content(path: Path) -> Format:
     if nodes.is_zarr(path):
         return ZARR
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(unsupported.START_BYTES)
+    if reason := unsupported.by_name(path):
+        raise ValueError(reason)
     for entry in FORMATS:
         if re.match(entry.magic, start, re.DOTALL):
             return entry
-    raise ValueError("it is no image in a supported format" if start else "it is empty")
+    reason = unsupported.by_content(start) or "it is no image in a supported format"
+    raise ValueError(reason if start else "it is empty")

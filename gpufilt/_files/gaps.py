@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from gpufilt._base import arrays, dtypes
+from gpufilt._base import arrays, deferred, dtypes
 from gpufilt._base.typing import Array, DType
+from gpufilt._files import pieces
 from gpufilt._files.image import Image, colors_of, spatial_shape, with_notes
 from gpufilt._graph import ops
 from gpufilt._graph.values import Value
@@ -36,6 +37,8 @@ def present(image: Image) -> Array:
     """False for each missing colour sample, or None for an image that marks no gaps."""
     if image.nodata is None and image.mask is None:
         return None
+    if pieces.is_deferred(image):
+        return pieces.mapped(present, image)
     found = present_in(colors_of(image), image.nodata)
     if image.mask is None:
         return found
@@ -48,6 +51,12 @@ def present(image: Image) -> Array:
         mask = arrays.copy_beside(mask.astype(bool, copy=False), image.array)
     xp, channel = arrays.namespace(mask), image.channel_axis
     return found & (mask if channel is None else xp.expand_dims(mask, axis=channel))
+
+
+def is_complete(is_present: Array) -> bool:
+    """Whether nothing is missing."""
+    parts = deferred.parts(is_present.ndim, is_present)
+    return all(arrays.namespace(part).all(part) for (part,) in parts)
 
 
 def checked(image: Image) -> Image:
@@ -72,10 +81,15 @@ def filled(array: Array, is_present: Array, value: float) -> Array:
 
 def with_gaps_filled(image: Image, is_present: Array, value: float) -> Image:
     """The image with `value` in its missing colour samples."""
-    array = filled(colors_of(image), is_present, value)
-    if image.alpha:
-        array = arrays.namespace(array).concat([array, image.array[..., -1:]], axis=-1)
-    return image.replace(array=array)
+
+    def fill(array: Array, there: Array) -> Array:
+        colors = filled(colors_of(image.replace(array=array)), there, value)
+        if not image.alpha:
+            return colors
+        return arrays.namespace(colors).concat([colors, array[..., -1:]], axis=-1)
+
+    ndim = len(spatial_shape(image))
+    return image.replace(array=deferred.mapped(fill, ndim, image.array, is_present))
 
 
 def _candidates(nodata: float | None, dtype: DType) -> list[float]:
@@ -87,17 +101,26 @@ def _candidates(nodata: float | None, dtype: DType) -> list[float]:
 
 def marked(image: Image, is_present: Array) -> Image:
     """A result with its gaps marked as its source's were, so far as no valid value is taken for one."""
-    xp, channel = arrays.namespace(image.array), image.channel_axis
+    ndim, channel = len(spatial_shape(image)), image.channel_axis
 
     def per_pixel(reduce: str) -> Array:
-        return is_present if channel is None else getattr(xp, reduce)(is_present, axis=channel)
+        def over_channels(there: Array) -> Array:
+            return getattr(arrays.namespace(there), reduce)(there, axis=channel)
+
+        return is_present if channel is None else deferred.mapped(over_channels, ndim, is_present)
+
+    def is_taken(marker: float) -> bool:
+        return not math.isnan(marker) and any(
+            arrays.namespace(colors).any(there & (colors == marker))
+            for colors, there in deferred.parts(ndim, colors_of(image), is_present)
+        )
 
     if image.nodata is None:
         return image.replace(mask=per_pixel("all"))
     image = image.replace(mask=None if image.mask is None else per_pixel("any"))
     dtype = dtypes.of(image.array)
     for marker in _candidates(image.nodata, dtype):
-        if not xp.any(is_present & (colors_of(image) == marker)):
+        if not is_taken(marker):
             if repr(marker) != repr(as_sample(image.nodata, dtype)):  # NaN is NaN here.
                 image = with_notes(
                     image,
@@ -105,7 +128,7 @@ def marked(image: Image, is_present: Array) -> Image:
                 )
             return with_gaps_filled(image, is_present, marker).replace(nodata=marker)
     note = "no value is free to mark nodata in the result"
-    if xp.all(is_present):
+    if is_complete(is_present):
         return with_notes(image.replace(nodata=None), f"{note}, which has no gaps")
     image = with_gaps_filled(image, is_present, 0).replace(nodata=None, mask=per_pixel("all"))
     return with_notes(image, f"{note}, so a mask marks each pixel that lacks a band")

@@ -13,7 +13,7 @@ from PIL import GifImagePlugin
 from gpufilt._base.typing import Array
 from gpufilt._files import animation, palette
 from gpufilt._files.animation import Disposal, Patch
-from gpufilt._files.image import Encoding, Image, check_size, frames, picture, with_notes
+from gpufilt._files.image import Encoding, Image, Reading, check_size, frames, picture, with_notes
 from gpufilt._files.metadata import text
 from gpufilt._files.metadata.orientation import upright
 
@@ -139,14 +139,14 @@ def _pictures(stream: _Stream, limit: int, as_indices: bool) -> Array:
     return animation.composited(patches(), shape, background)
 
 
-def read(path: Path, limit: int, raw: bool) -> Image:
+def read(path: Path, how: Reading) -> Image:
     stream = _Stream(path.read_bytes())
     if not stream.frames:
         raise ValueError("it has no frames")
     first, colors = stream.frames[0], None
     is_grey = all(np.array_equal(f.table, _GREYS[: len(f.table)]) for f in stream.frames)
-    pictures = _pictures(stream, limit, raw or is_grey)
-    if raw:
+    pictures = _pictures(stream, how.max_pixels, how.raw or is_grey)
+    if how.raw:
         if not all(np.array_equal(frame.table, first.table) for frame in stream.frames):
             raise ValueError("its frames have different palettes, so it cannot be read raw")
         colors = _with_alpha(first.table, first.transparent)[: len(first.table)]

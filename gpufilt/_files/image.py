@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, limits
 from gpufilt._base.typing import Array, Shape
 
 Color = Literal["gray", "rgb", "cmyk", "lab", "ycbcr"]
@@ -50,6 +50,8 @@ class Image:
         From ``read(raw=True)``: the RGB or RGBA colour of each index, in uint8 or uint16.
     xmp, iptc : bytes, optional
         An XMP packet, and IPTC's IIM records.
+    timestamp : float, optional
+        For a video or one of its frames, the second at which it is first shown.
     """
 
     array: Array
@@ -68,6 +70,7 @@ class Image:
     palette: Array = None
     xmp: bytes | None = None
     iptc: bytes | None = None
+    timestamp: float | None = None
 
     def replace(self, **changes: Any) -> "Image":
         """A copy with some attributes changed, such as a filtered `array`."""
@@ -104,6 +107,25 @@ def check_size(shape: Shape, limit: int) -> None:
         )
 
 
+class Reading(NamedTuple):
+    """The caller's choices for a reader. It may defer pixels that take over `deferred_bytes`."""
+
+    max_pixels: int
+    raw: bool = False
+    deferred_bytes: float = math.inf
+    limits_pages: bool = False  # Whether even a lowered limit is for one page of a deferred file.
+    turns: bool = True  # Whether a video's frames are turned upright.
+
+    def defers(self, size: int) -> bool:
+        """Whether so many bytes are better left in the file."""
+        return size > self.deferred_bytes
+
+    def check_size(self, shape: Shape, page: Shape | None = None) -> None:
+        """Of a file that is held a `page` at a time, only a limit that was lowered counts all."""
+        is_lowered = self.max_pixels < limits.FILE_PIXELS and not self.limits_pages
+        check_size(shape if page is None or is_lowered else page, self.max_pixels)
+
+
 def with_extras(image: Image, **extras: Any) -> Image:
     """The image with these extras set, or removed where they are None."""
     merged = {**image.extras, **extras}
@@ -133,11 +155,20 @@ def colors_of(image: Image) -> Array:
     return image.array[..., :-1] if image.alpha else image.array
 
 
+def unpremultiplied(image: Image) -> Image:
+    """From colours that were stored times their opacity."""
+    array = image.array
+    opacity = array[..., -1:] / float(dtypes.white(array.dtype))
+    colors = dtypes.cast(np, colors_of(image) / np.where(opacity > 0, opacity, 1), array.dtype)
+    return image.replace(array=np.concatenate([colors, array[..., -1:]], axis=-1))
+
+
 class Encoding(NamedTuple):
     """The caller's choices for a writer; None leaves each to the format and the input."""
 
     quality: int | None = None
     compression: str | None = None
+    extension: str = ""  # Of the file, for the formats in which that means something.
 
 
 COMPRESSIONS = ("none", "deflate", "lzw", "zstd")

@@ -13,7 +13,7 @@ import PIL.Image
 from PIL import JpegImagePlugin
 
 from gpufilt._files import pillow
-from gpufilt._files.image import Encoding, Image, check_size, with_extras, with_notes
+from gpufilt._files.image import Encoding, Image, Reading, check_size, with_extras, with_notes
 from gpufilt._files.metadata import exif, photoshop, text
 from gpufilt._files.metadata.change import Metadata
 from gpufilt._files.metadata.orientation import upright
@@ -85,10 +85,14 @@ def _with_segments(image: Image, segments: list[tuple[str, bytes]]) -> Image:
     return image
 
 
-def read(path: Path, limit: int, raw: bool) -> Image:
-    data = path.read_bytes()
+def read(path: Path, how: Reading) -> Image:
+    return decoded(path.read_bytes(), how)
+
+
+def decoded(data: bytes, how: Reading) -> Image:
+    """The image in a file's bytes."""
     with JpegImagePlugin.JpegImageFile(io.BytesIO(data)) as source:
-        check_size(source.size[::-1], limit)
+        check_size(source.size[::-1], how.max_pixels)
         if source.info.get("jfif_unit") not in (1, 2) and 282 not in source.getexif():
             source.info.pop("dpi", None)  # Pillow makes up 72.
         color = "cmyk" if source.mode == "CMYK" else None

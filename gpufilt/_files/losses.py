@@ -20,7 +20,7 @@ def _features(image: Image) -> Iterator[tuple[str, str]]:
         ("iptc", "IPTC", image.iptc),
         ("comments", "comments", text.COMMENT in keywords),
         ("text", "PNG's text chunks", keywords - {text.COMMENT}),
-        ("timing", "the frames' timing", image.durations),
+        ("timing", "the frames' timing", image.durations and image.page_axes),
         ("axes", "the meaning of its page axes", image.page_axes not in ("", "I", "T")),
         ("nodata", "the nodata value", image.nodata is not None),
         ("mask", "the mask of missing pixels", image.mask is not None),

@@ -4,12 +4,13 @@ import numpy as np
 
 from gpufilt._base import dtypes
 from gpufilt._base.typing import Array
-from gpufilt._files import gaps
+from gpufilt._files import gaps, pieces
 from gpufilt._files.image import Image, channel_count, colors_of, with_extras
 
 NO_INDICES = "the palette is left out: the values are no longer indices"
 
 
+@pieces.pixelwise
 def expanded(image: Image) -> Image:
     """An image of indices, in its palette's colours."""
     indices = image.array[..., 0] if image.alpha else image.array
@@ -36,9 +37,11 @@ def expanded(image: Image) -> Image:
 
 def indexes(image: Image) -> bool:
     """Whether the image's values are all indices of its palette."""
-    values = colors_of(image)
-    is_whole = channel_count(image) - image.alpha == 1 and values.dtype.kind in "iu"
-    return is_whole and 0 <= values.min(initial=0) <= values.max(initial=0) < len(image.palette)
+    is_whole = channel_count(image) - image.alpha == 1 and image.array.dtype.kind in "iu"
+    return is_whole and all(
+        0 <= values.min(initial=0) <= values.max(initial=0) < len(image.palette)
+        for values in map(colors_of, pieces.of(image))
+    )
 
 
 def in_8_bits(palette: Array) -> Array:

@@ -16,7 +16,15 @@ import PIL.Image
 from PIL import BmpImagePlugin, ImageSequence, WebPImagePlugin
 
 from gpufilt._files import animation, palette
-from gpufilt._files.image import Encoding, Image, channel_count, check_size, frames, picture
+from gpufilt._files.image import (
+    Encoding,
+    Image,
+    Reading,
+    channel_count,
+    check_size,
+    frames,
+    picture,
+)
 from gpufilt._files.metadata.orientation import upright
 
 INCHES_PER_METRE = 1 / 0.0254
@@ -40,16 +48,17 @@ def _plain(frame: Any) -> Any:
     return np.array(frame if frame.mode == "L" else frame.convert("RGB"))
 
 
-def read_webp(path: Path, limit: int, raw: bool) -> Image:
+def read_webp(path: Path, how: Reading) -> Image:
     with path.open("rb") as file:
         header = file.read(30)
     if header[12:16] == b"VP8X":  # Opening allocates the canvas, so its size is checked first.
         check_size(
-            tuple(int.from_bytes(header[at : at + 3], "little") + 1 for at in (27, 24)), limit
+            tuple(int.from_bytes(header[at : at + 3], "little") + 1 for at in (27, 24)),
+            how.max_pixels,
         )
     with WebPImagePlugin.WebPImageFile(path) as source:
         count = source.n_frames
-        check_size((count, *source.size[::-1]) if count > 1 else source.size[::-1], limit)
+        check_size((count, *source.size[::-1]) if count > 1 else source.size[::-1], how.max_pixels)
         blocks = {key: source.info.get(key) or None for key in ("exif", "xmp")}
         if count == 1:
             return upright(described(_plain(source), source, **blocks))
@@ -59,10 +68,10 @@ def read_webp(path: Path, limit: int, raw: bool) -> Image:
         return upright(described(np.stack(pages), source, **timing, **blocks))
 
 
-def read_bmp(path: Path, limit: int, raw: bool) -> Image:
+def read_bmp(path: Path, how: Reading) -> Image:
     with BmpImagePlugin.BmpImageFile(path) as source:
-        check_size(source.size[::-1], limit)
-        if raw and source.mode == "P":
+        check_size(source.size[::-1], how.max_pixels)
+        if how.raw and source.mode == "P":
             colors = np.array(source.getpalette(), np.uint8).reshape(-1, 3)
             image = described(np.array(source), source, palette=colors)
         else:
@@ -76,14 +85,16 @@ def read_bmp(path: Path, limit: int, raw: bool) -> Image:
     return image
 
 
-def _encoded(pages: Any, extension: str, **options: Any) -> bytes:
+def encoded(pages: Any, extension: str, **options: Any) -> bytes:
+    """A file of one or more frames."""
     data: bytes = iio.imwrite(
         "<bytes>", pages, plugin="pillow", extension=extension, is_batch=True, **options
     )
     return data
 
 
-def _in_color(pages: Any) -> Any:
+def in_color(pages: Any) -> Any:
+    """Frames of grey with alpha as RGBA, and any others as they are."""
     return pages[..., [0, 0, 0, 1]] if pages.shape[3:] == (2,) else pages
 
 
@@ -98,13 +109,13 @@ def write_webp(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
             "duration": list(map(round, animation.durations(image))),
             "loop": image.loop or 0,
         }
-    file.write(_encoded(_in_color(pages), ".webp", **options))
+    file.write(encoded(in_color(pages), ".webp", **options))
     repeats = any(itertools.starmap(np.array_equal, itertools.pairwise(pages)))
     return ["WebP merges equal consecutive frames, and adds up their durations"] * repeats
 
 
 def write_bmp(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
-    pages, dpi = _in_color(frames(image)), image.resolution or (0, 0)
+    pages, dpi = in_color(frames(image)), image.resolution or (0, 0)
     if image.palette is not None:
         indexed = PIL.Image.fromarray(np.ascontiguousarray(pages[0]))
         indexed.putpalette(palette.in_8_bits(image.palette)[:, :3].tobytes())
@@ -114,5 +125,5 @@ def write_bmp(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
         struct.pack_into("<2i", data, 38, *(round(d * INCHES_PER_METRE) for d in dpi))
         file.write(data)
     else:
-        file.write(_encoded(pages, ".bmp", dpi=dpi))
+        file.write(encoded(pages, ".bmp", dpi=dpi))
     return []

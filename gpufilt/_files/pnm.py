@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from gpufilt._files import depth
-from gpufilt._files.image import Encoding, Image, check_size, picture
+from gpufilt._files.image import Encoding, Image, Reading, check_size, picture
 from gpufilt._files.metadata import text
 
 # Editors put a byte-order mark before the plain forms, and may save them as UTF-16.
@@ -49,7 +49,7 @@ def _samples(kind: int, body: bytes, shape: tuple[int, ...], maximum: int) -> An
     return values.astype(stored.newbyteorder("="))
 
 
-def read(path: Path, limit: int, raw: bool) -> Image:
+def read(path: Path, how: Reading) -> Image:
     data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16").encode()
@@ -57,7 +57,7 @@ def read(path: Path, limit: int, raw: bool) -> Image:
     if header is None:
         raise ValueError("its header is damaged")
     kind, width, height, maximum = [*(int(field) for field in header.groups() if field), 1][:4]
-    check_size((height, width), limit)
+    check_size((height, width), how.max_pixels)
     if not 0 < maximum < 65536:
         raise ValueError(f"its maximum of {maximum} is not from 1 to 65535")
     shape = {4: (height, -(-width // 8)), 3: (height, width, 3), 6: (height, width, 3)}.get(

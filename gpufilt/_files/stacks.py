@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt._base import deferred
+from gpufilt._base.typing import Array
+from gpufilt._files import pieces
 from gpufilt._files.image import Image, frames, outline, spatial_shape, with_extras
 
 _DESCRIPTIVE = ("resolution", "icc_profile", "exif", "xmp", "iptc")
@@ -20,17 +23,24 @@ def _description(image: Image) -> tuple[Any, ...]:
     return image.extras, *(getattr(image, name) for name in _DESCRIPTIVE)
 
 
-def _stack(images: list[Image]) -> Image:
-    """Empties the list as it goes, so that the pixels are never in memory twice."""
-    first = outline(images[0])
-    array = np.empty((len(images), *first.array.shape), first.array.dtype)
+def _joined(images: list[Image], first: Image) -> tuple[Array, Array]:
+    """The pixels and masks. It empties the images as it goes, so that none is in memory twice."""
     has_mask = any(image.mask is not None for image in images)
-    mask = np.ones((len(images), *spatial_shape(first)), bool) if has_mask else None
+    everywhere = np.broadcast_to(True, spatial_shape(first))
+    masks = [everywhere if image.mask is None else image.mask for image in images]
+    if any(map(pieces.is_deferred, images)):
+        array: Array = deferred.stacked([image.array for image in images])
+        images[:] = map(outline, images)
+        return array, deferred.stacked(masks) if has_mask else None
+    array = np.empty((len(images), *first.array.shape), first.array.dtype)
     for index, image in enumerate(images):
-        array[index] = image.array
-        if mask is not None and image.mask is not None:
-            mask[index] = image.mask
-        images[index] = outline(image)
+        array[index], images[index] = image.array, outline(image)
+    return array, np.stack(masks) if has_mask else None
+
+
+def _stack(images: list[Image]) -> Image:
+    first = outline(images[0])
+    array, mask = _joined(images, first)
     stack = first.replace(array=array, mask=mask, page_axes="I" + first.page_axes, durations=None)
     if all(_description(image) == _description(first) for image in images):
         return stack
@@ -70,7 +80,9 @@ def unstacked(image: Image) -> list[Image]:
 
 
 def pages(image: Image) -> list[Image]:
-    """Each page as an image of its own."""
+    """Each page as an image of its own. Those of an animation or a video know their times."""
+    if not image.page_axes:
+        return [image]
     found = []
     for part in unstacked(image):
         arrays = frames(part)
@@ -81,4 +93,10 @@ def pages(image: Image) -> list[Image]:
             )
             for i, array in enumerate(arrays)
         ]
-    return found
+    if not image.durations or len(image.durations) != len(found):
+        return [page.replace(timestamp=None) for page in found]
+    starts = itertools.accumulate(image.durations, initial=1000 * (image.timestamp or 0))
+    return [
+        page.replace(durations=(duration,), timestamp=start / 1000)
+        for page, duration, start in zip(found, image.durations, starts, strict=False)
+    ]

@@ -2,6 +2,7 @@
 
 import contextlib
 import filecmp
+import hashlib
 import os
 import secrets
 import shutil
@@ -22,12 +23,14 @@ class Staged(NamedTuple):
     is_sidecar: bool = False
 
 
-def hidden_in(folder: Path) -> Path:
-    """A new name."""
-    return folder / f".gpufilt-{secrets.token_hex(6)}.part"
+def hidden_in(folder: Path, key: str | None = None) -> Path:
+    """A new name, or the one that a key always has."""
+    own = hashlib.sha256(os.fsencode(key)).hexdigest()[:12] if key else secrets.token_hex(6)
+    return folder / f".gpufilt-{own}.part"
 
 
-def _remove(folder: Path) -> None:
+def remove(folder: Path) -> None:
+    """A staging folder, with all that is in it."""
     with contextlib.suppress(OSError):
         folder.rmdir()
         return
@@ -49,7 +52,7 @@ def area_beside(path: Path) -> Iterator[Path]:
         folder.mkdir()
         yield folder
     finally:
-        _remove(folder)
+        remove(folder)
 
 
 def check_replaceable(path: Path, *, is_store: bool, group: Path | None = None) -> None:

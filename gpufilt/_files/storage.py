@@ -1,40 +1,57 @@
 """Reads a file of any format, and writes one into a staging folder."""
 
+import contextlib
 import io
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from gpufilt._files import depth, formats, sidecars, stacks, staging
-from gpufilt._files.image import Encoding, Image
+from gpufilt._files import depth, formats, sidecars, stacks, staging, video
+from gpufilt._files.image import Encoding, Image, Reading
 from gpufilt._files.metadata.following import described_as_is
 from gpufilt._files.staging import Staged
 from gpufilt._files.stores import writing
 
 
-def _read(path: Path, max_pixels: int, raw: bool, stretches: bool) -> list[Image]:
+def _read(path: Path, how: Reading, stretches: bool) -> list[Image]:
     source = formats.by_content(path)
-    images = source.read(path, max_pixels, raw)
+    source.require()
+    images = source.read(path, how)
     images = [images] if isinstance(images, Image) else images
-    if source.is_picture:
+    if source.is_picture and not source.is_video:
         images = stacks.stacked(images)
         images = [depth.stretched(image) for image in images] if stretches else images
         images[0] = sidecars.attached(images[0], path)
     return list(map(described_as_is, images))
 
 
-def load(path: Path, max_pixels: int, *, raw: bool = False, stretches: bool = True) -> list[Image]:
-    """The images in a file. Whatever is wrong with its content is a ValueError that names it.
-
-    Counts of an odd depth are spread over their type if it `stretches`, but never when `raw`.
-    """
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Within the block, whatever is wrong with a file's content is a ValueError that names it."""
     try:
-        return _read(path, max_pixels, raw, stretches and not raw)
+        yield
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # Each decoder has its own types for a damaged file.
         if isinstance(error, OSError) and error.filename:
             raise
-        raise ValueError(f"cannot read {path}: {error or type(error).__name__}") from error
+        cause = getattr(error, "strerror", None) or error or type(error).__name__
+        raise ValueError(f"cannot read {path}: {cause}") from error
+
+
+def load(path: Path, how: Reading, *, stretches: bool = True) -> list[Image]:
+    """The images in a file.
+
+    Counts of an odd depth are spread over their type if it `stretches`, but never raw ones.
+    """
+    with reading(path):
+        return _read(path, how, stretches and not how.raw)
+
+
+def frames_of_video(path: Path, how: Reading) -> Iterator[Image]:
+    """They are decoded as they are taken."""
+    with reading(path), contextlib.closing(video.frames(path, how)) as frames:
+        yield from map(described_as_is, frames)
 
 
 class _CheckedFile(io.BufferedRandom):
@@ -54,21 +71,31 @@ def _check_not_shared(path: Path, images: list[Image]) -> None:
 
 
 def stage(
-    area: Path, path: Path, images: list[Image], encoding: Encoding
+    area: Path, path: Path, images: Iterable[Image], encoding: Encoding
 ) -> tuple[list[Staged], list[str]]:
-    """Write images that fit into one file of the format, and give the files made and any notes."""
-    write, temporary = formats.by_name(path).write, staging.hidden_in(area)
-    if write is None:
-        group = images[0].extras["pyramid"].root if "pyramid" in images[0].extras else None
+    """Write images that fit into one file of the format, and give the files made and any notes.
+
+    For a video they are its frames, of which few are held at a time.
+    """
+    target = formats.by_name(path)
+    target.require()
+    listed = [] if target.is_video else list(images)
+    if target.write is None:
+        group = listed[0].extras["pyramid"].root if "pyramid" in listed[0].extras else None
         staging.check_replaceable(path, is_store=True, group=group)  # Before hours of work.
-        return [Staged(temporary, path)], writing.write(temporary, path, images, encoding)
-    _check_not_shared(path, images)
+        temporary = staging.hidden_in(
+            area, path.absolute().name
+        )  # A job that resumes finds it again.
+        return [Staged(temporary, path)], writing.write(temporary, path, listed, encoding)
+    _check_not_shared(path, listed)
+    temporary = staging.hidden_in(area)
     with io.FileIO(temporary, "x+") as raw, _CheckedFile(raw) as file:
-        notes = write(file, images, encoding)
+        encoding = encoding._replace(extension=path.suffix[1:].lower())
+        notes = target.write(file, listed or images, encoding)
         if path.exists():  # The old content must not go before the new is safe.
             file.flush()
             os.fsync(raw.fileno())
-    beside = sidecars.of(images[0], path) if formats.by_name(path).is_picture else {}
+    beside = sidecars.of(listed[0], path) if "world" in target.holds else {}
     files = [Staged(staging.hidden_in(area), final, True) for final in beside]
     for sidecar in files:
         sidecar.temporary.write_bytes(beside[sidecar.final])

@@ -76,6 +76,8 @@ def _of_operands(node: Node, region: Region) -> Iterator[Region]:
         axes = list(enumerate(operand.shape))
         if isinstance(op, p.Stencil):
             yield tuple(_window_runs(op.window, axis, region[axis], n) for axis, n in axes)
+        elif isinstance(op, nodes.Count):
+            yield (*region[: op.batch], *(((0, n),) for n in operand.shape[op.batch :]))
         elif nodes.is_table(node, index):
             yield (*region[: len(axes) - 2], *(((0, n),) for n in operand.shape[-2:]))
         elif isinstance(op, nodes.Remap):
@@ -133,6 +135,9 @@ def _local(node: Node, region: Region, operands: list[tuple[Value, Region]]) -> 
         return ops.concat(
             [i + start for i, (start, _) in zip(indices, region[op.axis], strict=True)], op.axis
         )
+    if isinstance(op, nodes.Count):
+        counts = nodes.node(op, [operands[0][0].node], shape[:-2] + node.shape[-2:], node.dtype)
+        return _taken(Value(counts), [*(((0, n),) for n in shape[:-2]), *region[-2:]])
     if not isinstance(op, nodes.Remap | p.Primitive):
         return Value(nodes.node(op, [values.node for values, _ in operands], shape, node.dtype))
     ((source, held), *others), lengths = operands, node.operands[0].shape

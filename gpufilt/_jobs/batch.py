@@ -4,23 +4,20 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpufilt import _devices
+from gpufilt._base import spooling
 from gpufilt._base.arrays import is_dask
 from gpufilt._base.optional import optional
-from gpufilt._files import conversion, formats, losses, stacks, staging, storage
-from gpufilt._files.formats import Format
-from gpufilt._files.image import Encoding, Image, check_size, outline
+from gpufilt._files import formats, pieces, staging, storage
+from gpufilt._files.image import Image, Reading, check_size, with_extras
 from gpufilt._files.staging import Staged
-from gpufilt._jobs import regions
-from gpufilt._jobs.planning import Job, numbered
-from gpufilt._jobs.probing import result_range
+from gpufilt._jobs import regions, resuming
+from gpufilt._jobs.outputs import Outputs, Part, Results
+from gpufilt._jobs.planning import Job
 from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.images import as_image, operand_of
 from gpufilt._pipeline.operand import Operand
@@ -41,31 +38,22 @@ class Report(NamedTuple):
         """A report that names the job's input and the cause."""
         message = str(error) or type(error).__name__
         message = message.replace("Pass channel_axis=-1", "Pass --channel-axis -1")
+        if "needs exactly two filtered axes" in message:
+            message += "; --pages batch filters each plane alone"
         return cls(job, message if str(job.source) in message else f"{job.source}: {message}")
 
 
-class Part(NamedTuple):
-    """One of a file's images. Most files have one."""
-
-    image: Image
-    operand: Operand
-
-    def outline(self) -> "Part":
-        """What encoding needs to know of it, without its pixels."""
-        image = outline(self.image)
-        return Part(image, self.operand._replace(array=image.array, gaps=None))
-
-
+# No parts stand for a video whose frames are decoded as they are filtered.
 Decoded = tuple[Job, list[Part] | Exception]
-# For each part its outline and its results.
-Filtered = tuple[Job, list[tuple[Part, list[Image]]] | Exception]
+Filtered = tuple[Job, Results | Exception]
 
 
-def _as_frames(images: list[Image]) -> Image:
-    first = images[0]
-    masks = None if first.mask is None else np.stack([image.mask for image in images])
-    array = np.stack([image.array for image in images])
-    return first.replace(array=array, mask=masks, page_axes="" if first.color is None else "T")
+def is_long(decoded: Decoded) -> bool:
+    """Whether a job is decoded, filtered and encoded piece by piece."""
+    _, parts = decoded
+    return isinstance(parts, list) and (
+        not parts or any(pieces.is_deferred(p.image) for p in parts)
+    )
 
 
 @dataclasses.dataclass
@@ -76,44 +64,59 @@ class Batch:
     shared: dict[str, Any]
     device: str
     batch_size: int
-    convert: str
-    value_range: conversion.Range | None
-    encoding: Encoding
-    raw: bool
-    max_pixels: int
+    reading: Reading
+    outputs: Outputs
     overwrite: bool
     resumes: bool
-    reserved: frozenset[str] = frozenset()  # Other jobs' files, which no numbered one may replace.
-    _ranges: dict[Any, conversion.Range] = dataclasses.field(default_factory=dict)
 
     @property
-    def makes_animation(self) -> bool:
-        """Whether the several results are frames of one file, as a transition's are."""
-        return [step.entry.images for step in self.chain.filters if step.entry.several] == [2]
+    def _joins_pages(self) -> bool:
+        return self.shared["pages"] in ("volume", "time")
 
     @property
-    def numbers_outputs(self) -> bool:
-        """Whether each input gives numbered files."""
-        return self.chain.gives_several and not self.makes_animation
+    def _deinterlaces(self) -> bool:
+        return any(step.name == "deinterlace" for step in self.chain.filters)
+
+    def _reading(self, job: Job) -> Reading:
+        return self.reading._replace(
+            # Nothing is known of a plain function's window, so it needs the whole image.
+            deferred_bytes=pieces.DEFERRED_BYTES if self.chain.is_traceable else float("inf"),
+            # Fields are made of the stored rows, however those are shown.
+            turns=not (self._deinterlaces and formats.by_name(job.target).is_video),
+        )
+
+    def _part(self, image: Image) -> Part:
+        if self._deinterlaces and (track := image.extras.get("video")):
+            image = with_extras(image, video=dataclasses.replace(track, fields=None))
+        return Part(image, operand_of(image, self.shared))
 
     def _parts(self, job: Job) -> list[Part]:
+        with storage.reading(job.source):
+            source = formats.by_content(job.source)
         target = formats.by_name(job.target)
+        source.require()
+        if (
+            source.is_video
+            and target.is_video
+            and not (self._joins_pages or self.chain.gives_several)
+        ):
+            return []
         # Tones run from black to white, so for them counts must too.
         has_tones = any(step.entry.values == "tone" for step in self.chain.filters)
         stretches = has_tones or "counts" not in target.holds
-        images = storage.load(job.source, self.max_pixels, raw=self.raw, stretches=stretches)
+        images = storage.load(job.source, self._reading(job), stretches=stretches)
         is_ragged = len(images) > 1 and any(i.color and i.page_axes in ("", "I") for i in images)
-        if is_ragged and self.shared["pages"] in ("volume", "time"):
+        if is_ragged and self._joins_pages:
             raise ValueError(
                 "its pages differ in size or type, so they cannot be filtered together"
             )
         for image in images:
             if is_dask(image.array) and target is not formats.ZARR:
-                check_size(image.array.shape, self.max_pixels)
+                check_size(image.array.shape, self.reading.max_pixels)
                 image.array = (
                     _devices.to_numpy(image.array) if image.nodata is not None else image.array
                 )
-        return [Part(image, operand_of(image, self.shared)) for image in images]
+        return list(map(self._part, images))
 
     def decode(self, job: Job) -> Decoded:
         """A job's images, or why there are none."""
@@ -123,7 +126,7 @@ class Batch:
             return job, error
 
     def filtered(self, decoded: Iterable[Decoded]) -> Iterator[Filtered]:
-        """The results of each job, in order."""
+        """The results of each job, in order. None of them may be long."""
 
         def operands() -> Iterator[tuple[tuple[Job, list[Part]], Operand | Exception]]:
             for job, parts in decoded:
@@ -148,63 +151,30 @@ class Batch:
             else:
                 yield job, results
 
-    def _expected_range(self, source: Operand, result: Image) -> conversion.Range | None:
-        if self.value_range or result.array.dtype.kind != "f":
-            return self.value_range
-        key = source.array.dtype, source.maximum, source.ndim, source.axes, source.channel_axis
-        if key not in self._ranges:
-            self._ranges[key] = result_range(self.chain, source)
-        return self._ranges[key]
+    def _frames(self, job: Job) -> Results:
+        parts = map(self._part, storage.frames_of_video(job.source, self._reading(job)))
+        operands = ((part.outline(), part.operand) for part in parts)
+        gpus = _devices.gpus_for(self.device)
+        for part, outcome in self.chain.stream(operands, gpus, self.batch_size, {}):
+            if isinstance(outcome, Exception):
+                raise outcome
+            yield part, [as_image(operand, part.image) for operand in outcome]
 
-    def _fitted(self, source: Operand, result: Image, target: Format) -> conversion.Fitted:
-        stays_lazy = target is formats.ZARR
-        array = (
-            _devices.to_device(result.array, "cpu")
-            if stays_lazy
-            else _devices.to_numpy(result.array)
-        )
-        is_deep = source.array.dtype.kind in "iu" and source.array.itemsize > 1
-        expected = functools.partial(self._expected_range, source, result)
-        how = conversion.Conversion(self.convert, expected, 16 if is_deep else 8)
-        return conversion.fitted(result.replace(array=array), target, how)
+    def _by_regions(self, parts: list[Part]) -> Results:
+        streamer = regions.streamer(self.device, self.reading.max_pixels)
+        for part in parts:
+            yield part.outline(), regions.streamed(self.chain, *part, streamer)
 
-    def _files(self, images: list[Image], target: Format) -> tuple[list[list[Image]], list[str]]:
-        """The images of each file that one result needs."""
-        if "pages" not in target.holds and (len(images) > 1 or images[0].page_axes):
-            note = f"{target.name} has no pages, so each is written to a numbered file"
-            return [[page] for image in images for page in stacks.pages(image)], [note]
-        if len(images) == 1 or formats.holds_together(target, images):
-            return [images], []
-        note = f"{target.name} holds one image or stack, so each is written to a numbered file"
-        return [[image] for image in images], [note]
+    def _filtered_file(self, job: Job) -> Filtered:
+        _, parts = decoded = self.decode(job)
+        if isinstance(parts, list) and is_long(decoded):
+            return job, self._by_regions(parts) if parts else self._frames(job)
+        return next(self.filtered([decoded]))
 
-    def _staged(self, job: Job, results: list[tuple[Part, list[Image]]], area: Path) -> Report:
-        target, notes, clipped = formats.by_name(job.target), list[str](), 0
-        if self.makes_animation and not any(part.image.page_axes for part, _ in results):
-            results = [(part, [_as_frames(images)]) for part, images in results]
-        if self.encoding.compression and target not in (formats.TIFF, formats.ZARR):
-            notes.append(f"--compression is for TIFF and Zarr, and not for {target.name}")
-        files: list[list[Image]] = []
-        for index in range(len(results[0][1])):
-            fits = [self._fitted(part.operand, images[index], target) for part, images in results]
-            notes += (note for fit in fits for note in fit.notes + losses.of(fit.image, target))
-            more, said = self._files([fit.image for fit in fits], target)
-            files, notes, clipped = (
-                files + more,
-                notes + said,
-                clipped + sum(f.clipped for f in fits),
-            )
-        paths = [job.target]
-        if len(files) > 1 or self.numbers_outputs:
-            paths = [numbered(job.target, index) for index in range(len(files))]
-            if taken := self.reserved.intersection(map(os.path.realpath, paths)):
-                raise FileExistsError(f"its numbered output {min(taken)} belongs to another input")
-        staged: list[Staged] = []
-        # The first gets its name last, so that it stands for all of them when a run resumes.
-        for path, images in reversed(list(zip(paths, files, strict=True))):
-            made, said = storage.stage(area, path, images, self.encoding)
-            staged, notes = staged + made, notes + said
-        return Report(job, None, tuple(dict.fromkeys(notes)), clipped, tuple(staged))
+    def _staged(self, job: Job, results: Results, area: Path) -> Report:
+        with spooling.scratch_in(area):
+            written = self.outputs.staged(results, job.target, area)
+        return Report(job, None, tuple(written.notes), written.clipped, tuple(written.files))
 
     def stage(self, filtered: Filtered, area: Path) -> Report:
         """Write a job's results into a staging folder. This changes no file, so it can be repeated."""
@@ -235,9 +205,6 @@ class Batch:
         except OSError as error:
             return Report.failed(job, error)
 
-    def _filtered_file(self, job: Job) -> Filtered:
-        return next(self.filtered([self.decode(job)]))
-
     def run_file(self, job: Job, threads: int | None = None) -> Report:
         """A whole job on this thread, whose filters may use so many."""
         with limited_to(threads):
@@ -248,18 +215,33 @@ class Batch:
         with shared_among(among):
             return self.stage(self._filtered_file(job), area)
 
+    def _fingerprint(self, job: Job) -> str | None:
+        """None if a step is a function, which may do something else by now under the same name."""
+        if len(self.chain.filters) < len(self.chain.steps):
+            return None
+        steps = [(step.name, step.arguments) for step in self.chain.filters]
+        return resuming.fingerprint(job.source, (steps, self.shared, self.outputs.encoding))
+
     def run_store(self, job: Job, slots: int | None = None) -> Report:
         """A Zarr job: here, or on the current cluster if its number of threads is given."""
+        lazily = functools.partial(
+            regions.filtered,
+            device=self.device,
+            among=slots or 1,
+            max_pixels=self.reading.max_pixels,
+        )
         try:
-            parts = self._parts(job)
-            lazy = [regions.filtered(self.chain, *part, self.device, slots or 1) for part in parts]
+            results = [(part.outline(), lazily(self.chain, *part)) for part in self._parts(job)]
+            mark = self._fingerprint(job) if formats.names_a_store(job.target) else None
+            with (
+                # One region at a time, on all threads, keeps memory independent of the number of cores.
+                optional("dask").config.set({} if slots else {"scheduler": "synchronous"}),
+                resuming.area_for(job.target, mark) if mark else area_for(job) as area,
+            ):
+                return self.commit(self._staged(job, results, area))
         except Exception as error:
-            return Report.failed(job, error)
-        # One region at a time, on all threads, keeps memory independent of the number of cores.
-        with optional("dask").config.set({"scheduler": "synchronous"} if not slots else {}):
-            return self.encode(
-                (job, [(p.outline(), images) for p, images in zip(parts, lazy, strict=True)])
-            )
+            advice = resuming.advice(job.target)
+            return Report.failed(job, f"{error}; {advice}" if advice else error)
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gpufilt._files import formats
+from gpufilt._files import formats, unsupported
 from gpufilt._files.stores.nodes import groups_above, is_array, is_group, is_zarr
 from gpufilt._jobs.usage import UsageError, counted
 
@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     hidden: int = 0
     existing: tuple[Job, ...] = ()
     unreadable: tuple[OSError, ...] = ()
+    passed_over: tuple[tuple[Path, str], ...] = ()  # Pictures in folders, each with the reason.
 
 
 def numbered(path: Path, index: int) -> Path:
@@ -80,6 +81,26 @@ def _into_group(inputs: list[Path], group: Path, extension: str | None) -> Plan:
     return Plan([Job(path, group / name) for path, name in zip(inputs, names, strict=True)])
 
 
+def _is_image(path: Path) -> bool:
+    return formats.is_image_name(path) or is_zarr(path)
+
+
+def _obstacle(path: Path, extension: str | None) -> str | None:
+    """Why a file in a folder is passed over, if it is a picture."""
+    if not _is_image(path):
+        return unsupported.reason(path)
+    own = formats.BY_EXTENSION.get(path.suffix[1:].lower(), formats.ZARR)
+    if own.is_video and extension and not formats.WRITTEN[extension].is_video:
+        return f"it is a video; name it as an input to get its frames as {extension}"
+    return own.obstacle
+
+
+def _target(source: Path, name: Path, extension: str | None) -> Path:
+    is_only_read = source.suffix[1:].lower() in formats.BY_EXTENSION.keys() - formats.WRITTEN.keys()
+    extension = extension or ("zarr" if source.is_dir() else "mkv" if is_only_read else None)
+    return name.with_suffix(f".{extension}") if extension else name
+
+
 def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
     root = Path(output)
     is_folder = [path.is_dir() and not is_zarr(path) for path in inputs]
@@ -91,7 +112,9 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
     if is_store or (formats.is_image_name(root) and not names_folder):
         if len(inputs) > 1 or is_folder[0]:
             raise UsageError(f"-o {output} names one file, so there must be one input file")
-        if extension and formats.BY_EXTENSION[extension] is not formats.by_name(root):
+        target = formats.by_name(root)
+        target.require()
+        if extension and formats.WRITTEN[extension] is not target:
             raise UsageError(f"--format {extension} disagrees with -o {output}")
         return Plan([Job(inputs[0], root)])
     if root.is_file() or (
@@ -100,21 +123,22 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
         raise UsageError(
             f"-o {output} is not a folder, and has no supported extension. End a folder's name with /"
         )
-    jobs, strays, hidden, unreadable = {}, 0, 0, list[OSError]()
+    jobs, strays, hidden, unreadable, passed_over = {}, 0, 0, list[OSError](), {}
     for path, walked in zip(inputs, is_folder, strict=True):
         for source in _walk(path, root, unreadable) if walked else [path]:
             # Hidden files are such things as our own unfinished ones, and macOS's resource forks.
-            if walked and (
-                source.name.startswith(".")
-                or not (formats.is_image_name(source) or is_zarr(source))
-            ):
+            is_hidden = source.name.startswith(".")
+            if walked and not is_hidden and (reason := _obstacle(source, extension)):
+                passed_over[source] = reason
+            elif walked and (is_hidden or not _is_image(source)):
                 strays, hidden = strays + (not source.is_dir()), hidden + source.is_dir()
-                continue
-            target = root / (source.relative_to(path) if walked else source.name)
-            if extension or source.is_dir():
-                target = target.with_suffix(f".{extension or 'zarr'}")
-            jobs[os.path.realpath(source), target] = Job(source, target)
-    return Plan(list(jobs.values()), strays, hidden, (), tuple(unreadable))
+            else:
+                name = root / (source.relative_to(path) if walked else source.name)
+                job = Job(source, _target(source, name, extension))
+                jobs[os.path.realpath(source), job.target] = job
+    return Plan(
+        list(jobs.values()), strays, hidden, (), tuple(unreadable), tuple(passed_over.items())
+    )
 
 
 def plan(

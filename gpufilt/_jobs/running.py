@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from gpufilt import _devices
-from gpufilt._base import checks, limits, warning
+from gpufilt._base import checks, limits, progress, warning
 from gpufilt._files import conversion, formats
-from gpufilt._files.image import COMPRESSIONS, Encoding
+from gpufilt._files.image import COMPRESSIONS, Encoding, Reading
 from gpufilt._jobs import planning, probing, scheduling, usage
 from gpufilt._jobs.batch import Batch
+from gpufilt._jobs.outputs import Outputs
 from gpufilt._pipeline.chain import Chain
 from gpufilt._pipeline.images import PAGES
 from gpufilt._pipeline.pipeline import DEFAULT_BATCH, Pipeline
@@ -58,7 +59,7 @@ class Settings:
             checks.flag(name, getattr(self, name))
         if self.overwrite and self.skip_existing:
             raise ValueError("give overwrite or skip_existing, and not both")
-        checks.choice("convert", self.convert, conversion.CONVERSIONS)
+        checks.choice("convert", self.convert, conversion.METHODS)
         checks.integer("max_pixels", self.max_pixels, 1)
         checks.integer("batch_size", self.batch_size, 1)
         checks.real("wait_for_workers", self.wait_for_workers, 0)
@@ -85,11 +86,14 @@ def _batch(steps: list[Any], settings: Settings) -> Batch:
         {"pages": settings.pages, "channel_axis": settings.channel_axis},
         settings.device,
         settings.batch_size,
-        settings.convert,
-        None if settings.range is None else conversion.checked_range("--range", settings.range),
-        Encoding(settings.quality, settings.compression),
-        settings.raw,
-        settings.max_pixels,
+        Reading(settings.max_pixels, settings.raw),
+        Outputs(
+            chain,
+            settings.convert,
+            None if settings.range is None else conversion.checked_range("--range", settings.range),
+            Encoding(settings.quality, settings.compression),
+            settings.max_pixels,
+        ),
         settings.overwrite,
         settings.skip_existing,
     )
@@ -102,26 +106,33 @@ class Run:
         self, inputs: list[Path], output: str, steps: list[Any], settings: Settings
     ) -> None:
         self._settings, self._batch = settings, _batch(steps, settings)
-        several = self._batch.numbers_outputs
+        self.board = progress.Board()
+        several = self._batch.outputs.are_numbered
         extension = None
         if settings.format:
             extension = checks.choice(
-                "--format", str(settings.format).lower().lstrip("."), formats.BY_EXTENSION
+                "--format", str(settings.format).lower().lstrip("."), formats.WRITTEN
             )
+            formats.WRITTEN[extension].require()
         self.plan = plan = planning.plan(
             inputs, output, extension, settings.overwrite, settings.skip_existing, several
         )
         if not (plan.jobs or plan.existing or plan.unreadable):
-            raise usage.UsageError(
-                f"no images were found; {usage.counted(plan.strays, 'other file')} skipped"
-            )
-        self._batch.reserved = planning.numbered_names(plan.jobs, several)
+            others = usage.counted(plan.strays + len(plan.passed_over), "other file")
+            named = usage.passed_over(plan.passed_over)
+            raise usage.UsageError("\n  ".join([f"no images were found; {others} skipped", *named]))
+        self._batch.outputs.reserved = planning.numbered_names(plan.jobs, several)
 
     def outcomes(self, say: Callable[[str], None]) -> Generator[Outcome, None, None]:
         """Do the jobs, and go on past those that fail. `say` is told of a wait for a cluster."""
         settings = self._settings
         reports = scheduling.reports(
-            self._batch, self.plan.jobs, settings.scheduler, settings.wait_for_workers, say
+            self._batch,
+            self.plan.jobs,
+            settings.scheduler,
+            settings.wait_for_workers,
+            say,
+            self.board,
         )
         with limited_to(settings.threads), contextlib.closing(reports):
             for job, error, notes, clipped, _ in reports:
@@ -155,7 +166,8 @@ def run(
     list of named tuple
         For each input its `source` and `target`, its `status` ('done', 'failed' or 'skipped'),
         the `error` of a failure, `notes` on what changed or was left out, and how many values
-        were `clipped`.
+        were `clipped`. A picture in a folder that cannot be read is skipped, with the reason as
+        its note.
 
     Examples
     --------
@@ -186,10 +198,13 @@ def run(
             for error in batch.plan.unreadable
         ),
         *(Outcome(*job, "skipped") for job in batch.plan.existing),
+        *(Outcome(path, None, "skipped", notes=(why,)) for path, why in batch.plan.passed_over),
         *batch.outcomes(warning.warn),
     ]
     if errors := [outcome.error for outcome in outcomes if outcome.error]:
         warning.warn(f"{usage.counted(len(errors), 'input')} failed, first {errors[0]}")
+    for line in usage.passed_over(batch.plan.passed_over):
+        warning.warn(line)
     return outcomes
 
 

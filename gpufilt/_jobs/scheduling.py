@@ -1,15 +1,17 @@
 """Spreads a batch's jobs over threads, GPUs or a cluster, a bounded number at a time."""
 
 import collections
+import functools
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from gpufilt import _devices
 from gpufilt._base.optional import optional
+from gpufilt._base.progress import Board
 from gpufilt._files.stores.nodes import is_zarr
 from gpufilt._jobs import usage
-from gpufilt._jobs.batch import Batch, Report
+from gpufilt._jobs.batch import Batch, Decoded, Report, is_long
 from gpufilt._jobs.cluster import Cluster
 from gpufilt._jobs.planning import Job
 from gpufilt._threads import get_threads
@@ -33,21 +35,40 @@ def _ahead(submit: Callable[[T], Any], items: Iterable[T], depth: int) -> Iterat
             future.cancel()
 
 
-def _on_this_machine(batch: Batch, jobs: list[Job]) -> Iterator[Report]:
+def _shown(board: Board, run: Callable[[Job], Report], job: Job) -> Report:
+    with board.job():
+        return run(job)
+
+
+def _on_gpus(batch: Batch, jobs: list[Job], workers: int, board: Board) -> Iterator[Report]:
+    """Long jobs come last, since each is a stream in itself."""
+    long: list[Job] = []
+
+    def short(decoded: Iterable[Decoded]) -> Iterator[Decoded]:
+        for each in decoded:
+            if is_long(each):
+                long.append(each[0])
+            else:
+                yield each
+
+    with ThreadPoolExecutor(workers) as pool:
+        decoded = _ahead(lambda job: pool.submit(batch.decode, job), jobs, workers + 1)
+        filtered = batch.filtered(short(decoded))
+        yield from _ahead(lambda item: pool.submit(batch.encode, item), filtered, workers + 1)
+    yield from (_shown(board, batch.run_file, job) for job in long)
+
+
+def _on_this_machine(batch: Batch, jobs: list[Job], board: Board) -> Iterator[Report]:
     threads = get_threads()
     workers = min(threads, _MOST_FILES_AT_ONCE, len(jobs))
     if len(jobs) <= 1:
-        yield from map(batch.run_file, jobs)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        if _devices.gpus_for(batch.device):
-            decoded = _ahead(lambda job: pool.submit(batch.decode, job), jobs, workers + 1)
-            filtered = batch.filtered(decoded)
-            yield from _ahead(lambda item: pool.submit(batch.encode, item), filtered, workers + 1)
-        else:  # Each thread takes a file through all three stages, while it is in the cache.
-            yield from _ahead(
-                lambda job: pool.submit(batch.run_file, job, threads // workers), jobs, 4 * workers
-            )
+        yield from (_shown(board, batch.run_file, job) for job in jobs)
+    elif _devices.gpus_for(batch.device):
+        yield from _on_gpus(batch, jobs, workers, board)
+    else:  # Each thread takes a file through all three stages, while it is in the cache.
+        run = functools.partial(batch.run_file, threads=threads // workers)
+        with ThreadPoolExecutor(workers) as pool, board.cancelling():
+            yield from _ahead(lambda job: pool.submit(_shown, board, run, job), jobs, 4 * workers)
 
 
 def reports(
@@ -56,13 +77,14 @@ def reports(
     scheduler: str | None,
     patience: float,
     say: Callable[[str], None],
+    board: Board,
 ) -> Generator[Report, None, None]:
     """Do the jobs. Zarr arrays come last and one at a time, since each is parallel in itself."""
     stores = [job for job in jobs if is_zarr(job.source)]
     files = [job for job in jobs if not is_zarr(job.source)]
     if scheduler is None:
-        yield from _on_this_machine(batch, files)
-        yield from map(batch.run_store, stores)
+        yield from _on_this_machine(batch, files, board)
+        yield from (_shown(board, batch.run_store, job) for job in stores)
         return
     with usage.checking():
         client = optional("distributed").Client(scheduler, timeout=10)
@@ -70,4 +92,4 @@ def reports(
         with usage.checking():
             cluster = Cluster(client, batch, patience, say)
         yield from cluster.run_files(files)
-        yield from map(cluster.run_store, stores)
+        yield from (_shown(board, cluster.run_store, job) for job in stores)

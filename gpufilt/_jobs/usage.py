@@ -1,7 +1,10 @@
 """Refusing a batch before any of it is done."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+_NAMED_FILES = 10
 
 
 class UsageError(ValueError):
@@ -20,3 +23,16 @@ def checking() -> Iterator[None]:
 def counted(count: int, noun: str) -> str:
     """'1 file' or '2 files'."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def passed_over(files: Iterable[tuple[Path, str]]) -> list[str]:
+    """A line for each file that is skipped, but for one reason only the first few."""
+    by_reason: dict[str, list[Path]] = {}
+    for path, reason in files:
+        by_reason.setdefault(reason, []).append(path)
+    lines: list[str] = []
+    for reason, paths in by_reason.items():
+        lines += (f"skipped {path}: {reason}" for path in paths[:_NAMED_FILES])
+        if rest := paths[_NAMED_FILES:]:
+            lines.append(f"skipped {counted(len(rest), 'more file')} for the same reason")
+    return lines

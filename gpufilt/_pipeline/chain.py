@@ -10,6 +10,7 @@ from gpufilt._base.typing import Array
 from gpufilt._calls import execution
 from gpufilt._calls.request import may_hold_colors
 from gpufilt._devices import on_device_of
+from gpufilt._files import gaps as file_gaps
 from gpufilt._graph import ops
 from gpufilt._graph.values import Trace, Value, as_value
 from gpufilt._pipeline import streaming
@@ -24,9 +25,7 @@ def traced(operand: Operand) -> Operand:
     """The operand with its arrays as inputs of the current trace."""
     array, gaps = as_value("image", operand.array), operand.gaps
     if gaps is not None:
-        is_complete = not arrays.is_dask(gaps.present) and arrays.namespace(gaps.present).all(
-            gaps.present
-        )
+        is_complete = not arrays.is_dask(gaps.present) and file_gaps.is_complete(gaps.present)
         present = (
             ops.full(tuple(gaps.present.shape), True, dtypes.BOOL) if is_complete else gaps.present
         )

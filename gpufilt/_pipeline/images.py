@@ -46,7 +46,8 @@ def _page_layout(image: Image, pages: str | None) -> dict[str, Any]:
     index = names.find(wanted) if len(names) > 1 or names == "C" else 0
     if index < 0:
         raise ValueError(f"none of its page axes {names} is {wanted}, as pages={pages!r} needs")
-    return {"axes": tuple(sorted(([*others][index], *(plane if pages == "volume" else ()))))}
+    axes = tuple(sorted(([*others][index], *(plane if pages == "volume" else ()))))
+    return {"axes": axes, "is_hyperstack": len(others) > 1}
 
 
 def operand_of(image: Any, shared: Mapping[str, Any]) -> Operand:

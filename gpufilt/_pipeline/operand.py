@@ -22,6 +22,7 @@ class Operand(NamedTuple):
     lineage: Lineage | None = None
     maximum: int | None = None  # White, if the samples are counts that do not fill their type.
     may_widen: bool = False  # Whether the axes are only what the file's names suggest.
+    is_hyperstack: bool = False  # Whether the axes are those of one of its volumes or series.
 
     @property
     def ndim(self) -> int:
@@ -31,6 +32,12 @@ class Operand(NamedTuple):
     def placed(self, name: str, axis: Any) -> int:
         """An axis of one image, as an axis of the array."""
         return checks.axis(name, axis, self.ndim) + self.batch
+
+    def placed_among_filtered(self, axis: Any) -> int:
+        """`placed`, but in a hyperstack it counts within one volume, as far as that goes."""
+        index = checks.integer("axis", axis)
+        is_within = self.is_hyperstack and 0 <= index < len(self.axes or ())
+        return self.placed("axis", self.axes[index] if self.axes and is_within else axis)
 
     def keywords(self) -> dict[str, Any]:
         """`axes` and `channel_axis` for a filter on the whole array."""

@@ -1,5 +1,6 @@
 """The text form of a step: name[:value]...[:keyword=value]... It is parsed, never evaluated."""
 
+import difflib
 import inspect
 import json
 import re
@@ -16,6 +17,34 @@ _MASK_CALL = re.compile(r"([a-z_]+)\(([^()]*)\)")
 _MASKS = [name for name in masks.__all__ if name not in ("compose", "separate")]
 # Colons divide fields, except after a drive letter in a path.
 _FIELD_BREAK = re.compile(r"(?<!@[A-Za-z]):")
+
+_ELSEWHERE = {
+    "gaussian": "blur smooth soften gauss lowpass",
+    "mean": "box average uniform",
+    "median": "denoise despeckle",
+    "unsharp_mask": "unsharp usm",
+    "canny": "edge edges",
+    "minimum": "min",
+    "maximum": "max",
+    "erode": "erosion",
+    "dilate": "dilation",
+    "opening": "open",
+    "closing": "close",
+    "white_tophat": "tophat",
+    "black_tophat": "blackhat",
+    "laplacian": "laplace",
+    "laplacian_of_gaussian": "log gaussian_laplace",
+    "difference_of_gaussians": "dog bandpass",
+    "to_gray": "gray grey grayscale greyscale",
+    "threshold": "otsu binarize",
+    "local_threshold": "adaptive_threshold sauvola niblack",
+    "clahe": "equalize",
+    "normalize": "stretch autocontrast",
+    "rolling_ball": "background",
+    "richardson_lucy": "deblur deconvolve",
+    "thin": "skeletonize",
+    "correlate": "filter2d",
+}
 
 
 class FileArgument(NamedTuple):
@@ -93,11 +122,22 @@ def _arguments(name: str, fields: list[str]) -> dict[str, Any]:
     return arguments
 
 
+def _hint(name: str) -> str:
+    """By what other programs call a filter, and failing that by its spelling."""
+    known = {other: own for own, others in _ELSEWHERE.items() for other in others.split()}
+    known |= {own: own for own in CATALOGUE}
+    stem = re.sub(r"_?(filter|blur)$", "", name)
+    close = [word for word in (name, stem) if word in known] or difflib.get_close_matches(
+        name[:64], known, 1
+    )
+    return f" Did you mean {known[close[0]]!r}?" if close else ""
+
+
 def filter_name(text: str) -> str:
     """A filter's name in the catalogue."""
     name = text.replace("-", "_").removeprefix("effects.")
     if name not in CATALOGUE:
-        hint = checks.suggestion(name, CATALOGUE) or " `gpufilt filters` lists them."
+        hint = _hint(name.lower()) or " `gpufilt filters` lists them."
         raise ValueError(f"there is no filter {checks.shown(text)}.{hint}")
     return name
 

@@ -91,8 +91,10 @@ class Filter:
                 *(keywords["axes"] or named)
             }:
                 operand = operand._replace(axes=None)
+        is_hyperstack = operand.is_hyperstack and "axes" not in options
         axes = options.pop("axes", operand.axes)
         view = operand._replace(
+            is_hyperstack=is_hyperstack,
             channel_axis=options.pop("channel_axis", operand.channel_axis),
             axes=axes if axes is None or checks.is_sequence(axes) else (axes,),
         )
@@ -107,7 +109,7 @@ class Filter:
         view = self._view(operand, options)
         options |= view.keywords()
         if "axis" in options:
-            options["axis"] = view.placed("axis", options["axis"])
+            options["axis"] = view.placed_among_filtered(options["axis"])
         images = [operand.array] if entry.images else [[level.array for level in inputs]]
         if entry.images == 2:
             key = parameters[0].name

@@ -252,7 +252,7 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypa
 
     (tmp_path / "a.png").write_bytes(b"old")
     monkeypatch.setitem(
-        formats.BY_EXTENSION, "png", formats.BY_EXTENSION["png"]._replace(write=fill_the_disk)
+        formats.WRITTEN, "png", formats.WRITTEN["png"]._replace(write=fill_the_disk)
     )
     with pytest.raises(OSError, match="No space"):
         io.write(tmp_path / "a.png", np.zeros((2, 2), "u1"))

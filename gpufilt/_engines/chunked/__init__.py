@@ -1,1 +1,1 @@
-"""Dask arrays and stores: one task runs the whole graph on each region, with its halo."""
+"""Dask arrays, stores and large files: one task runs the whole graph on each region, with its halo."""

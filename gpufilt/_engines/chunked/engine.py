@@ -15,50 +15,13 @@ from gpufilt._base.arrays import copy_beside, is_dask
 from gpufilt._base.optional import optional
 from gpufilt._base.typing import Array, Shape
 from gpufilt._engines import selection
+from gpufilt._engines.chunked import barriers
 from gpufilt._engines.chunked import chunks as chunking
 from gpufilt._engines.chunked.chunks import Cuts
 from gpufilt._engines.chunked.tasks import Compute, RegionTask, Stored, overlaps
 from gpufilt._graph import nodes, regions, whole_pixels
-from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph, in_order
 from gpufilt._graph.nodes import Node
-
-# Beyond this shrinking a result's halo would cover many times its own pixels of the input.
-_MOST_SHRINKING = 4
-
-
-def _barriers(graph: Graph) -> list[list[Node]]:
-    """The nodes that become arrays of their own, in rounds. The last is the outputs."""
-    shrinking, rounds, found = dict[Node, int](), dict[Node, int](), dict[int, list[Node]]()
-    for node in graph.nodes:
-        step = max(node.op.window.step) if isinstance(node.op, p.Stencil) else 1
-        shrinking[node] = step * max((shrinking[x] for x in node.operands), default=1)
-        rounds[node] = max((rounds[x] for x in node.operands), default=0)
-        if isinstance(node.op, nodes.Reduction) or shrinking[node] >= _MOST_SHRINKING:
-            found.setdefault(rounds[node], []).append(node)
-            shrinking[node], rounds[node] = 1, rounds[node] + 1
-    return [*(found[number] for number in sorted(found)), list(graph.outputs)]
-
-
-def _tiled(node: Node) -> Node:
-    return node.operands[0] if isinstance(node.op, nodes.Reduction) else node
-
-
-def _reduction(node: Node) -> tuple[Shape, nodes.Reduction] | None:
-    if not isinstance(node.op, nodes.Reduction):
-        return None
-    if isinstance(node.op, nodes.Count):
-        return tuple(range(node.op.batch, len(node.operands[0].shape))), node.op
-    return tuple(axis for axis, length in enumerate(node.shape) if length == 1), node.op
-
-
-def _standalone(results: Sequence[Node], leaves: Sequence[Node]) -> Graph:
-    """The graph from the leaves on, which become its inputs."""
-    new = {x: nodes.node(nodes.Input(slot), (), x.shape, x.dtype) for slot, x in enumerate(leaves)}
-    for node in in_order(results, new):
-        if node not in new:
-            new[node] = nodes.node(node.op, [new[x] for x in node.operands], node.shape, node.dtype)
-    return Graph([new[result] for result in results])
 
 
 def _needed_chunks(
@@ -110,15 +73,15 @@ class _Builder:
 
     def add(self, results: list[Node], cuts: Cuts) -> None:
         """Results, or the operands of reductions, that have one shape."""
-        tiled = list(map(_tiled, results))
+        tiled = list(map(barriers.tiled, results))
         leaves = [node for node in in_order(tiled, self.arrays) if node in self.arrays]
         sources, chunks = (
             [self.arrays[leaf] for leaf in leaves],
             chunking.chunks_of(cuts, tiled[0].shape),
         )
         task = RegionTask(
-            _standalone(tiled, leaves),
-            list(map(_reduction, results)),
+            barriers.standalone(tiled, leaves),
+            list(map(barriers.reduction, results)),
             [chunking.cuts_of(s.chunks) if is_dask(s) else s for s in sources],
             self._like,
             self._device,
@@ -151,7 +114,7 @@ class _Builder:
             self.arrays[result] = self._result(together, number if results[1:] else None, result)
 
     def _result(self, together: Array, number: int | None, node: Node) -> Array:
-        axes, op = _reduction(node) or ((), nodes.Reduce(False))
+        axes, op = barriers.reduction(node) or ((), nodes.Reduce(False))
         if number is None and not axes:
             return together
         name, source = f"result{number or 0}-{together.name}", together.name
@@ -195,16 +158,11 @@ def lazily(
         if 0 in node.shape:
             empty = copy_beside(np.empty(node.shape, node.dtype), like)
             builder.arrays[node] = optional("dask.array").from_array(empty, asarray=False)
-    for wanted in _barriers(graph):
-        groups: dict[Shape, list[Node]] = {}
-        for node in dict.fromkeys(wanted):
-            if node not in builder.arrays:
-                groups.setdefault(_tiled(node).shape, []).append(node)
-        for shape, results in groups.items():
-            is_alike = shape == own_shape and all(map(all, first.chunks))
-            builder.add(
-                results, chunking.cuts_of(first.chunks) if is_alike else cuts[_tiled(results[0])]
-            )
+    for wanted in barriers.in_rounds(graph):
+        for results in barriers.by_shape([n for n in wanted if n not in builder.arrays]):
+            tiled = barriers.tiled(results[0])
+            is_alike = tiled.shape == own_shape and all(map(all, first.chunks))
+            builder.add(results, chunking.cuts_of(first.chunks) if is_alike else cuts[tiled])
     return [builder.arrays[output] for output in graph.outputs]
 
 

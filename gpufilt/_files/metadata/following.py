@@ -11,7 +11,11 @@ from gpufilt._graph.placement import Span
 
 def _with_geometry(image: Image, change: Change) -> Image:
     if image.durations and change.source.page_axes:
-        durations = change.of_pages(image.durations)
+        if image.timestamp is not None and (span := change.spans[0]) and span.start > 0:
+            image = image.replace(
+                timestamp=image.timestamp + sum(image.durations[: span.start]) / 1000
+            )
+        durations = change.of_pages(image.durations or ())
         stretched = durations and tuple(ms * change.step(0) for ms in durations)
         image = image.replace(durations=stretched or None)
     if len(change.spans) < 2 or not change.moves_plane:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt._base import deferred
 from gpufilt._files.image import Image, spatial_shape, with_notes
 from gpufilt._files.metadata import exif, xmp
 
@@ -24,8 +25,8 @@ def _turned(image: Image, orientation: int) -> Image:
     rows = len(image.page_axes)
 
     def turn(array: Any) -> Any:
-        array = np.swapaxes(array, rows, rows + 1) if transposes else array
-        return np.ascontiguousarray(np.flip(array, tuple(rows + a for a in (0, 1) if flips[a])))
+        array = np.moveaxis(array, rows, rows + 1) if transposes else array
+        return deferred.contiguous(np.flip(array, tuple(rows + a for a in (0, 1) if flips[a])))
 
     image = image.replace(
         array=turn(image.array), mask=None if image.mask is None else turn(image.mask)

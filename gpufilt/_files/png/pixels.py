@@ -15,7 +15,7 @@ import numpy as np
 from gpufilt._base.typing import Array
 from gpufilt._files import animation, depth, palette
 from gpufilt._files.animation import Disposal, Patch
-from gpufilt._files.image import Encoding, Image, check_size, frames, picture
+from gpufilt._files.image import Encoding, Image, Reading, check_size, frames, picture
 from gpufilt._files.png import ancillary, chunks
 from gpufilt._files.png.chunks import Chunk
 
@@ -114,15 +114,15 @@ def _animation(header: _Header, parts: list[Chunk], colors: Array, limit: int) -
     return picture(pictures, "T", durations=durations, loop=loop, palette=colors)
 
 
-def read(path: Path, limit: int, raw: bool) -> Image:
+def read(path: Path, how: Reading) -> Image:
     data = path.read_bytes()
     header = _Header(*struct.unpack_from(">IIBB3s", data, 16))
-    check_size((header.height, header.width), limit)
+    check_size((header.height, header.width), how.max_pixels)
     parts = list(chunks.parsed(data))
     found = dict(parts)
-    colors = _palette(found) if raw and header.color_type == _INDEXED else None
+    colors = _palette(found) if how.raw and header.color_type == _INDEXED else None
     if b"acTL" in found:
-        image = _animation(header, parts, colors, limit)
+        image = _animation(header, parts, colors, how.max_pixels)
     elif colors is not None:
         coded = [body for kind, body in parts if kind == b"IDAT"]
         image = picture(_indices(header, coded), palette=colors)
@@ -132,7 +132,7 @@ def read(path: Path, limit: int, raw: bool) -> Image:
         top = 2**header.bits - 1
         if top == 1:
             image = image.replace(array=image.array > 0)
-        elif raw:
+        elif how.raw:
             image = depth.as_counts(image.replace(array=image.array // (255 // top)), top)
     return ancillary.attached(image, parts)
 

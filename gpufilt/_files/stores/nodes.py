@@ -14,7 +14,9 @@ Document = dict[str, Any]
 _DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _CHUNK_KEY = re.compile(r"c|(c\.)?\d+(\.\d+)*")
 # What interrupted writers and file browsers leave behind.
-LITTER = re.compile(r"\.gpufilt-\w+\.part|.*\.[0-9a-f]{32}\.partial|\.DS_Store|\._.*|Thumbs\.db")
+LITTER = re.compile(
+    r"\.gpufilt-\w+\.(part|tmp)|.*\.[0-9a-f]{32}\.partial|\.DS_Store|\._.*|Thumbs\.db"
+)
 
 
 def _loaded(path: Path) -> Document:
@@ -85,8 +87,8 @@ def set_attributes(node: Path, entries: Document) -> None:
 
 
 def create_array(folder: Path, document: Document, entries: Document) -> None:
-    """An array without chunks, in a folder that does not exist yet."""
-    folder.mkdir()
+    """An array without chunks, or with those that an earlier try at it has left."""
+    folder.mkdir(exist_ok=True)
     _save(folder / ("zarr.json" if document["zarr_format"] == 3 else ".zarray"), document)
     set_attributes(folder, entries)
 

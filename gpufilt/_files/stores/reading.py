@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gpufilt._base.optional import optional
-from gpufilt._files.image import Image, check_size, with_extras
+from gpufilt._files.image import Image, Reading, check_size, with_extras
 from gpufilt._files.metadata.change import Metadata
 from gpufilt._files.stores import conventions, ngff, nodes
 from gpufilt._files.stores.conventions import Attributes, Dimensions
@@ -65,17 +65,19 @@ def _arrays_in(group: Path) -> Iterator[Path]:
         yield from _arrays_in(member) if nodes.is_group(member) else [member]
 
 
-def read(path: Path, limit: int, raw: bool) -> list[Image]:
+def read(path: Path, how: Reading) -> list[Image]:
     if nodes.is_array(path):
         found, ndim = ngff.pyramid_holding(path), len(nodes.array_document(path)["shape"])
-        image = read_array(path, limit, found and ngff.dimensions(found[1], ndim))
+        image = read_array(path, how.max_pixels, found and ngff.dimensions(found[1], ndim))
         parent = next(nodes.groups_above(path), None)
         is_described = found or (parent and "dimensions" in image.extras)
         membership = (
             ngff.Membership(found[0] if found else parent) if parent and is_described else None
         )
         return [with_extras(image, membership=membership)]
-    images = [image for g in ngff.image_groups(path) for image in read_pyramids(path, g, limit)]
+    images = [
+        image for g in ngff.image_groups(path) for image in read_pyramids(path, g, how.max_pixels)
+    ]
     if not images:
         inside = [str(array.relative_to(path)) for array in _arrays_in(path)]
         raise ValueError(f"it is a Zarr group; name one of its arrays: {', '.join(inside[:10])}")

@@ -16,7 +16,7 @@ class StagedStore(LocalStore):  # type: ignore[misc]
     """
 
     def _put(self, key: str, data: Any) -> None:
-        temporary = self.root.parent / f".gpufilt-{secrets.token_hex(8)}.part"
+        temporary = self.root.parent / f".gpufilt-{secrets.token_hex(8)}.tmp"
         for folder in PurePosixPath(key).parents[-2::-1]:
             with contextlib.suppress(FileExistsError):
                 (self.root / folder).mkdir()

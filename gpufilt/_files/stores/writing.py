@@ -1,21 +1,57 @@
 """Writes an array a chunk at a time, and an OME-Zarr group around its filtered images."""
 
+import functools
 import math
 import shutil
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import borders, dtypes
+from gpufilt._base import borders, deferred, dtypes, progress, spooling
 from gpufilt._base.arrays import is_dask
 from gpufilt._base.optional import optional
 from gpufilt._files.image import Encoding, Image, outline, with_extras
 from gpufilt._files.metadata.change import Change
 from gpufilt._files.metadata.following import followed
 from gpufilt._files.stores import conventions, layout, levels, ngff, nodes, reading
+from gpufilt._files.stores.journal import Journal
 from gpufilt._graph.placement import Span
+
+
+class _Writing(NamedTuple):
+    """What the arrays of one store share."""
+
+    compression: str | None
+    journal: Journal
+    finished: set[Path]
+
+
+def _lazy(array: Any) -> Any:
+    if is_dask(array):
+        return array
+    dask_array = optional("dask.array")
+    if not deferred.is_deferred(array):
+        return dask_array.from_array(array)
+    chunks = dask_array.core.normalize_chunks("auto", array.shape, deferred.PART_BYTES, array.dtype)
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return dask_array.from_array(spooling.held(array), chunks, name=False, asarray=True, meta=meta)
+
+
+def _store_blocks(lazy: Any, store: Any, folder: Path, journal: Journal) -> None:
+    """Those that the journal does not have."""
+    boxes = optional("dask.array").core.slices_from_chunks(lazy.chunks)
+    blocks = zip(boxes, lazy.to_delayed(optimize_graph=False).flat, strict=True)
+    dask = optional("dask")
+    tasks = [
+        dask.delayed(
+            functools.partial(journal.write, store, folder, box), name=f"write-{block.key}"
+        )(block)
+        for box, block in blocks
+        if not journal.has(store, folder, box)
+    ]
+    dask.compute(*tasks)
 
 
 def _file_shape(store: Any) -> tuple[int, ...]:
@@ -24,13 +60,13 @@ def _file_shape(store: Any) -> tuple[int, ...]:
 
 
 def _write_array(
-    folder: Path, image: Image, encoding: Encoding, version: int, *, is_named: bool = True
+    folder: Path, image: Image, how: _Writing, version: int, *, is_named: bool = True
 ) -> tuple[Any, list[str]]:
     """The stored array, and notes. An OME group of format 2 holds its levels' names itself."""
     from gpufilt._files.stores.staged import StagedStore
 
-    lazy = image.array if is_dask(image.array) else optional("dask.array").from_array(image.array)
-    planner = layout.Planner(image.extras.get("zarr"), dtypes.of(lazy), encoding.compression)
+    lazy = _lazy(image.array)
+    planner = layout.Planner(image.extras.get("zarr"), dtypes.of(lazy), how.compression)
     chunks = tuple(max(n, 1) for n in lazy.chunksize)
     document = planner.document(lazy.shape, chunks, image.nodata, version)
     entries, names = conventions.attributes_of(image, version), conventions.names_of(image)
@@ -47,7 +83,10 @@ def _write_array(
         for sizes, side in zip(lazy.chunks, _file_shape(store), strict=True)
     ]
     if lazy.size:
-        lazy.rechunk(tuple(whole)).store(store, lock=False)
+        _store_blocks(lazy.rechunk(tuple(whole)), store, folder, how.journal)
+    for half in folder.parent.glob(".gpufilt-*.tmp"):  # Of writers that were killed.
+        half.unlink(missing_ok=True)
+    how.finished.add(folder)
     return store, planner.notes
 
 
@@ -61,7 +100,7 @@ def _level_shape(
 
 
 def _write_levels(
-    folder: Path, image: Image, entry: nodes.Document, encoding: Encoding, *, averages: bool
+    folder: Path, image: Image, entry: nodes.Document, how: _Writing, *, averages: bool
 ) -> tuple[Any, list[str]]:
     """The coarsest level, and notes. `entry` is brought up to date."""
     pyramid: ngff.Pyramid = image.extras["pyramid"]
@@ -89,10 +128,10 @@ def _write_levels(
             )
             own = {key: stored[index].extras.get(key) for key in ("zarr", "attributes")}
             result = with_extras(image.replace(array=array), **own)
-        if path.exists():  # Pyramids may share levels.
+        if path in how.finished:  # Pyramids may share levels.
             finer = optional("zarr").open_array(path, mode="r")
             continue
-        finer, said = _write_array(path, result, encoding, nodes.format_of(folder), is_named=False)
+        finer, said = _write_array(path, result, how, nodes.format_of(folder), is_named=False)
         notes += said
     ngff.follow(entry, pyramid, list(factors), "mean" if averages else "nearest")
     return finer, notes
@@ -111,7 +150,7 @@ def _fit_windows(omero: nodes.Document, coarsest: Any, channel: int | None) -> N
         settings["window"] = {"min": low, "max": high, "start": low, "end": high}
 
 
-def _write_image(root: Path, image: Image, encoding: Encoding) -> list[str]:
+def _write_image(root: Path, image: Image, how: _Writing) -> list[str]:
     pyramid: ngff.Pyramid = image.extras["pyramid"]
     folder, notes = root / pyramid.group, list[str]()
     attributes = nodes.attributes(folder)
@@ -119,7 +158,7 @@ def _write_image(root: Path, image: Image, encoding: Encoding) -> list[str]:
     averages = "image-label" not in own and image.array.dtype != bool and image.nodata is None
     for entry in own["multiscales"]:
         if entry.get("datasets") and entry["datasets"][0]["path"] == pyramid.level:
-            coarsest, said = _write_levels(folder, image, entry, encoding, averages=averages)
+            coarsest, said = _write_levels(folder, image, entry, how, averages=averages)
             notes += said
     if pyramid.merged is not None and own.pop("omero", None):
         notes.append("the channels' names and colours are left out, since they were merged")
@@ -173,7 +212,7 @@ def _moved_labels(image: Image) -> tuple[list[Image], list[str]]:
     ]
 
 
-def _write_group(folder: Path, images: list[Image], encoding: Encoding) -> list[str]:
+def _write_group(folder: Path, images: list[Image], how: _Writing) -> list[str]:
     root, notes = images[0].extras["pyramid"].root, list[str]()
     for labels, said in list(map(_moved_labels, images)):
         images, notes = images + labels, notes + said
@@ -186,11 +225,11 @@ def _write_group(folder: Path, images: list[Image], encoding: Encoding) -> list[
         return [n for n in names if Path(parent, n) in replaced or nodes.LITTER.fullmatch(n)]
 
     # Not the modes, since the source may be read-only.
-    shutil.copytree(root, folder, ignore=skipped, copy_function=shutil.copyfile)
+    shutil.copytree(root, folder, ignore=skipped, copy_function=shutil.copyfile, dirs_exist_ok=True)
     for path in (folder, *filter(Path.is_dir, folder.rglob("*"))):
         shutil.copymode(folder.parent, path)
     for image in images:
-        notes += _write_image(folder, image, encoding)
+        notes += _write_image(folder, image, how)
     for path in [*(path.parent for path in folder.rglob(".zmetadata")), folder]:
         nodes.reconsolidate(path)
     return notes
@@ -198,14 +237,21 @@ def _write_group(folder: Path, images: list[Image], encoding: Encoding) -> list[
 
 def write(folder: Path, final: Path, images: list[Image], encoding: Encoding) -> list[str]:
     """Write into `folder` what will have the path `final`: one array, or a whole group's images."""
-    if "pyramid" in images[0].extras:
-        return _write_group(folder, images, encoding)
+    how, has_levels = (
+        _Writing(encoding.compression, Journal.beside(folder), set()),
+        "pyramid" in images[0].extras,
+    )
+    total = sum(image.array.size for image in images) * (4 / 3 if has_levels else 1)
+    if is_dask(images[0].array):
+        progress.follow(lambda: how.journal.pixels() / max(total, 1))
+    if has_levels:
+        return _write_group(folder, images, how)
     (image,) = images
     parent = next(nodes.groups_above(final), None)
     own = image.extras["zarr"].document["zarr_format"] if "zarr" in image.extras else 3
     found = ngff.pyramid_holding(final)
     _, notes = _write_array(
-        folder, image, encoding, nodes.format_of(parent) if parent else own, is_named=not found
+        folder, image, how, nodes.format_of(parent) if parent else own, is_named=not found
     )
     if found and (
         len(found[1]["datasets"]) > 1

@@ -1,6 +1,8 @@
 """TIFF, with GeoTIFF, OME-TIFF and ImageJ's stacks."""
 
 from gpufilt._files.tiff.reading import read
-from gpufilt._files.tiff.writing import write
+from gpufilt._files.tiff.writing import BIG_NAMES, VENDORS_NAMES, write
 
-__all__ = ["read", "write"]
+EXTENSIONS = ("tif", "tiff", *BIG_NAMES, *VENDORS_NAMES)
+
+__all__ = ["EXTENSIONS", "read", "write"]

@@ -7,15 +7,15 @@ import imagecodecs
 import numpy as np
 
 from gpufilt._base.typing import Array
-from gpufilt._files import depth
+from gpufilt._files import depth, pieces
 from gpufilt._files.image import Image, colors_of
 from gpufilt._files.metadata import ifd
 from gpufilt._files.metadata.change import Change, Metadata
 
-NONE, DEFLATE = 1, 8
+NONE, DEFLATE, PACKBITS = 1, 8, 32773
 MINISWHITE, MINISBLACK, RGB, PALETTE, SEPARATED = 0, 1, 2, 3, 5
 _BY_NAME = {"none": NONE, "lzw": 5, "deflate": DEFLATE, "zstd": 50000}
-_LOSSLESS = (*_BY_NAME.values(), 32773, 32946, 34925)  # Also PackBits, old Deflate, and LZMA.
+_LOSSLESS = (*_BY_NAME.values(), PACKBITS, 32946, 34925)  # Also old Deflate, and LZMA.
 FAX = {2: "ccittrle", 3: "ccittfax3", 4: "ccittfax4"}
 
 
@@ -63,6 +63,7 @@ class Coding(Metadata):
         return self.compression if is_fax or self.compression in _LOSSLESS else DEFLATE
 
 
+@pieces.pixelwise
 def inverted(image: Image) -> Image:
     """Between samples in which zero is black and ones in which it is white."""
     array, maximum = image.array.copy(), depth.counts_maximum(image)

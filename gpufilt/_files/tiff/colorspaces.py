@@ -47,6 +47,12 @@ def packed_lab(samples: Array) -> Array:
     return np.clip(samples, lowest, lowest + 2 * half - 1).astype(stored)
 
 
+def srgb_coded(light: Array) -> Array:
+    """sRGB's curve, for linear light from 0 to 1."""
+    light = np.clip(light, 0, 1)
+    return np.where(light > 0.0031308, 1.055 * light ** (1 / 2.4) - 0.055, 12.92 * light)
+
+
 def lab_to_srgb(samples: Array, photometric: int, fields: ifd.Directory) -> Array:
     """Three stored samples as sRGB of the same depth."""
     stored = np.dtype(f"u{samples.itemsize}")
@@ -66,9 +72,7 @@ def lab_to_srgb(samples: Array, photometric: int, fields: ifd.Directory) -> Arra
     )
     primaries = np.column_stack(list(map(_xyz, _SRGB_PRIMARIES)))
     to_rgb = np.linalg.solve(primaries * np.linalg.solve(primaries, screen), adaptation * white)
-    light = np.clip(shares @ to_rgb.T.astype(np.float32), 0, 1)
-    coded = np.where(light > 0.0031308, 1.055 * light ** (1 / 2.4) - 0.055, 12.92 * light)
-    return dtypes.cast(np, coded * top, stored)
+    return dtypes.cast(np, srgb_coded(shares @ to_rgb.T.astype(np.float32)) * top, stored)
 
 
 def ycbcr_to_rgb(samples: Array, fields: ifd.Directory) -> Array:

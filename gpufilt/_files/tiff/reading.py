@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from gpufilt._base import dtypes
+from gpufilt._base import deferred
 from gpufilt._base.typing import Array
-from gpufilt._files import depth, gaps, palette
+from gpufilt._files import depth, gaps, palette, pieces
 from gpufilt._files.image import (
     Color,
     Image,
-    check_size,
-    colors_of,
+    Reading,
     spatial_shape,
+    unpremultiplied,
     with_extras,
     with_notes,
 )
@@ -25,6 +25,7 @@ from gpufilt._files.metadata import exif, ifd
 from gpufilt._files.metadata.orientation import upright
 from gpufilt._files.tiff import coding, colorspaces, geo, imagej, ome, structure, tags
 from gpufilt._files.tiff.coding import Coding
+from gpufilt._files.tiff.segments import Decoder
 from gpufilt._files.tiff.structure import Series
 
 _COLORS: dict[int, Color] = {
@@ -49,7 +50,13 @@ def _is_converted_by_jpeg(page: Any) -> bool:
     return page.compression in _JPEG and page.planarconfig == 1 and not page.extrasamples
 
 
-def _samples(series: Series, fields: ifd.Directory) -> tuple[Array, str]:
+def _stored(series: Series, decoder: Decoder | None) -> Array:
+    """Deferred if there is a decoder that can take the pages apart."""
+    array = decoder and decoder.array(series.pages, series.shape)
+    return series.read() if array is None else array
+
+
+def _samples(series: Series, fields: ifd.Directory, decoder: Decoder | None) -> tuple[Array, str]:
     """All pages in one array, with the samples last, and the letters of the page axes."""
     key, axes, factors = series.key, series.axes, (1, 1)
     if key.dtype is None:
@@ -57,7 +64,7 @@ def _samples(series: Series, fields: ifd.Directory) -> tuple[Array, str]:
     if key.photometric == colorspaces.YCBCR and key.compression not in _JPEG:
         factors = colorspaces.subsampling(key, fields)
     if factors == (1, 1):
-        array = series.read()
+        array = _stored(series, decoder)
     else:
         pages = [colorspaces.upsampled(page, *factors) for page in series.pages]
         array = np.stack(pages).reshape(series.shape)
@@ -70,7 +77,8 @@ def _samples(series: Series, fields: ifd.Directory) -> tuple[Array, str]:
         axes = axes[:-1] + "S"
     order = sorted(range(len(axes)), key=lambda index: "YXS".find(axes[index]))
     letters = [axes[index] for index in order if axes[index] not in "YXS"]
-    array = np.ascontiguousarray(array.transpose(order), array.dtype.newbyteorder("="))
+    array = deferred.contiguous(array.transpose(order))
+    array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
     return array, "".join(x if x in "TZC" else "I" for x in letters)
 
 
@@ -84,6 +92,7 @@ def _palette(fields: ifd.Directory) -> Array:
     return (colors >> 8).astype(np.uint8) if is_8_bit else colors
 
 
+@pieces.pixelwise
 def _in_rgb(image: Image, photometric: int, fields: ifd.Directory) -> Image:
     stored, others = image.array[..., :3], image.array[..., 3:]
     if image.color == "lab":
@@ -109,15 +118,14 @@ def _interpreted(image: Image, series: Series, fields: ifd.Directory, raw: bool)
     if array.dtype.kind == "u" and isinstance(bits, int):
         image = depth.as_counts(image, 2**bits - 1)
     if key.extrasamples[-1:] == (_PREMULTIPLIED,) and image.alpha:
-        opacity = array[..., -1:] / float(dtypes.white(array.dtype))
-        colors = colors_of(image) / np.where(opacity > 0, opacity, 1)
-        colors_of(image)[...] = dtypes.cast(np, colors, array.dtype)
+        image = pieces.pixelwise(unpremultiplied)(image)
     if series.kind in ("imagej", "ome") and tags.COLOR_MAP in fields:
         # A lookup table for display: the samples are measurements, and no indices.
         own = dataclasses.replace(own, fields={tags.COLOR_MAP: fields[tags.COLOR_MAP]})
     elif key.photometric == coding.PALETTE:
         image = image.replace(
-            array=array.astype("u1") if bits == 1 else array, palette=_palette(fields)
+            array=image.array.astype(np.uint8) if bits == 1 else image.array,
+            palette=_palette(fields),
         )
         image = image if raw else palette.expanded(image)
     elif key.photometric == coding.MINISWHITE and not raw:
@@ -130,7 +138,9 @@ def _interpreted(image: Image, series: Series, fields: ifd.Directory, raw: bool)
         if not raw:
             image = _in_rgb(image, key.photometric, fields)
         elif key.photometric == colorspaces.CIELAB:
-            image = image.replace(array=colorspaces.signed_lab(array))
+            image = image.replace(
+                array=deferred.mapped(colorspaces.signed_lab, array.ndim - 1, image.array)
+            )
         kept = {tag: fields[tag] for tag in colorspaces.YCBCR_TAGS if tag in fields}
         own = dataclasses.replace(own, fields=kept if image.color == "ycbcr" else {})
     return with_extras(image, coding=own)
@@ -162,7 +172,7 @@ def _with_dialect(
     return image, rest
 
 
-def _image(series: Series, mask: Series | None, raw: bool) -> Image:
+def _image(series: Series, mask: Series | None, raw: bool, decoder: Decoder | None) -> Image:
     key = series.key
     fields, is_damaged = structure.fields_of(key)
     if key.photometric not in _COLORS:
@@ -172,7 +182,7 @@ def _image(series: Series, mask: Series | None, raw: bool) -> Image:
     if key.dtype is not None:
         nodata = gaps.as_sample(nodata, key.dtype)
         key.nodata = nodata or 0  # For the blocks that a sparse file leaves out.
-    array, page_axes = _samples(series, fields)
+    array, page_axes = _samples(series, fields, decoder)
     has_channels = array.ndim > 2 + len(page_axes)
     alpha = has_channels and key.extrasamples[-1:] in ((_PREMULTIPLIED,), (_STRAIGHT,))
     color = _COLORS[key.photometric]
@@ -180,7 +190,7 @@ def _image(series: Series, mask: Series | None, raw: bool) -> Image:
         color = "gray"
     image = Image(array, -1 if has_channels else None, color, alpha, page_axes, nodata=nodata)
     if mask is not None:
-        image.mask = mask.read().reshape(spatial_shape(image)) != 0
+        image.mask = _stored(mask, decoder).reshape(spatial_shape(image)).astype(bool)
     image, rest = _with_dialect(image, series, fields)
     image = _interpreted(tags.attached(image, key, rest), series, fields, raw)
     image = with_notes(image, *["damaged EXIF tags are left out"] * is_damaged)
@@ -212,16 +222,22 @@ def _pixel_count(series: Series) -> int:
     return math.prod(_pixel_shape(series))
 
 
-def read(path: Path, limit: int, raw: bool) -> list[Image]:
+def read(path: Path, how: Reading) -> list[Image]:
     with tifffile.TiffFile(path) as tiff:
         if not tiff.pages:
             raise ValueError("it is truncated")
-        check_size((tiff.pages.first.imagelength, tiff.pages.first.imagewidth), limit)
+        how.check_size((tiff.pages.first.imagelength, tiff.pages.first.imagewidth))
         found = structure.of(tiff)
         pairs = _with_masks(found.series)
         total = sum(_pixel_count(series) for series, _ in pairs)
-        check_size(_pixel_shape(pairs[0][0]) if len(pairs) == 1 else (total,), limit)
-        images = [_image(series, mask, raw) for series, mask in pairs]
+        size = sum(math.prod(s.shape) * getattr(s.key.dtype, "itemsize", 0) for s, _ in pairs)
+        decoder = Decoder() if how.defers(size) else None
+        planes = ((series.key.imagelength, series.key.imagewidth) for series, _ in pairs)
+        how.check_size(
+            _pixel_shape(pairs[0][0]) if len(pairs) == 1 else (total,),
+            page=max(planes, key=math.prod) if decoder else None,
+        )
+        images = [_image(series, mask, how.raw, decoder) for series, mask in pairs]
         files = [
             frozenset(Path(page.parent.filehandle.path) for page in series.pages)
             for series, _ in pairs

@@ -12,6 +12,7 @@ from gpufilt._files.metadata import ifd
 from gpufilt._files.tiff import integrity
 
 _UNDESCRIBED = ("generic", "uniform")
+_ACCESSORIES = ("Thumbnail", "Label", "Macro", "Map")
 _DATA_TAGS = (273, 279, 324, 325)
 
 
@@ -121,6 +122,12 @@ def _full_pages(tiff: Any) -> list[Any]:
     return [tiff.pages.get(index, aspage=True) for index in range(len(tiff.pages))]
 
 
+def _is_accessory(series: Any) -> bool:
+    """Slide scanners do not mark all of their small pictures as reduced."""
+    is_named_so = series.kind not in ("ome", "shaped") and series.name in _ACCESSORIES
+    return bool(is_named_so or series.keyframe.is_reduced or series.keyframe.is_subifd)
+
+
 def of(tiff: Any) -> Structure:
     """The structure of a complete file."""
     integrity.check_chain(tiff)
@@ -139,9 +146,7 @@ def of(tiff: Any) -> Structure:
         full = [page for page in pages if not page.is_reduced] or pages[:1]
         has_overviews = len(full) < len(pages) or any(page.subifds for page in pages)
         return Structure(list(map(_alone, full)), has_overviews)
-    full = [
-        s for s in described if not (s.keyframe.is_reduced or s.keyframe.is_subifd)
-    ] or described[:1]
+    full = [series for series in described if not _is_accessory(series)] or described[:1]
     series = list(map(_together, full))
     if kind == "ome":
         taken = {page.index for one in series for page in one.pages if page.parent is tiff}

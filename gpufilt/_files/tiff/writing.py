@@ -8,6 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import tifffile
 
+from gpufilt._base import deferred
 from gpufilt._base.typing import Array
 from gpufilt._files import depth, stacks
 from gpufilt._files.image import (
@@ -19,7 +20,7 @@ from gpufilt._files.image import (
     spatial_shape,
 )
 from gpufilt._files.metadata import ifd
-from gpufilt._files.tiff import coding, colorspaces, geo, imagej, ome, tags
+from gpufilt._files.tiff import coding, colorspaces, geo, imagej, ome, segments, tags
 from gpufilt._files.tiff.coding import Coding
 
 _WIDTH, _BITS, _COMPRESSION, _PHOTOMETRIC, _SAMPLES, _PLANAR, _EXTRA = (
@@ -34,6 +35,7 @@ _WIDTH, _BITS, _COMPRESSION, _PHOTOMETRIC, _SAMPLES, _PLANAR, _EXTRA = (
 _PHOTOMETRICS = {"gray": coding.MINISBLACK, "rgb": coding.RGB, "cmyk": coding.SEPARATED}
 _PHOTOMETRICS |= {"lab": colorspaces.CIELAB, "ycbcr": colorspaces.YCBCR}
 _STRAIGHT_ALPHA, _MASK = 2, 4
+BIG_NAMES, VENDORS_NAMES = ("btf", "tf8", "tf2"), ("lsm", "svs", "stk", "ndpi", "scn", "qptiff")
 _CLASSIC_LIMIT = 2**32 - 2**25
 
 
@@ -80,7 +82,9 @@ def _color_map(image: Image, bits: int) -> ifd.Field:
 
 def _in_its_dialects_type(image: Image) -> Image:
     if image.array.dtype == bool and "imagej" in image.extras:  # Its binary images are 0 and 255.
-        return image.replace(array=image.array * np.uint8(255))
+        return image.replace(
+            array=deferred.mapped(lambda x: x * np.uint8(255), image.array.ndim, image.array)
+        )
     if image.array.dtype == np.float16 and image.extras.keys() & {"imagej", "ome"}:
         return image.replace(array=image.array.astype(np.float32))
     return image
@@ -106,7 +110,9 @@ def _stored(image: Image) -> tuple[Image, int, ifd.Directory]:
     elif image.color == "lab" and own.photometric == colorspaces.ICCLAB:
         photometric = colorspaces.ICCLAB
     elif image.color == "lab" and dtype.kind == "i" and dtype.itemsize in (2, 4):
-        image = image.replace(array=colorspaces.packed_lab(image.array))
+        image = image.replace(
+            array=deferred.mapped(colorspaces.packed_lab, image.array.ndim - 1, image.array)
+        )
     return image, photometric, fields
 
 
@@ -121,7 +127,9 @@ def _compressed(image: Image, encoding: Encoding) -> dict[str, Any]:
     own, dtype = _coding(image), image.array.dtype
     compression = own.chosen_compression(encoding.compression, image)
     is_predictable = dtype.kind == "f" or (dtype.kind in "iu" and dtype.itemsize <= 4)
-    has_predictor = own.has_predictor and is_predictable and compression not in (coding.NONE, 32773)
+    has_predictor = (
+        own.has_predictor and is_predictable and compression not in (coding.NONE, coding.PACKBITS)
+    )
     return {"compression": compression, "predictor": has_predictor, "tile": own.tile}
 
 
@@ -147,8 +155,10 @@ def _pixel_pages(image: Image, encoding: Encoding, described: ifd.Directory) -> 
     options |= {"iccprofile": image.icc_profile, "photometric": photometric}
     amendments: ifd.Directory = {}
     if bits:  # tifffile compresses no packed samples, so it is given their bytes as a grey picture.
-        samples = depth.stored_samples(image, 2**bits - 1)
-        array = coding.packed(samples.reshape(*spatial_shape(image)[:-1], -1), bits)
+        samples, rows = depth.stored_samples(image, 2**bits - 1), len(image.page_axes) + 1
+        array = deferred.mapped(
+            lambda part: coding.packed(part.reshape(*part.shape[:rows], -1), bits), rows, samples
+        )
         amendments = {
             _WIDTH: ifd.Field(ifd.LONG, spatial_shape(image)[-1:]),
             _BITS: _shorts(*[bits] * channel_count(image)),
@@ -177,7 +187,7 @@ def _extratags(fields: ifd.Directory, *, once: bool) -> list[tuple[Any, ...]]:
 def _mask_pages(image: Image, is_shaped: bool) -> _Pages:
     options = {"photometric": _MASK, "subfiletype": _MASK, "compression": coding.DEFLATE}
     options |= {"tile": _coding(image).tile, "metadata": {} if is_shaped else None}  # type: ignore[dict-item]
-    return _Pages(np.asarray(image.mask, bool), len(frames(image)), options, {})
+    return _Pages(image.mask.astype(bool), len(frames(image)), options, {})
 
 
 def _needs_shape(image: Image) -> bool:
@@ -261,6 +271,10 @@ def _header(images: list[Image]) -> tuple[bytes | None, list[str]]:
 def write(file: BinaryIO, images: list[Image], encoding: Encoding) -> list[str]:
     images = [_in_its_dialects_type(part) for image in images for part in stacks.unstacked(image)]
     header, notes = _header(images)
+    if encoding.extension in VENDORS_NAMES:
+        notes.append(
+            f".{encoding.extension} is written as a plain TIFF, which its vendor's programs may not open"
+        )
     first = images[0]
     is_bare = first.mask is None and not (first.exif or geo.fields_of(first))
     is_shaped = not header and (any(map(_needs_shape, images)) or (len(images) == 1 and is_bare))
@@ -290,14 +304,17 @@ def write(file: BinaryIO, images: list[Image], encoding: Encoding) -> list[str]:
     if is_cut:
         planes = calls[0].data.reshape(-1, *calls[0].data.shape[len(first.page_axes) :])
         calls, rest = [calls[0]._replace(data=planes[0])], planes[1:]
-    is_big = not is_cut and (is_large or _coding(first).is_big)
+    is_big = not is_cut and (is_large or _coding(first).is_big or encoding.extension in BIG_NAMES)
     with tifffile.TiffWriter(
         file, bigtiff=is_big, byteorder="<", ome=False, shaped=is_shaped
     ) as writer:
         for pages in calls:
-            writer.write(pages.data, **pages.options)
+            if deferred.is_deferred(pages.data):
+                writer.write(**segments.streamed(pages.data, pages.options))
+            else:
+                writer.write(pages.data, **pages.options)
     file.seek(0, os.SEEK_END)
-    file.writelines(plane.astype(plane.dtype.newbyteorder("<")).tobytes() for plane in rest)
+    file.writelines(np.asarray(plane, plane.dtype.newbyteorder("<")).tobytes() for plane in rest)
     if any(amendments):
         _amend(file, amendments)
     return notes

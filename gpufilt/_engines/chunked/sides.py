@@ -1,0 +1,104 @@
+"""The shape of the regions in which a deferred result is computed."""
+
+import math
+from collections.abc import Sequence
+
+from gpufilt._base.deferred import Deferred
+from gpufilt._base.typing import Array, Shape
+from gpufilt._graph import footprints, nodes
+from gpufilt._graph.graph import Graph
+from gpufilt._graph.nodes import Node
+
+REGION_BYTES = 96 << 20
+_MOST_CHANNELS = 16
+# Regions that follow one another in the file need no scratch space, which is worth some work.
+_WORTH_OF_ORDER = 1.4
+
+
+class _Costs:
+    """What a region of some sides takes. The graph's outputs have one shape."""
+
+    def __init__(self, graph: Graph, sources: Sequence[Array]) -> None:
+        self.shape = graph.outputs[0].shape
+        self._reaches = footprints.of(graph.nodes, graph.outputs)
+        self._inputs = {n: sources[n.op.slot] for n in graph.nodes if isinstance(n.op, nodes.Input)}
+        # An engine holds all of what goes into a sweep or a reduction, and of what comes out.
+        seen_whole = [
+            operand
+            for node in graph.nodes
+            if nodes.is_sweeping(node) or isinstance(node.op, nodes.Reduction)
+            for operand in node.operands
+        ]
+        self._held = [*self._inputs, *graph.outputs, *seen_whole, *seen_whole]
+
+    def _pixels(self, node: Node, sides: Sequence[int], grain: Shape | None = None) -> float:
+        axes = zip(self._reaches[node], node.shape, grain or (1,) * len(node.shape), strict=True)
+        return math.prod(min(reach.length(sides) + unit - 1, n) for reach, n, unit in axes)
+
+    def inputs(self, sides: Sequence[int]) -> float:
+        return sum(self._pixels(node, sides) for node in self._inputs)
+
+    def memory(self, sides: Sequence[int]) -> float:
+        return sum(self._pixels(node, sides) * node.dtype.itemsize for node in self._held)
+
+    def work(self, sides: Sequence[int]) -> float:
+        """The pixels that are decoded and filtered, for each one of the result."""
+        decoded = sum(
+            self._pixels(node, sides, getattr(source, "grain", None))
+            for node, source in self._inputs.items()
+        )
+        return (decoded + self.inputs(sides)) / math.prod(sides)
+
+
+def _with(sides: Shape, axis: int, side: int) -> Shape:
+    return (*sides[:axis], side, *sides[axis + 1 :])
+
+
+def _in_order(costs: _Costs, sides: Shape, budget: float) -> Shape:
+    """Whole along as many of the last axes as fit, and as long as fits along the next."""
+    for axis in reversed(range(len(sides))):
+        low, high = sides[axis], costs.shape[axis]
+        while low < high:
+            middle = (low + high + 1) // 2
+            fits = costs.memory(_with(sides, axis, middle)) <= budget
+            low, high = (middle, high) if fits else (low, middle - 1)
+        sides = _with(sides, axis, low)
+        if low < costs.shape[axis]:
+            break
+    return sides
+
+
+def _least_work(costs: _Costs, sides: Shape, budget: float) -> Shape:
+    """Grown step by step, along the axis on which that saves most."""
+    while longer := [
+        _with(sides, axis, min(side + -(-side // 4), costs.shape[axis]))
+        for axis, side in reversed(list(enumerate(sides)))
+        if side < costs.shape[axis]
+    ]:
+        work, size = costs.work(sides), math.prod(sides)
+        best = min(longer, key=lambda s: math.log(costs.work(s) / work, math.prod(s) / size))
+        if costs.memory(best) > budget:
+            break
+        sides = best
+    return sides
+
+
+def of(graph: Graph, sources: Sequence[Array]) -> tuple[Shape, int]:
+    """The sides, and how many pixels of the inputs even the least region needs."""
+    costs = _Costs(graph, sources)
+    shape, ones = costs.shape, (1,) * len(costs.shape)
+    is_sequential = any(isinstance(s, Deferred) and s.is_sequential for s in sources)
+    least = tuple(
+        length
+        if 0 < costs.inputs(ones) == costs.inputs(_with(ones, axis, length))  # As for a sweep.
+        or (axis == len(shape) - 1 and length <= _MOST_CHANNELS)
+        or (axis and is_sequential)
+        else 1
+        for axis, length in enumerate(shape)
+    )
+    # A window of frames is held twice: by its reader for the next region, and by this one.
+    budget = max(REGION_BYTES / (1 + is_sequential), 1.25 * costs.memory(least))
+    ordered, best = _in_order(costs, least, budget), _least_work(costs, least, budget)
+    sides = ordered if costs.work(ordered) <= _WORTH_OF_ORDER * costs.work(best) else best
+    even = (-(-n // -(-n // side)) for n, side in zip(shape, sides, strict=True))
+    return tuple(even), int(costs.inputs(least))

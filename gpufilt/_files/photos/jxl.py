@@ -1,0 +1,131 @@
+"""JPEG XL."""
+
+import math
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+
+from gpufilt._base import dtypes
+from gpufilt._files import depth, jpeg
+from gpufilt._files.image import (
+    Encoding,
+    Image,
+    Reading,
+    channel_count,
+    colors_of,
+    frames,
+    picture,
+    unpremultiplied,
+    with_extras,
+    with_notes,
+)
+from gpufilt._files.metadata import boxes, cicp
+from gpufilt._files.metadata.orientation import upright
+from gpufilt._files.photos import jxl_header
+from gpufilt._files.photos.jxl_header import Header
+from gpufilt._files.tiff.colorspaces import srgb_coded
+from gpufilt._threads import get_threads
+
+CODESTREAM, CONTAINER = b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n"
+_STRUCTURE = (b"JXL ", b"ftyp", b"jxll", b"jxli", b"jxlc", b"jxlp", b"jbrd", b"free")
+_EFFORT = 4  # Of 10.
+_LARGEST_METADATA = 64 << 20
+_NO_PROFILE = "a JPEG XL's own colour space is left out, since its decoder does not give it"
+
+
+def _boxes(data: bytes) -> tuple[bytes, dict[bytes, bytes]]:
+    """The codestream, and the content of each kind of box."""
+    if data.startswith(CODESTREAM):
+        return data, {}
+    found = boxes.contents(data)
+    coded = (part[4 * (kind == b"jxlp") :] for kind, part in found if kind in (b"jxlc", b"jxlp"))
+    packed = {part[:4]: part[4:] for kind, part in found if kind == b"brob"}
+    plain = {kind: part for kind, part in found if kind != b"brob"}
+    unpacked = {
+        k: bytes(imagecodecs.brotli_decode(v, out=_LARGEST_METADATA)) for k, v in packed.items()
+    }
+    return b"".join(coded), plain | unpacked
+
+
+def _decoded(codestream: bytes, header: Header) -> Image:
+    pixels = imagecodecs.jpegxl_decode(codestream, keeporientation=True, numthreads=get_threads())
+    channels = (1 if header.is_grey else 3) + len(header.extra_channels)
+    count = pixels.size // (math.prod(header.size) * channels)
+    pixels = pixels.reshape(*[count] * (count > 1), *header.size, *[channels] * (channels > 1))
+    image = picture(pixels, "T" * (count > 1))
+    if pixels.dtype.kind == "u":
+        image = depth.as_counts(image, 2**header.bits - 1)
+    return unpremultiplied(image) if header.is_premultiplied else image
+
+
+def _in_srgb(codestream: bytes, header: Header) -> Image:
+    """Of a lossy file with a profile the decoder gives linear light, for which 8 bits are too few.
+
+    Such a file's depth only says what to decode to, so 8 or 10 is changed to 12.
+    """
+    deep = header
+    if header.bits in (8, 10):
+        start = int.from_bytes(codestream[:64], "little") & ~(3 << header.depth_at)
+        patched = (start | 2 << header.depth_at).to_bytes(len(codestream[:64]), "little")
+        codestream, deep = patched + codestream[64:], header._replace(bits=12)
+    image = _decoded(codestream, deep)
+    values = image.array / np.float32(dtypes.white(image.array.dtype))
+    light = colors_of(image.replace(array=values))
+    light[...] = srgb_coded(colors_of(image) / np.float32(depth.white(image)))
+    dtype = dtypes.UINT8 if header.bits <= 8 else image.array.dtype
+    array = dtypes.cast(np, values * np.float32(dtypes.white(dtype)), dtype)
+    note = "a lossy JPEG XL with an ICC profile is read as sRGB"
+    return with_notes(with_extras(image.replace(array=array), depth=None), note)
+
+
+def read(path: Path, how: Reading) -> Image:
+    data = path.read_bytes()
+    codestream, found = _boxes(data)
+    header = jxl_header.parsed(codestream)
+    how.check_size(header.size)
+    if b"jbrd" in found and header.has_profile:  # The JPEG that it was made from has the profile.
+        return jpeg.decoded(
+            bytes(imagecodecs.jpegxl_decode_jpeg(data, numthreads=get_threads())), how
+        )
+    if header.extra_channels not in ((), (jxl_header.ALPHA,)):
+        raise ValueError("it has channels besides its colours and alpha, such as CMYK's or a depth")
+    if header.is_xyb and header.has_profile:
+        image = _in_srgb(codestream, header)
+    else:
+        image = _decoded(codestream, header)
+        image = (
+            cicp.attached(image, *header.colors)
+            if header.colors
+            else with_notes(image, _NO_PROFILE)
+        )
+    how.check_size(frames(image).shape[:3])
+    tags = found.pop(b"Exif", b"")
+    image = image.replace(
+        exif=tags[4 + int.from_bytes(tags[:4]) :] or None, xmp=found.pop(b"xml ", None)
+    )
+    notes = [f"a JPEG XL's {k.decode()} box is left out" for k in found if k not in _STRUCTURE]
+    notes += ["a JPEG XL's timing is left out"] * bool(image.page_axes)
+    return upright(with_notes(image, *notes), header.orientation)
+
+
+def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
+    samples, bits, notes = depth.coded(image, range(1, 17), "JPEG XL")
+    pages, is_lossless = frames(image.replace(array=samples)), encoding.quality in (None, 100)
+    data = imagecodecs.jpegxl_encode(
+        np.ascontiguousarray(pages.reshape(*pages.shape[:3], channel_count(image))),
+        None if is_lossless else encoding.quality,
+        lossless=is_lossless,
+        effort=_EFFORT,
+        bitspersample=bits,
+        photometric=image.color,
+        usecontainer=True,
+        numthreads=get_threads(),
+    )
+    found = boxes.contents(bytes(data))
+    first = next(index for index, (kind, _) in enumerate(found) if kind in (b"jxlc", b"jxlp"))
+    more = [(b"Exif", image.exif and bytes(4) + image.exif), (b"xml ", image.xmp)]
+    found[first:first] = [(kind, content) for kind, content in more if content]
+    file.write(boxes.joined(*found))
+    return notes

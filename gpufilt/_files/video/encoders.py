@@ -1,0 +1,159 @@
+"""Chooses a result's codec, pixel format and settings: its source's, where the container allows."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from gpufilt._base.optional import optional
+from gpufilt._files.image import Image, channel_count
+from gpufilt._files.video.pixels import FULL_RANGE, Samples
+from gpufilt._files.video.track import Colors, Track
+
+DEFAULT_QUALITY = 88
+_X264, _X265, _VP9, _AV1, _PRORES, _FFV1 = (
+    "libx264",
+    "libx265",
+    "libvpx-vp9",
+    "libsvtav1",
+    "prores_ks",
+    "ffv1",
+)
+_BY_CODEC = {"h264": _X264, "hevc": _X265, "vp9": _VP9, "av1": _AV1, "prores": _PRORES}
+_BY_MUXER = {
+    "mp4": (_X264, _X265),
+    "mov": (_X264, _X265, _PRORES),
+    "matroska": (_X264, _X265, _FFV1),
+    "webm": (_VP9, _AV1),
+    "avi": (_X264, _FFV1),
+    "mpegts": (_X264, _X265),
+}
+_ONLY_IN = {_PRORES: ("mov", "matroska"), _X265: ("mp4", "mov", "matroska", "mpegts")}
+_PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3"}
+_SUBSAMPLINGS = {(2, 2): "420", (2, 1): "422", (1, 1): "444"}
+
+
+class Choice(NamedTuple):
+    """What to hand to PyAV."""
+
+    encoder: str
+    pixel_format: str
+    colors: Colors
+    fields: str | None
+    options: dict[str, str]
+    notes: list[str]
+
+
+def _formats_of(encoder: str) -> set[str] | None:
+    """None for a raw codec, which takes any."""
+    try:
+        formats = optional("av").Codec(encoder, "w").video_formats
+    except ValueError:  # Not in this build of FFmpeg.
+        return set()
+    # Few players see the alpha that these two can add.
+    hides_alpha = encoder in (_X265, _VP9)
+    return formats and {f.name for f in formats if not (hides_alpha and len(f.components) == 4)}
+
+
+def _pixel_formats(track: Track, image: Image, size: tuple[int, int]) -> Iterator[str]:
+    """From the one that changes least."""
+    is_deep, is_grey = image.array.itemsize > 1, channel_count(image) == 1
+    usual = Samples("yuv", 10 if is_deep else 8, image.alpha, (2, 2))
+    own = Samples.of(track.pixel_format) if track.pixel_format else usual
+
+    def divides(steps: tuple[int, int]) -> bool:
+        rows = steps[1] * (2 if track.fields and steps[1] > 1 else 1)  # Each field has its chroma.
+        return not (size[0] % steps[0] or size[1] % rows)
+
+    is_same_kind = own.has_alpha == image.alpha and (own.model != "gray" or is_grey)
+    if track.pixel_format not in ("", "pal8") and is_same_kind and divides(own.steps):
+        yield track.pixel_format
+    deeper = [bits for bits in (8, 10, 12, 16) if bits >= own.bits]
+    layouts = [name for s, name in _SUBSAMPLINGS.items() if divides(s)]
+    layouts.sort(
+        key=lambda name: name < _SUBSAMPLINGS.get(own.steps, "420") and own.model != "gray"
+    )
+    for bits in [*deeper, *(bits for bits in (12, 10) if bits < own.bits)]:
+        for layout in layouts:
+            yield f"yuv{'a' * image.alpha}{layout}p{f'{bits}le' * (bits > 8)}"
+
+
+def _options(encoder: str, track: Track, samples: Samples, quality: int) -> dict[str, str]:
+    loss = math.sqrt(1 - quality / 100)  # A quality then looks much as it does in a JPEG.
+    if encoder in (_X264, _X265):
+        is_x264 = encoder == _X264
+        more = {
+            "mastering-display" if is_x264 else "master-display": track.mastering,
+            "cll" if is_x264 else "max-cll": track.light,
+        }
+        more |= {} if is_x264 else {"log-level": "none", "lossless": "0" if loss else "1"}
+        parameters = ":".join(f"{key}={value}" for key, value in more.items() if value)
+        options = {"crf": str(round(51 * loss)), "preset": "veryfast"}
+        return options | ({f"{encoder[3:]}-params": parameters} if parameters else {})
+    if encoder == _VP9:
+        rate = {"crf": str(round(63 * loss)), "b": "0"} if loss else {"lossless": "1"}
+        return rate | {"cpu-used": "4", "row-mt": "1"}
+    if encoder == _AV1:
+        os.environ.setdefault("SVT_LOG", "1")  # It has no other way to keep its banner to itself.
+        return {"crf": str(max(round(63 * loss), 1)), "preset": "9"}
+    if encoder == _PRORES:
+        own = _PRORES_PROFILES.get(track.profile or "", "3")
+        return {
+            "profile": own if samples.steps != (1, 1) else "5" if track.profile == "XQ" else "4"
+        }
+    return {}
+
+
+def _colors(track: Track, image: Image, samples: Samples) -> Colors:
+    colors = track.colors
+    if "cicp" in image.extras and not track.path:
+        named = image.extras["cicp"]
+        colors = colors._replace(color_primaries=named.primaries, color_trc=named.transfer)
+    if track.pixel_format.startswith("yuvj"):
+        return colors._replace(color_range=FULL_RANGE)
+    if track.pixel_format and Samples.of(track.pixel_format).model != samples.model:
+        return colors._replace(color_range=Colors().color_range, colorspace=Colors().colorspace)
+    return colors
+
+
+def _changes(track: Track, image: Image, encoder: str, name: str) -> Iterator[str]:
+    codec = optional("av").Codec(encoder, "w").canonical_name
+    if track.codec not in ("", codec):
+        yield f"the video is coded with {codec} in place of {track.codec}"
+    if track.pixel_format and Samples.of(track.pixel_format) != Samples.of(name):
+        yield f"the video's pixels are written as {name} in place of {track.pixel_format}"
+    elif not track.pixel_format and image.array.itemsize > 1:
+        yield f"16-bit samples are written to video with {Samples.of(name).bits} bits"
+    if encoder not in (_X264, _X265) and (track.mastering or track.light):
+        yield f"{codec} is written without HDR10's display and light levels"
+
+
+def chosen(
+    container: Any, track: Track, image: Image, size: tuple[int, int], quality: int | None
+) -> Choice:
+    """For frames like `image`, whose width and height are stored as `size`."""
+    muxer, formats = container.format.name, list(_pixel_formats(track, image, size))
+    is_exact = track.is_lossless and quality is None
+    own = [track.codec, _FFV1] if is_exact else [_BY_CODEC.get(track.codec, "")]
+    own = [e for e in own if e in container.supported_codecs and muxer in _ONLY_IN.get(e, [muxer])]
+    offers = {e: _formats_of(e) for e in [*own, *_BY_MUXER[muxer]] if e}
+    pairs = (
+        (encoder, name)
+        for name in formats
+        for encoder, offered in offers.items()
+        if offered is None or name in offered
+    )
+    if (found := next(pairs, None)) is None:
+        raise ValueError(
+            f"no codec for {muxer} can hold {size[0]} x {size[1]} frames of {formats[0]}; write .mkv"
+        )
+    encoder, name = found
+    samples, notes = Samples.of(name), list(_changes(track, image, encoder, name))
+    fields = track.fields if encoder in (_X264, _PRORES, _FFV1) else None
+    if fields != track.fields:
+        notes.append("the video is no longer marked as interlaced; add -f deinterlace")
+    quality = quality or (100 if is_exact else DEFAULT_QUALITY)
+    options = _options(encoder, track, samples, quality)
+    if fields:
+        options |= {"flags": "+ildct+ilme", "field_order": "tt" if fields == "tff" else "bb"}
+    return Choice(encoder, name, _colors(track, image, samples), fields, options, notes)

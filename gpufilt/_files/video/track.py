@@ -1,0 +1,144 @@
+"""What a video says of its pictures as a whole, which a result keeps."""
+
+import dataclasses
+import os
+import struct
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt._base.typing import Array
+from gpufilt._files.metadata.change import Metadata
+
+_UNKEPT = {
+    "A53_CC": "closed captions",
+    "DOVI_METADATA": "Dolby Vision's metadata",
+    "DYNAMIC_HDR_PLUS": "HDR10+'s metadata",
+    "SPHERICAL": "the spherical projection",
+    "STEREO3D": "the stereo layout",
+    "ICC_PROFILE": "the ICC profile",
+}
+_BOTTOM_FIRST = (3, 5)
+
+
+class Colors(NamedTuple):
+    """FFmpeg's numbers, under the names that frames and codecs have for them."""
+
+    color_range: int = 1
+    colorspace: int = 1
+    color_primaries: int = 1
+    color_trc: int = 1
+
+
+class Turn(NamedTuple):
+    """How stored pixels are shown: transposed first, and then flipped."""
+
+    transposes: bool = False
+    flips: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, matrix: tuple[int, ...] | None) -> "Turn":
+        """That of a display matrix. One that is no multiple of a right angle is left to players."""
+        a, b, _, c, d, *_ = matrix or (1, 0, 0, 0, 1)
+        if (a or d) and (b or c):
+            return cls()
+        down, across = (b, c) if b else (d, a)
+        return cls(bool(b), tuple(axis for axis, sign in enumerate((down, across)) if sign < 0))
+
+    def inverse(self) -> "Turn":
+        """The one that undoes this."""
+        return self._replace(flips=tuple(axis ^ self.transposes for axis in self.flips))
+
+    def shown(self, stored: Array) -> Array:
+        """A view of a frame."""
+        return np.flip(stored.swapaxes(0, 1) if self.transposes else stored, self.flips)
+
+    def stored(self, shown: Array) -> Array:
+        """The inverse of `shown`."""
+        return self.inverse().shown(shown)
+
+
+def stamp_of(path: Path) -> tuple[int, int]:
+    """What tells a file from a later one of its name."""
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+@dataclasses.dataclass(frozen=True)
+class Track(Metadata):
+    """The sound and the other streams are fetched from `path` when a result is written.
+
+    The defaults are for pictures that came from no video.
+    """
+
+    path: Path | None = None
+    stamp: tuple[int, int] = (0, 0)
+    index: int = 0
+    codec: str = ""
+    profile: str | None = None
+    is_lossless: bool = False
+    pixel_format: str = ""
+    colors: Colors = Colors()  # noqa: RUF009
+    time_base: Fraction = Fraction(1, 90_000)
+    rate: Fraction | None = None
+    aspect: Fraction | None = None
+    matrix: tuple[int, ...] | None = None
+    turn: Turn = Turn()  # noqa: RUF009  # The part of the matrix that was applied to the pixels.
+    fields: str | None = None  # 'tff' or 'bff', if it is interlaced.
+    mastering: str | None = None  # HDR10's display and light levels, as x264 and x265 take them.
+    light: str | None = None
+    label: str = ""
+    notes: tuple[str, ...] = ()
+
+    def upright(self) -> "Track":
+        """For pixels that are written as they are shown."""
+        turn = Turn.of(self.matrix)
+        aspect = 1 / self.aspect if self.aspect and turn.transposes else self.aspect
+        rest = Turn() if self.turn == turn else turn.inverse()
+        return dataclasses.replace(self, matrix=None, turn=rest, aspect=aspect)
+
+
+def _mastering(data: bytes) -> str | None:
+    """From FFmpeg's structure: red, green, blue and white as x and y, and then the luminances."""
+    *numbers, has_primaries, has_luminance = struct.unpack_from("22i", data)
+    if not (has_primaries and has_luminance):
+        return None
+    *places, least, most = map(Fraction, numbers[::2], numbers[1::2])
+    red, green, blue, white = (
+        f"({round(x * 50_000)},{round(y * 50_000)})"
+        for x, y in zip(places[::2], places[1::2], strict=True)
+    )
+    return f"G{green}B{blue}R{red}WP{white}L({round(most * 10_000)},{round(least * 10_000)})"
+
+
+def described(path: Path, stream: Any, first: Any, *, turns: bool) -> Track:
+    """From PyAV's stream and its first frame."""
+    context = stream.codec_context
+    side = {getattr(data.type, "name", ""): bytes(data) for data in first.side_data}
+    matrix = struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else None
+    mastering, light = side.get("MASTERING_DISPLAY_METADATA"), side.get("CONTENT_LIGHT_LEVEL")
+    notes = [f"the video is written without {_UNKEPT[key]}" for key in _UNKEPT if key in side]
+    if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
+        notes.append("a WebM's transparency is left out")
+    fields = "bff" if context.field_order in _BOTTOM_FIRST else "tff"
+    return Track(
+        path.absolute(),
+        stamp_of(path),
+        stream.index,
+        context.codec.canonical_name,
+        stream.profile,
+        context.codec.lossless and not context.codec.lossy,
+        first.format.name,
+        Colors(*(int(getattr(first, name)) for name in Colors._fields)),
+        stream.time_base,
+        stream.guessed_rate or stream.average_rate,
+        stream.sample_aspect_ratio,
+        matrix,
+        Turn.of(matrix) if turns else Turn(),
+        fields if first.interlaced_frame else None,
+        _mastering(mastering) if mastering else None,
+        "{},{}".format(*struct.unpack_from("2I", light)) if light else None,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,117 @@
+"""Encodes frames as they come."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from gpufilt._base.optional import optional
+from gpufilt._base.prefetching import prefetched
+from gpufilt._files import animation
+from gpufilt._files.image import Encoding, Image
+from gpufilt._files.video import encoders
+from gpufilt._files.video.companions import Companions
+from gpufilt._files.video.encoders import Choice
+from gpufilt._files.video.pixels import Packer
+from gpufilt._files.video.track import Track
+from gpufilt._threads import get_threads
+
+_NOTICEABLE_SECONDS = 0.001
+
+
+def _seconds(frame: Image) -> float:
+    return (animation.durations(frame)[0] or animation.DEFAULT_DURATION) / 1000
+
+
+class _Clock:
+    """Turns frames' times into ticks. A frame without a timestamp follows the one before."""
+
+    def __init__(self, time_base: Fraction) -> None:
+        self.time_base, self.end, self.has_slipped = time_base, 0.0, False
+        self._last = -math.inf
+
+    def ticks(self, frame: Image) -> tuple[int, int]:
+        """When the frame starts, and how long it lasts."""
+        wanted = self.end if frame.timestamp is None else frame.timestamp
+        start = int(max(round(wanted / self.time_base), self._last + 1))
+        self.has_slipped |= abs(start * self.time_base - wanted) > _NOTICEABLE_SECONDS
+        self._last, self.end = start, wanted + _seconds(frame)
+        return start, max(round(_seconds(frame) / self.time_base), 1)
+
+
+def _stream(
+    output: Any, track: Track, choice: Choice, size: tuple[int, int], rate: Fraction
+) -> Any:
+    stream = output.add_stream(choice.encoder, rate, dict(choice.options))
+    context, muxer = stream.codec_context, output.format.name
+    (context.width, context.height), context.pix_fmt = size, choice.pixel_format
+    # AVI has no timestamps, but only a place for each frame, in the order of decoding.
+    stream.time_base = context.time_base = 1 / rate if muxer == "avi" else track.time_base
+    if muxer == "avi":
+        context.max_b_frames = 0
+    if context.codec.canonical_name == "hevc" and muxer in ("mp4", "mov"):
+        context.codec_tag = "hvc1"  # Apple's players know no other.
+    if track.aspect:
+        context.sample_aspect_ratio = track.aspect
+    for key, value in choice.colors._asdict().items():
+        setattr(context, key, value)
+    # An encoder's threads often wait for one another's frames, so it needs more than the cores.
+    context.thread_type, context.thread_count = "AUTO", min(get_threads() * 3 // 2, 16)
+    stream.set_display_matrix(track.matrix)
+    return stream
+
+
+def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[str]:
+    if (first := next(frames, None)) is None:
+        raise ValueError("a video needs at least one frame")
+    track: Track = first.extras.get("video", Track())
+    if track.matrix and output.format.name in ("avi", "mpegts"):  # They cannot say how to turn it.
+        track = track.upright()
+    height, width = track.turn.stored(first.array).shape[:2]
+    choice = encoders.chosen(output, track, first, (width, height), quality)
+    rate = track.rate or Fraction(1 / _seconds(first)).limit_denominator(1001)
+    stream = _stream(output, track, choice, (width, height), rate)
+    packed, clock = (
+        Packer(choice.pixel_format, choice.colors, choice.fields),
+        _Clock(stream.time_base),
+    )
+    durations: dict[int, int] = {}
+
+    def prepared() -> Iterator[Any]:
+        for image in itertools.chain([first], frames):
+            if (image.array.shape, image.array.dtype) != (first.array.shape, first.array.dtype):
+                raise ValueError("a video cannot hold frames of different sizes or types")
+            frame = packed(track.turn.stored(np.asarray(image.array)))
+            frame.time_base, (frame.pts, frame.duration) = clock.time_base, clock.ticks(image)
+            yield frame
+
+    with contextlib.ExitStack() as cleanup:
+        companions = Companions(track, output, cleanup)
+        ahead = cleanup.enter_context(contextlib.closing(prefetched(prepared())))
+        for frame in itertools.chain(ahead, [None]):
+            durations |= {frame.pts: frame.duration} if frame else {}
+            for packet in stream.encode(frame):
+                packet.duration = durations.pop(packet.pts, 0)  # Encoders do not pass it on.
+                companions.copy_until(float(packet.pts * packet.time_base))
+                output.mux(packet)
+        companions.copy_until(math.inf, clock.end - _NOTICEABLE_SECONDS)
+    slipped = ["some frames' times had to be rounded or moved"] * clock.has_slipped
+    return choice.notes + companions.notes + slipped
+
+
+def write(muxer: str, file: BinaryIO, frames: Iterable[Image], encoding: Encoding) -> list[str]:
+    """`frames` are grey or RGB, in uint8 or uint16."""
+    av = optional("av")
+    options = {"movflags": "use_metadata_tags"} if muxer in ("mp4", "mov") else {}
+    try:
+        with (
+            av.open(file, "w", muxer, options, metadata_errors="surrogateescape") as output,
+            contextlib.closing(prefetched(frames)) as ahead,
+        ):
+            return _encode(output, ahead, encoding.quality)
+    except av.FFmpegError as error:
+        raise ValueError(f"the video cannot be coded as {muxer}: {error}") from error
