@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -77,14 +78,16 @@ def jpegs(folder: Path) -> None:
         )
         for work, steps in (("both", "median:3:mode=nearest "), ("blur", "")):
             ours, *theirs = medians(
-                lambda s=steps: run(source, folder / "ours", f"{s}gaussian:2:mode=nearest"),  # type: ignore[misc]
+                partial(run, source, folder / "ours", f"{steps}gaussian:2:mode=nearest"),
                 *(
-                    lambda peer=peer, work=work: measured(_PEERS, peer, work, source, folder / peer)
+                    partial(measured, _PEERS, peer, work, source, folder / peer)
                     for peer in ("opencv", "pyvips")
                 ),
             )
             for peer, seconds in zip(("opencv", "pyvips"), theirs, strict=True):
-                check(peer, *(gf.io.read(folder / side / "9.jpg") for side in ("ours", peer)), 1)
+                check(
+                    peer, gf.io.read(folder / "ours/9.jpg"), gf.io.read(folder / peer / "9.jpg"), 1
+                )
                 print(
                     f"  {steps}gaussian:2: {ours:.1f} s, {peer} {seconds:.1f} s: {seconds / ours:.2f}x"
                 )
@@ -114,7 +117,8 @@ def video(folder: Path) -> None:
             lambda: measured(_PEERS, "pyav", "plain", source, folder / "theirs.mp4"),
             lambda: measured(_PEERS, "pyav", "threads", source, folder / "theirs.mp4"),
         )
-        check("video", *(next(gf.io.frames(folder / f"{n}.mp4")) for n in ("ours", "theirs")), 3)
+        one, other = (next(gf.io.frames(folder / f"{name}.mp4")) for name in ("ours", "theirs"))
+        check("video", one, other, 3)
         print(
             f"{count} frames of {height}p: {ours:.1f} s; plain loop {plain / ours:.2f}x, "
             f"with the codecs' frame threads {tuned / ours:.2f}x"

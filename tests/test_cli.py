@@ -382,3 +382,9 @@ def test_bench_checks_and_times_every_contestant(cli, simulator, monkeypatch, tm
     }
     assert (len(bandwidths), "of a copy" in said) == (1, True)
     assert listing(tmp_path / "timings") == ["bench.json", "bench.png", "bench.txt"]
+
+
+@pytest.mark.parametrize(("word", "name"), [("blur", "gaussian"), ("denoise", "median")])
+def test_an_everyday_word_leads_to_its_filter(cli, word, name):
+    status, said = cli(f"run a.png -o b.png -f {word}")
+    assert (status, name in said) == (2, True)

@@ -184,7 +184,7 @@ FORMATS = (
         jxl.read,
         _single(jxl.write),
         (*_UNSIGNED, "float16", "float32"),
-        _only("alpha pages counts exif xmp world"),
+        _only("alpha pages counts cicp exif xmp world"),
     ),
     Format(
         "JPEG 2000",

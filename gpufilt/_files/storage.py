@@ -48,9 +48,9 @@ def load(path: Path, how: Reading, *, stretches: bool = True) -> list[Image]:
         return _read(path, how, stretches and not how.raw)
 
 
-def frames_of_video(path: Path, how: Reading) -> Iterator[Image]:
+def frames_of_video(path: Path, how: Reading, group_bytes: int = 0) -> Iterator[Image]:
     """They are decoded as they are taken."""
-    with reading(path), contextlib.closing(video.frames(path, how)) as frames:
+    with reading(path), contextlib.closing(video.frames(path, how, group_bytes)) as frames:
         yield from map(described_as_is, frames)
 
 

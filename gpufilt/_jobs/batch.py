@@ -23,6 +23,8 @@ from gpufilt._pipeline.images import as_image, operand_of
 from gpufilt._pipeline.operand import Operand
 from gpufilt._threads import limited_to, shared_among
 
+_GROUP_BYTES = 6 << 20
+
 
 class Report(NamedTuple):
     """How one job went. `staged` are its files, while they wait for their names."""
@@ -76,6 +78,10 @@ class Batch:
     @property
     def _deinterlaces(self) -> bool:
         return any(step.name == "deinterlace" for step in self.chain.filters)
+
+    @property
+    def _has_functions(self) -> bool:
+        return len(self.chain.filters) < len(self.chain.steps)
 
     def _reading(self, job: Job) -> Reading:
         return self.reading._replace(
@@ -152,9 +158,12 @@ class Batch:
                 yield job, results
 
     def _frames(self, job: Job) -> Results:
-        parts = map(self._part, storage.frames_of_video(job.source, self._reading(job)))
-        operands = ((part.outline(), part.operand) for part in parts)
         gpus = _devices.gpus_for(self.device)
+        # A GPU's stream stacks frames itself. A function and a range are for one frame.
+        is_alone = gpus or self._has_functions or self.outputs.convert == "normalize"
+        group = 0 if is_alone else _GROUP_BYTES
+        parts = map(self._part, storage.frames_of_video(job.source, self._reading(job), group))
+        operands = ((part.outline(), part.operand) for part in parts)
         for part, outcome in self.chain.stream(operands, gpus, self.batch_size, {}):
             if isinstance(outcome, Exception):
                 raise outcome
@@ -217,7 +226,7 @@ class Batch:
 
     def _fingerprint(self, job: Job) -> str | None:
         """None if a step is a function, which may do something else by now under the same name."""
-        if len(self.chain.filters) < len(self.chain.steps):
+        if self._has_functions:
             return None
         steps = [(step.name, step.arguments) for step in self.chain.filters]
         return resuming.fingerprint(job.source, (steps, self.shared, self.outputs.encoding))

@@ -8,6 +8,7 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include "chroma.hpp"
 #include "python.hpp"
 #include "stencils.hpp"
 #include "sweeps.hpp"
@@ -239,6 +240,35 @@ void bind_sweeps(nb::module_& module) {
     });
 }
 
+template <class T> void bind_chroma(nb::module_& module) {
+    using Samples = nb::ndarray<T, nb::ndim<2>, nb::device::cpu>;
+    const auto convert = [](Samples rgb, Samples luma, Samples blue, Samples red, i64 down, i64 across,
+                            Flat<float> matrix, float top, bool makes_rgb) {
+        const auto plane = [](const Samples& array, i64 rows, i64 length) {
+            require(i64(array.shape(0)) == rows && i64(array.shape(1)) == length, "the planes do not fit");
+            require(length == 1 || array.stride(1) == 1, "the rows must be packed");
+            return PlaneOf<T>{array.data(), array.stride(0)};
+        };
+        const i64 height = luma.shape(0), width = luma.shape(1);
+        require((down == 1 || down == 2) && (across == 1 || across == 2) && matrix.size() == 12, "bad conversion");
+        require(makes_rgb || !(height % down || width % across), "the chroma does not divide the frame");
+        const i64 rows = divide_up(height, down), count = divide_up(width, across);
+        VideoFrame<T> frame{plane(rgb, height, 3 * width),
+                            {plane(luma, height, width), plane(blue, rows, count), plane(red, rows, count)},
+                            height,
+                            width,
+                            down,
+                            across,
+                            {},
+                            top};
+        std::memcpy(frame.matrix, matrix.data(), sizeof frame.matrix);
+        without_gil([&] { makes_rgb ? to_rgb(frame) : from_rgb(frame); });
+    };
+    module.def(sizeof(T) == 1 ? "convert_video_bytes" : "convert_video_words", convert, nb::arg().noconvert(),
+               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg(), nb::arg());
+}
+
 std::vector<const char*> supported_levels() {
     std::vector<const char*> levels{"baseline"};
 #if defined(__x86_64__)
@@ -281,5 +311,7 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
     bind_stencil(module);
     bind_pass(module);
     bind_sweeps(module);
+    bind_chroma<u8>(module);
+    bind_chroma<u16>(module);
     bind_shortcuts(module);
 }

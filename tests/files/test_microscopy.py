@@ -232,3 +232,17 @@ def test_a_stack_too_large_for_its_directories(run, hyperstack, monkeypatch):
         assert (len(file.pages), file.is_bigtiff) == (1, False)
         assert_same(file.asarray(), hyperstack[0])
     assert_same(io.read("b.tif").array, hyperstack[0])
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2, -1])
+@pytest.mark.parametrize("kind", ["imagej", "ome"])
+def test_axis_numbers_count_within_one_volume(run, rng, kind, axis):
+    stack = noise(rng, (2, 5, 3, 8, 9), "u1")
+    tifffile.imwrite(
+        "in.tif", stack, metadata={"axes": "TZCYX"}, photometric="minisblack", **{kind: True}
+    )
+    run(f"in.tif -o out.tif -f sobel:{axis} --pages volume")
+    result = tifffile.imread("out.tif")
+    for time, channel in np.ndindex(2, 3):
+        expected = ndimage.sobel(stack[time, :, channel].astype(int), axis)
+        np.testing.assert_array_equal(result[time, :, channel], expected)

@@ -363,3 +363,14 @@ def test_a_group_without_transforms_gets_them_and_one_without_a_level_fails(cli,
     ]
     status, said = cli("run a.zarr -o c.zarr -f median:3")
     assert (status, "level '1' is not there" in said) == (1, True)
+
+
+@pytest.mark.parametrize("step", ["canny:20:60", "thin", "fill_holes", "distance"])
+def test_filters_that_need_whole_pages_get_them(run, rng, step):
+    pages = ndimage.gaussian_filter(noise(rng, (5, 40, 50), "u1"), (0, 1, 1))
+    pages = pages if "canny" in step else pages > 128
+    zarr.create_array("a.zarr", shape=pages.shape, dtype=pages.dtype, chunks=(2, 16, 16))[:] = pages
+    run(f"a.zarr -o b.zarr -f {step} --pages batch")
+    expected = np.stack(list(gpufilt.Pipeline([step]).map(pages)))
+    assert_same(zarr.load("b.zarr"), expected)
+    assert expected.any()

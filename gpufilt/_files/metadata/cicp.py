@@ -7,7 +7,7 @@ from gpufilt._files.metadata.change import Metadata
 
 BT709, UNSPECIFIED, SRGB = 1, 2, 13
 # Transfer curves that viewers show as they would an image that names none.
-_ORDINARY = (0, BT709, UNSPECIFIED, 6, SRGB, 14, 15)
+_PLAIN_CURVES = (0, BT709, UNSPECIFIED, 6, SRGB, 14, 15)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,13 +19,16 @@ class Cicp(Metadata):
     transfer: int
 
 
+ORDINARY = Cicp(BT709, SRGB)
+
+
 def attached(image: Image, primaries: int, transfer: int) -> Image:
     """The image with its code points, unless they are near enough to sRGB's."""
-    is_ordinary = primaries in (0, BT709, UNSPECIFIED, 5, 6, 7) and transfer in _ORDINARY
+    is_ordinary = primaries in (0, BT709, UNSPECIFIED, 5, 6, 7) and transfer in _PLAIN_CURVES
     return image if is_ordinary else with_extras(image, cicp=Cicp(primaries, transfer))
 
 
 def of(image: Image) -> Cicp:
     """What to write."""
-    found: Cicp = image.extras.get("cicp", Cicp(BT709, SRGB))
+    found: Cicp = image.extras.get("cicp", ORDINARY)
     return found

@@ -8,6 +8,7 @@ import imagecodecs
 import numpy as np
 
 from gpufilt._base import dtypes
+from gpufilt._base.typing import Array
 from gpufilt._files import depth, jpeg
 from gpufilt._files.image import (
     Encoding,
@@ -110,9 +111,25 @@ def read(path: Path, how: Reading) -> Image:
     return upright(with_notes(image, *notes), header.orientation)
 
 
+def _linear(image: Image) -> Array:
+    """Beyond 8 bits the lossy encoder takes only light."""
+    values = image.array / np.float32(dtypes.white(image.array.dtype))
+    light = colors_of(image.replace(array=values))
+    light[...] = np.where(light > 0.04045, (np.abs(light + 0.055) / 1.055) ** 2.4, light / 12.92)
+    return dtypes.cast(np, values * np.float32(dtypes.white(image.array.dtype)), image.array.dtype)
+
+
 def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
-    samples, bits, notes = depth.coded(image, range(1, 17), "JPEG XL")
-    pages, is_lossless = frames(image.replace(array=samples)), encoding.quality in (None, 100)
+    colors, is_lossless, notes = cicp.of(image), encoding.quality in (None, 100), []
+    if colors.primaries not in jxl_header.PRIMARIES or colors.transfer not in jxl_header.TRANSFERS:
+        colors, notes = cicp.ORDINARY, [f"JPEG XL is written without {colors.label}"]
+    if colors != cicp.ORDINARY and not is_lossless:
+        is_lossless, notes = True, ["a JPEG XL that is not sRGB is written without loss"]
+    samples, bits, changed = depth.coded(image, range(1, 17) if is_lossless else (8, 16), "JPEG XL")
+    coded = image.replace(array=samples)
+    if not is_lossless and samples.itemsize > 1:
+        coded = coded.replace(array=_linear(coded))
+    pages = frames(coded)
     data = imagecodecs.jpegxl_encode(
         np.ascontiguousarray(pages.reshape(*pages.shape[:3], channel_count(image))),
         None if is_lossless else encoding.quality,
@@ -123,9 +140,11 @@ def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
         usecontainer=True,
         numthreads=get_threads(),
     )
-    found = boxes.contents(bytes(data))
-    first = next(index for index, (kind, _) in enumerate(found) if kind in (b"jxlc", b"jxlp"))
-    more = [(b"Exif", image.exif and bytes(4) + image.exif), (b"xml ", image.xmp)]
-    found[first:first] = [(kind, content) for kind, content in more if content]
-    file.write(boxes.joined(*found))
-    return notes
+    codestream, found = _boxes(bytes(data))
+    if samples.itemsize > 1 or colors != cicp.ORDINARY:
+        codestream = jxl_header.with_colors(codestream, colors)
+    found |= {b"Exif": bytes(4) + image.exif} if image.exif else {}
+    found |= {b"xml ": image.xmp} if image.xmp else {}
+    others = (box for box in found.items() if box[0] not in (b"jxlc", b"jxlp"))
+    file.write(boxes.joined(*others, (b"jxlc", codestream)))
+    return notes + changed

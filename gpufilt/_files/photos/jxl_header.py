@@ -1,12 +1,14 @@
-"""The start of a JPEG XL codestream (ISO 18181-1), of which the decoder's binding tells nothing."""
+"""The start of a JPEG XL codestream (ISO 18181-1), of which the codec's binding tells nothing."""
 
 from typing import NamedTuple
 
 from gpufilt._files.metadata import cicp
 
-ALPHA, BLACK = 0, 4
+ALPHA = 0
+PRIMARIES, TRANSFERS = (1, 9, 11, 12), (1, 8, 13, 16, 17, 18)  # The code points that it can name.
 _RATIOS = ((1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 _GREY, _XYB, _D65, _CUSTOM, _P3, _DISPLAY_P3 = 1, 2, 1, 2, 11, 12
+_DCI, _RELATIVE = 11, 1
 # A number is coded as one of four choices, each an offset and a count of bits.
 _SIDE = (1, 9), (1, 13), (1, 18), (1, 30)
 _ENUM = (0, 0), (1, 0), (2, 4), (18, 6)
@@ -32,9 +34,10 @@ class Header(NamedTuple):
 
     size: tuple[int, int]
     orientation: int = 1
-    is_animated: bool = False
     bits: int = 8
     depth_at: int = 0  # The place of the two bits that choose an integer depth.
+    colors_at: int = 0
+    has_tone_mapping: bool = False
     extra_channels: tuple[int, ...] = ()
     is_premultiplied: bool = False
     is_xyb: bool = True
@@ -107,18 +110,16 @@ def _with_colors(header: Header, bits: _Bits) -> Header:
     )
 
 
-def parsed(codestream: bytes) -> Header:
-    """As far as the colours."""
-    bits = _Bits(codestream[: 1 << 16])
+def _parsed(bits: _Bits) -> Header:
     header = Header(_size(bits))
     if bits.take():
         return header
     if bits.take():
         orientation = bits.take(3) + 1
         for skip in (_size, _skip_preview, _skip_animation):
-            if is_there := bool(bits.take()):
+            if bits.take():
                 skip(bits)
-        header = header._replace(orientation=orientation, is_animated=is_there)
+        header = header._replace(orientation=orientation, has_tone_mapping=True)
     header = header._replace(depth_at=bits.at + 1, bits=_depth(bits))
     bits.take()
     extras = [_extra_channel(bits) for _ in range(bits.number((0, 0), (1, 0), (2, 4), (1, 12)))]
@@ -126,5 +127,35 @@ def parsed(codestream: bytes) -> Header:
         extra_channels=tuple(kind for kind, _ in extras),
         is_premultiplied=any(is_premultiplied for _, is_premultiplied in extras),
         is_xyb=bool(bits.take()),
+        colors_at=bits.at,
     )
     return _with_colors(header, bits)
+
+
+def parsed(codestream: bytes) -> Header:
+    """As far as the colours."""
+    return _parsed(_Bits(codestream[: 1 << 16]))
+
+
+def _enum(value: int) -> list[tuple[int, int]]:
+    """Its fields, each a number and a count of bits."""
+    choice = max(index for index, (offset, _) in enumerate(_ENUM) if offset <= value)
+    return [(choice, 2), (value - _ENUM[choice][0], _ENUM[choice][1])]
+
+
+def with_colors(codestream: bytes, colors: cicp.Cicp) -> bytes:
+    """One from our encoder, which calls 8 bits sRGB and all else linear, under other code points."""
+    bits = _Bits(codestream[:256])
+    header = _parsed(bits)
+    if bits.at > header.colors_at + 1:
+        bits.number(*_ENUM)  # The rendering intent.
+    rest = header.has_tone_mapping + 3  # A default tone mapping, no extensions, a default matrix.
+    fields = [(0, 2), *_enum(header.is_grey), *_enum(_DCI if colors.primaries == _P3 else _D65)]
+    fields += [] if header.is_grey else _enum(min(colors.primaries, _P3))
+    fields += [(0, 1), *_enum(colors.transfer), *_enum(_RELATIVE), (bits.take(rest), rest)]
+    at = header.colors_at
+    number = int.from_bytes(codestream[:256], "little") & (1 << at) - 1
+    for value, count in fields:
+        number, at = number | value << at, at + count
+    # The frames start at a whole byte.
+    return number.to_bytes(-(-at // 8), "little") + codestream[-(-bits.at // 8) :]

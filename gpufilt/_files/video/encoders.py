@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from gpufilt._base.optional import optional
 from gpufilt._files.image import Image, channel_count
-from gpufilt._files.video.pixels import FULL_RANGE, Samples
-from gpufilt._files.video.track import Colors, Track
+from gpufilt._files.video.pixels import SUBSAMPLINGS, Samples
+from gpufilt._files.video.track import FULL_RANGE, Colors, Track
 
 DEFAULT_QUALITY = 88
 _X264, _X265, _VP9, _AV1, _PRORES, _FFV1 = (
@@ -30,7 +30,6 @@ _BY_MUXER = {
 }
 _ONLY_IN = {_PRORES: ("mov", "matroska"), _X265: ("mp4", "mov", "matroska", "mpegts")}
 _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3"}
-_SUBSAMPLINGS = {(2, 2): "420", (2, 1): "422", (1, 1): "444"}
 
 
 class Choice(NamedTuple):
@@ -44,15 +43,15 @@ class Choice(NamedTuple):
     notes: list[str]
 
 
-def _formats_of(encoder: str) -> set[str] | None:
-    """None for a raw codec, which takes any."""
+def _formats_of(encoder: str) -> set[str]:
+    """A raw codec lists none, and is not used: what a container makes of its bytes is uncertain."""
     try:
         formats = optional("av").Codec(encoder, "w").video_formats
     except ValueError:  # Not in this build of FFmpeg.
         return set()
     # Few players see the alpha that these two can add.
     hides_alpha = encoder in (_X265, _VP9)
-    return formats and {f.name for f in formats if not (hides_alpha and len(f.components) == 4)}
+    return {f.name for f in formats or () if not (hides_alpha and len(f.components) == 4)}
 
 
 def _pixel_formats(track: Track, image: Image, size: tuple[int, int]) -> Iterator[str]:
@@ -68,17 +67,19 @@ def _pixel_formats(track: Track, image: Image, size: tuple[int, int]) -> Iterato
     is_same_kind = own.has_alpha == image.alpha and (own.model != "gray" or is_grey)
     if track.pixel_format not in ("", "pal8") and is_same_kind and divides(own.steps):
         yield track.pixel_format
+    if track.is_lossless and own.model == "rgb":  # FFV1's.
+        yield (("bgr0", "bgra"), ("gbrp16le", "gbrap16le"))[is_deep][image.alpha]
     deeper = [bits for bits in (8, 10, 12, 16) if bits >= own.bits]
-    layouts = [name for s, name in _SUBSAMPLINGS.items() if divides(s)]
-    layouts.sort(
-        key=lambda name: name < _SUBSAMPLINGS.get(own.steps, "420") and own.model != "gray"
-    )
+    layouts = [name for s, name in SUBSAMPLINGS.items() if divides(s)]
+    layouts.sort(key=lambda name: name < SUBSAMPLINGS.get(own.steps, "420") and own.model != "gray")
     for bits in [*deeper, *(bits for bits in (12, 10) if bits < own.bits)]:
         for layout in layouts:
             yield f"yuv{'a' * image.alpha}{layout}p{f'{bits}le' * (bits > 8)}"
 
 
-def _options(encoder: str, track: Track, samples: Samples, quality: int) -> dict[str, str]:
+def _options(
+    encoder: str, track: Track, samples: Samples, width: int, quality: int
+) -> dict[str, str]:
     loss = math.sqrt(1 - quality / 100)  # A quality then looks much as it does in a JPEG.
     if encoder in (_X264, _X265):
         is_x264 = encoder == _X264
@@ -86,9 +87,16 @@ def _options(encoder: str, track: Track, samples: Samples, quality: int) -> dict
             "mastering-display" if is_x264 else "master-display": track.mastering,
             "cll" if is_x264 else "max-cll": track.light,
         }
-        more |= {} if is_x264 else {"log-level": "none", "lossless": "0" if loss else "1"}
+        if is_x264:
+            more["bff"] = "1" if track.fields == "bff" else None
+        else:
+            more |= {"log-level": "none", "lossless": "0" if loss else "1"}
+            more["ctu"] = "16" if width <= 64 else None  # It garbles a picture one block wide.
         parameters = ":".join(f"{key}={value}" for key, value in more.items() if value)
-        options = {"crf": str(round(51 * loss)), "preset": "veryfast"}
+        options = {
+            "crf" if loss or not is_x264 else "qp": str(round(51 * loss)),
+            "preset": "veryfast",
+        }
         return options | ({f"{encoder[3:]}-params": parameters} if parameters else {})
     if encoder == _VP9:
         rate = {"crf": str(round(63 * loss)), "b": "0"} if loss else {"lossless": "1"}
@@ -141,7 +149,7 @@ def chosen(
         (encoder, name)
         for name in formats
         for encoder, offered in offers.items()
-        if offered is None or name in offered
+        if name in offered
     )
     if (found := next(pairs, None)) is None:
         raise ValueError(
@@ -153,7 +161,7 @@ def chosen(
     if fields != track.fields:
         notes.append("the video is no longer marked as interlaced; add -f deinterlace")
     quality = quality or (100 if is_exact else DEFAULT_QUALITY)
-    options = _options(encoder, track, samples, quality)
+    options = _options(encoder, track, samples, size[0], quality)
     if fields:
         options |= {"flags": "+ildct+ilme", "field_order": "tt" if fields == "tff" else "bb"}
     return Choice(encoder, name, _colors(track, image, samples), fields, options, notes)

@@ -1,28 +1,21 @@
-"""Between a codec's frames and arrays of grey or RGB that fill their type.
+"""Between a codec's frames and arrays of grey or RGB that fill their type."""
 
-FFmpeg's usual conversion darkens a picture by one level, and some of its packed 16-bit ones are
-wrong, so colours are converted exactly, in planes. Chroma is repeated on the way in and averaged
-on the way out, so a frame that no filter has changed gets its own back.
-"""
-
-import functools
-from fractions import Fraction
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import dtypes
 from gpufilt._base.optional import optional
 from gpufilt._base.typing import Array
-from gpufilt._calls.fusing import fuse
-from gpufilt._files.video.track import Colors
-from gpufilt._threads import get_threads
+from gpufilt._files.video import chroma
+from gpufilt._files.video.track import FULL_RANGE, Colors, through_filter
+from gpufilt._filters.display import pad
 
-FULL_RANGE = 2
-# By the number of channels, for bytes and for words.
-_PACKED = {1: ("gray", "gray16le"), 3: ("rgb24", "rgb48le"), 4: ("rgba", "rgba64le")}
-_PLANAR = {1: _PACKED[1], 3: ("gbrp", "gbrp16le"), 4: ("gbrap", "gbrap16le")}
-_WORD_WHITE = 65535
+SUBSAMPLINGS = {(2, 2): "420", (2, 1): "422", (1, 1): "444"}
+_IN_PLANES = re.compile(r"(yuv[aj]?4(20|22|40|44)p|gbra?p|gray)(9le|1\dle)?")
+_PACKED = {1: "gray", 3: "rgb24", 4: "rgba"}
+_PLANAR = {1: "gray", 3: "gbrp", 4: "gbrap"}
+_PLANE_ORDER = {1: [0], 3: [1, 2, 0], 4: [1, 2, 0, 3]}
 
 
 class Samples(NamedTuple):
@@ -52,99 +45,112 @@ class Samples(NamedTuple):
 
 
 class _Step:
-    """One conversion, which keeps its tables from frame to frame."""
+    """One of FFmpeg's changes of layout, which keeps its tables from frame to frame."""
 
-    def __init__(self, method: str = "POINT") -> None:
+    def __init__(self) -> None:
         module = optional("av.video.reformatter")
-        names = (method, "ACCURATE_RND", "FULL_CHR_H_INT", "FULL_CHR_H_INP")
+        names = ("POINT", "ACCURATE_RND", "FULL_CHR_H_INT", "FULL_CHR_H_INP")
         self._flags = sum(module.Interpolation[name] for name in names)
         self._reformatter = module.VideoReformatter()
 
-    def __call__(self, frame: Any, name: str, color_range: int = FULL_RANGE) -> Any:
-        return self._reformatter.reformat(
-            frame,
-            format=name,
-            interpolation=self._flags,
-            dst_color_range=color_range,
-            threads=-(-get_threads() // 4),
-        )
+    def __call__(self, frame: Any, name: str) -> Any:
+        if frame.format.name == name:
+            return frame
+        return self._reformatter.reformat(frame, format=name, interpolation=self._flags, threads=1)
 
 
-@functools.cache
-def _word_white(color_range: int, bits: int) -> int:
-    """What FFmpeg makes of white in 16 bits, which may be 255 x 256."""
-    frame = optional("av").VideoFrame(16, 16, f"yuv444p{bits}le")
-    white = (1 << bits) - 1 if color_range == FULL_RANGE else 235 << bits - 8
-    for plane, level in zip(frame.planes, (white, *[128 << bits - 8] * 2), strict=True):
-        np.frombuffer(plane, np.uint16)[:] = level
-    frame.color_range = color_range
-    return int(np.frombuffer(_Step()(frame, "gbrp16le").planes[0], np.uint16)[0])
+def _plain(name: str) -> str:
+    """The nearest format whose samples are read and written here. FFmpeg does the rest."""
+    own = Samples.of(name)
+    if own.model != "yuv" and own.bits == 8:
+        return _PACKED[own.channels]
+    if _IN_PLANES.fullmatch(name):
+        return name
+    depth = "" if own.bits == 8 else "10le" if own.bits <= 10 else "16le"
+    if own.model != "yuv":
+        return _PLANAR[own.channels] + depth
+    return f"yuv{'a' * own.has_alpha}{SUBSAMPLINGS.get(own.steps, '444')}p{depth}"
 
 
-@fuse
-def _scaled(words: Array, factors: Array) -> Array:
-    return np.minimum(words * factors + np.float32(0.5), _WORD_WHITE).astype(np.uint16)
+def _planes(frame: Any, samples: Samples) -> list[Array]:
+    dtype = np.uint8 if samples.bits == 8 else np.uint16
+    return [np.frombuffer(p, dtype).reshape(p.height, -1)[:, : p.width] for p in frame.planes]
 
 
-def _rescaled(words: Array, samples: Samples, color_range: int, power: int) -> Array:
-    """From FFmpeg's white to the type's, or back with a power of -1."""
-    if samples.model != "yuv" or words.itemsize == 1:
-        return words
-    white = _word_white(color_range, min(b for b in (10, 12, 16) if b >= min(samples.bits, 16)))
-    factor = np.float32((_WORD_WHITE / white) ** power)
-    return _scaled(words, factor if words.shape[-1] == 3 else np.array([*[factor] * 3, 1], "f4"))
+def _rescaled(values: Array, old: int, new: int) -> Array:
+    return values if old == new else np.rint(values * np.float32(new / old)).astype(values.dtype)
 
 
 class Unpacker:
     """Gives the arrays of a video whose first frame has some format."""
 
     def __init__(self, name: str) -> None:
-        self._samples, self._planar, self._packed = Samples.of(name), _Step(), _Step()
+        self._name, self._step = _plain(name), _Step()
+        self._samples = Samples.of(self._name)
 
     def __call__(self, frame: Any) -> Array:
-        samples = self._samples
-        planar, packed = (names[samples.channels][samples.bits > 8] for names in (_PLANAR, _PACKED))
-        array = self._packed(self._planar(frame, planar), packed).to_ndarray()
-        return _rescaled(array, samples, int(frame.color_range), 1)
+        samples, frame = self._samples, self._step(frame, self._name)
+        if self._name in _PACKED.values():
+            return frame.to_ndarray()
+        planes, top = _planes(frame, samples), 2**samples.bits - 1
+        if samples.model != "yuv":
+            ordered = [planes[index] for index in np.argsort(_PLANE_ORDER[samples.channels])]
+            return _rescaled(np.stack(ordered, -1) if planes[1:] else planes[0].copy(), top, 65535)
+        is_full = self._name.startswith("yuvj")
+        colors = Colors(FULL_RANGE if is_full else int(frame.color_range), int(frame.colorspace))
+        rgb = np.empty((*planes[0].shape, 3), planes[0].dtype)
+        how = {"to_rgb": True, "is_interlaced": frame.interlaced_frame}
+        chroma.convert(rgb, planes[:3], samples.steps, samples.bits, colors, **how)
+        if not samples.has_alpha:
+            return rgb
+        return np.dstack([rgb, _rescaled(planes[3], top, np.iinfo(rgb.dtype).max)])
 
 
 class Packer:
     """Makes the frames that a codec takes. `fields` marks them as interlaced."""
 
     def __init__(self, name: str, colors: Colors, fields: str | None) -> None:
-        self._name, self._samples, self._colors, self._fields = (
-            name,
-            Samples.of(name),
-            colors,
-            fields,
-        )
-        self._step, self._marker = _Step("AREA"), None
+        self._name, self._colors, self._fields = name, colors, fields
+        self._own_name = _plain(name)
+        self._samples, self._step = Samples.of(self._own_name), _Step()
 
-    def _interlaced(self, frame: Any) -> Any:
-        if self._marker is None:  # PyAV can set this flag only through a filter.
-            self._marker = graph = optional("av.filter").Graph()
-            like = {"width": frame.width, "height": frame.height, "format": frame.format.name}
-            source = graph.add_buffer(**like, time_base=Fraction(1))
-            graph.link_nodes(source, graph.add("setfield", self._fields), graph.add("buffersink"))
-            graph.configure()
-        self._marker.vpush(frame)
-        return self._marker.vpull()
+    def _of_luma_and_chroma(self, array: Array) -> Any:
+        samples, (height, width) = self._samples, array.shape[:2]
+        frame = optional("av").VideoFrame(width, height, self._own_name)
+        planes, rgb = _planes(frame, samples), array[..., :3]
+        if not rgb.flags.carray:  # As of a turned video, which NumPy copies six times as slowly.
+            rgb = pad(rgb, 0, channel_axis=-1)
+        how = {"to_rgb": False, "is_interlaced": bool(self._fields)}
+        chroma.convert(rgb, planes[:3], samples.steps, samples.bits, self._colors, **how)
+        if samples.has_alpha:
+            planes[3][...] = _rescaled(array[..., 3], np.iinfo(rgb.dtype).max, 2**samples.bits - 1)
+        return frame
+
+    def _of_words(self, array: Array) -> Any:
+        frame = optional("av").VideoFrame(*array.shape[1::-1], self._own_name)
+        order = _PLANE_ORDER[self._samples.channels]
+        for plane, channel in zip(_planes(frame, self._samples), order, strict=True):
+            plane[...] = _rescaled(array[..., channel], 65535, 2**self._samples.bits - 1)
+        return frame
 
     def __call__(self, array: Array) -> Any:
-        samples, colors = self._samples, self._colors
-        array = array.reshape(*array.shape[:2], -1)
+        samples, array = self._samples, array.reshape(*array.shape[:2], -1)
         if array.shape[-1] == 2 or (array.shape[-1] == 1 and samples.model != "gray"):
             array = array[..., [0, 0, 0, 1][: array.shape[-1] + 2]]
         if samples.bits > 8 and array.itemsize == 1:
             array = array * np.uint16(257)
-        array = np.ascontiguousarray(_rescaled(array, samples, colors.color_range, -1))
-        name = _PACKED[array.shape[-1]][array.dtype != dtypes.UINT8]
-        frame = optional("av").VideoFrame.from_ndarray(
-            array.squeeze(-1) if "gray" in name else array, name
-        )
-        frame = self._interlaced(frame) if self._fields else frame
-        frame.color_range, frame.colorspace = FULL_RANGE, colors.colorspace
-        frame = self._step(frame, self._name, colors.color_range or 1 + (samples.model != "yuv"))
-        for key, value in colors._asdict().items():
+        elif samples.bits == 8 and array.itemsize > 1:
+            array = _rescaled(array, 65535, 255).astype(np.uint8)
+        if samples.model == "yuv":
+            frame = self._of_luma_and_chroma(array)
+        elif samples.bits > 8:
+            frame = self._of_words(array)
+        else:
+            name = _PACKED[array.shape[-1]]
+            pixels = np.ascontiguousarray(array.squeeze(-1) if "gray" in name else array)
+            frame = optional("av").VideoFrame.from_ndarray(pixels, name)
+        frame = self._step(frame, self._name)
+        frame = through_filter(frame, "setfield", self._fields) if self._fields else frame
+        for key, value in self._colors._asdict().items():
             setattr(frame, key, value)
         return frame

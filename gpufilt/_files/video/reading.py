@@ -122,16 +122,23 @@ def _image(
     return with_extras(image, video=own)
 
 
-def frames(path: Path, how: Reading) -> Generator[Image, None, None]:
-    """Each frame as an image, decoded a little ahead on another thread."""
+def frames(path: Path, how: Reading, group_bytes: int = 0) -> Generator[Image, None, None]:
+    """Each frame as an image, decoded a little ahead on another thread.
+
+    Small frames come as stacks of up to `group_bytes`, which saves the cost of a call for each.
+    """
     share = 0.0
 
     def images() -> Iterator[Image]:
         nonlocal share
-        pixels = None
-        for timed in _timed(path, how):
-            pixels, share = pixels or _Pixels(timed.track), timed.share
-            yield _image(pixels(timed), "", timed.track, timed.start, [timed.duration])
+        decoded, pixels = _timed(path, how), None
+        for first in decoded:
+            pixels, share = pixels or _Pixels(first.track), first.share
+            array = pixels(first)
+            rest = list(itertools.islice(decoded, max(group_bytes // array.nbytes - 1, 0)))
+            array = np.stack([array, *map(pixels, rest)]) if rest else array
+            lengths = [timed.duration for timed in (first, *rest)]
+            yield _image(array, "T" * bool(rest), first.track, first.start, lengths)
 
     progress.follow(lambda: share)
     return prefetched(images())

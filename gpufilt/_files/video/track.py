@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._base.optional import optional
 from gpufilt._base.typing import Array
 from gpufilt._files.metadata.change import Metadata
 
@@ -20,7 +21,7 @@ _UNKEPT = {
     "STEREO3D": "the stereo layout",
     "ICC_PROFILE": "the ICC profile",
 }
-_BOTTOM_FIRST = (3, 5)
+FULL_RANGE = 2
 
 
 class Colors(NamedTuple):
@@ -113,16 +114,32 @@ def _mastering(data: bytes) -> str | None:
     return f"G{green}B{blue}R{red}WP{white}L({round(most * 10_000)},{round(least * 10_000)})"
 
 
+def through_filter(frame: Any, name: str, argument: str) -> Any:
+    """A frame after one of FFmpeg's filters, or None. PyAV has no other way to the order of fields."""
+    graph = optional("av.filter").Graph()
+    like = {"width": frame.width, "height": frame.height, "format": frame.format.name}
+    source = graph.add_buffer(**like, time_base=Fraction(1))
+    graph.link_nodes(source, graph.add(name, argument), graph.add("buffersink")).configure()
+    graph.vpush(frame)
+    try:
+        return graph.vpull()
+    except BlockingIOError:
+        return None
+
+
+def _fields(frame: Any) -> str:
+    return "tff" if through_filter(frame, "select", "eq(interlace_type,TOPFIRST)") else "bff"
+
+
 def described(path: Path, stream: Any, first: Any, *, turns: bool) -> Track:
     """From PyAV's stream and its first frame."""
     context = stream.codec_context
-    side = {getattr(data.type, "name", ""): bytes(data) for data in first.side_data}
+    side = {data.type.name: bytes(data) for data in first.side_data[:]}
     matrix = struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else None
     mastering, light = side.get("MASTERING_DISPLAY_METADATA"), side.get("CONTENT_LIGHT_LEVEL")
     notes = [f"the video is written without {_UNKEPT[key]}" for key in _UNKEPT if key in side]
     if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
         notes.append("a WebM's transparency is left out")
-    fields = "bff" if context.field_order in _BOTTOM_FIRST else "tff"
     return Track(
         path.absolute(),
         stamp_of(path),
@@ -137,7 +154,7 @@ def described(path: Path, stream: Any, first: Any, *, turns: bool) -> Track:
         stream.sample_aspect_ratio,
         matrix,
         Turn.of(matrix) if turns else Turn(),
-        fields if first.interlaced_frame else None,
+        _fields(first) if first.interlaced_frame else None,
         _mastering(mastering) if mastering else None,
         "{},{}".format(*struct.unpack_from("2I", light)) if light else None,
         notes=tuple(notes),

@@ -12,7 +12,7 @@ import numpy as np
 from gpufilt._base.optional import optional
 from gpufilt._base.prefetching import prefetched
 from gpufilt._files import animation
-from gpufilt._files.image import Encoding, Image
+from gpufilt._files.image import Encoding, Image, outline
 from gpufilt._files.video import encoders
 from gpufilt._files.video.companions import Companions
 from gpufilt._files.video.encoders import Choice
@@ -21,6 +21,8 @@ from gpufilt._files.video.track import Track
 from gpufilt._threads import get_threads
 
 _NOTICEABLE_SECONDS = 0.001
+_FRAMES_AHEAD = 4
+_FEWEST_TO_REORDER = 3  # With fewer frames, x265 gives them no times of decoding.
 
 
 def _seconds(frame: Image) -> float:
@@ -37,10 +39,11 @@ class _Clock:
     def ticks(self, frame: Image) -> tuple[int, int]:
         """When the frame starts, and how long it lasts."""
         wanted = self.end if frame.timestamp is None else frame.timestamp
-        start = int(max(round(wanted / self.time_base), self._last + 1))
-        self.has_slipped |= abs(start * self.time_base - wanted) > _NOTICEABLE_SECONDS
-        self._last, self.end = start, wanted + _seconds(frame)
-        return start, max(round(_seconds(frame) / self.time_base), 1)
+        tick, seconds = float(self.time_base), _seconds(frame)
+        start = int(max(round(wanted / tick), self._last + 1))
+        self.has_slipped |= abs(start * tick - wanted) > _NOTICEABLE_SECONDS
+        self._last, self.end = start, wanted + seconds
+        return start, max(round(seconds / tick), 1)
 
 
 def _stream(
@@ -60,14 +63,15 @@ def _stream(
     for key, value in choice.colors._asdict().items():
         setattr(context, key, value)
     # An encoder's threads often wait for one another's frames, so it needs more than the cores.
-    context.thread_type, context.thread_count = "AUTO", min(get_threads() * 3 // 2, 16)
+    context.thread_type, context.thread_count = "AUTO", min(3 * get_threads(), 16)
     stream.set_display_matrix(track.matrix)
     return stream
 
 
 def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[str]:
-    if (first := next(frames, None)) is None:
+    if not (opening := list(itertools.islice(frames, _FEWEST_TO_REORDER))):
         raise ValueError("a video needs at least one frame")
+    first, is_short = outline(opening[0]), len(opening) < _FEWEST_TO_REORDER
     track: Track = first.extras.get("video", Track())
     if track.matrix and output.format.name in ("avi", "mpegts"):  # They cannot say how to turn it.
         track = track.upright()
@@ -75,6 +79,8 @@ def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[s
     choice = encoders.chosen(output, track, first, (width, height), quality)
     rate = track.rate or Fraction(1 / _seconds(first)).limit_denominator(1001)
     stream = _stream(output, track, choice, (width, height), rate)
+    if is_short:
+        stream.codec_context.max_b_frames = 0
     packed, clock = (
         Packer(choice.pixel_format, choice.colors, choice.fields),
         _Clock(stream.time_base),
@@ -82,7 +88,7 @@ def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[s
     durations: dict[int, int] = {}
 
     def prepared() -> Iterator[Any]:
-        for image in itertools.chain([first], frames):
+        for image in itertools.chain((opening.pop(0) for _ in range(len(opening))), frames):
             if (image.array.shape, image.array.dtype) != (first.array.shape, first.array.dtype):
                 raise ValueError("a video cannot hold frames of different sizes or types")
             frame = packed(track.turn.stored(np.asarray(image.array)))
@@ -91,7 +97,7 @@ def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[s
 
     with contextlib.ExitStack() as cleanup:
         companions = Companions(track, output, cleanup)
-        ahead = cleanup.enter_context(contextlib.closing(prefetched(prepared())))
+        ahead = cleanup.enter_context(contextlib.closing(prefetched(prepared(), _FRAMES_AHEAD)))
         for frame in itertools.chain(ahead, [None]):
             durations |= {frame.pts: frame.duration} if frame else {}
             for packet in stream.encode(frame):
@@ -108,10 +114,7 @@ def write(muxer: str, file: BinaryIO, frames: Iterable[Image], encoding: Encodin
     av = optional("av")
     options = {"movflags": "use_metadata_tags"} if muxer in ("mp4", "mov") else {}
     try:
-        with (
-            av.open(file, "w", muxer, options, metadata_errors="surrogateescape") as output,
-            contextlib.closing(prefetched(frames)) as ahead,
-        ):
-            return _encode(output, ahead, encoding.quality)
+        with av.open(file, "w", muxer, options, metadata_errors="surrogateescape") as output:
+            return _encode(output, iter(frames), encoding.quality)
     except av.FFmpegError as error:
         raise ValueError(f"the video cannot be coded as {muxer}: {error}") from error
