@@ -64,33 +64,23 @@ def check(name: str, ours: Any, theirs: Any, limit: float) -> None:
 
 
 def jpegs(folder: Path) -> None:
-    """Folders of JPEGs through a median and a Gaussian, or a Gaussian alone."""
-    for count, height, width in ((500, 1080, 1920), (40, 3000, 4000)):
+    """Folders of JPEGs through a Gaussian. With a median too, pyvips would take ten times as long."""
+    jobs = {"pyvips": ("blur", ""), "opencv": ("both", "median:3:mode=nearest ")}
+    for count, height, width in ((300, 1080, 1920), (40, 3000, 4000), (1000, 375, 500)):
         scene, source = photograph(height + count, width, "uint8", color=True), folder / "in"
         source.mkdir()
         for index in range(count):
             cv2.imwrite(str(source / f"{index}.jpg"), scene[index : index + height])
-            if index + 1 == count // 10:
-                _, few = run(source, folder / "ours", "median:3 gaussian:2")
-        _, many = run(source, folder / "ours", "median:3 gaussian:2")
-        print(
-            f"{width} x {height}: {few:.0f} MB for {count // 10} JPEGs, {many:.0f} MB for {count}"
-        )
-        for work, steps in (("both", "median:3:mode=nearest "), ("blur", "")):
-            ours, *theirs = medians(
+            if index + 1 in (count // 10, count):
+                _, peak = run(source, folder / "ours", "median:3 gaussian:2")
+                print(f"{index + 1} JPEGs of {width} x {height}: {peak:.0f} MB")
+        for peer, (work, steps) in jobs.items():
+            ours, theirs = medians(
                 partial(run, source, folder / "ours", f"{steps}gaussian:2:mode=nearest"),
-                *(
-                    partial(measured, _PEERS, peer, work, source, folder / peer)
-                    for peer in ("opencv", "pyvips")
-                ),
+                partial(measured, _PEERS, peer, work, source, folder / peer),
             )
-            for peer, seconds in zip(("opencv", "pyvips"), theirs, strict=True):
-                check(
-                    peer, gf.io.read(folder / "ours/9.jpg"), gf.io.read(folder / peer / "9.jpg"), 1
-                )
-                print(
-                    f"  {steps}gaussian:2: {ours:.1f} s, {peer} {seconds:.1f} s: {seconds / ours:.2f}x"
-                )
+            check(peer, gf.io.read(folder / "ours/9.jpg"), gf.io.read(folder / peer / "9.jpg"), 1)
+            print(f"  {steps}gaussian:2: {ours:.1f} s, {peer} {theirs:.1f} s: {theirs / ours:.2f}x")
         shutil.rmtree(source)
 
 

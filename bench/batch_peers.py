@@ -23,13 +23,12 @@ def opencv(work: str, source: Path, target: Path) -> None:
 
 
 def pyvips(work: str, source: Path, target: Path) -> None:
-    """A file for each core, with the same mask, quality and subsampling."""
+    """A file for each core, with the same quality and subsampling, and its own shorter mask."""
     import pyvips
 
     def filter_one(path: Path) -> None:
         image = pyvips.Image.new_from_file(str(path), access="sequential")
-        image = image.median(3) if work == "both" else image
-        image = image.gaussblur(2, min_ampl=0.0003)
+        image = (image.median(3) if work == "both" else image).gaussblur(2)
         image.jpegsave(str(target / path.name), Q=95, subsample_mode="on")
 
     target.mkdir(exist_ok=True)

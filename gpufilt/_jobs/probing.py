@@ -23,7 +23,8 @@ _VOLUME_SIDE = 32
 def check_steps(given: list[Any], chain: Chain) -> None:
     """Refuse a step whose arguments suit no kind of image. Its graph shows that, without pixels."""
     kinds = [
-        Operand(ops.full((_SIDE,) * ndim + (3,), 0, dtype), -1)
+        Operand(ops.full((_SIDE,) * ndim + colors, 0, dtype), -1 if colors else None)
+        for colors in ((3,), ())
         for ndim in (2, 3, 1, 4, 5)
         for dtype in (dtypes.UINT8, dtypes.FLOAT64)
     ]

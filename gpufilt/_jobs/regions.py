@@ -37,7 +37,7 @@ def _whole_axes(graph: Graph) -> set[int]:
         reductions = [node for node in graph.nodes if isinstance(node.op, nodes.Reduction)]
         reaches = footprints.of(in_order([sweep], reductions), [sweep], reductions)
         for node, own in reaches.items():
-            if node.op == nodes.Input(0) and isinstance(node.op, nodes.Input):
+            if isinstance(node.op, nodes.Input) and node.op.slot == 0:
                 found |= {axis for axis, reach in enumerate(own) if reach.axis is None}
     return found
 

@@ -36,7 +36,7 @@ class Operand(NamedTuple):
     def placed_among_filtered(self, axis: Any) -> int:
         """`placed`, but in a hyperstack it counts within one volume, as far as that goes."""
         index = checks.integer("axis", axis)
-        is_within = self.is_hyperstack and 0 <= index < len(self.axes or ())
+        is_within = self.is_hyperstack and -len(self.axes or ()) <= index < len(self.axes or ())
         return self.placed("axis", self.axes[index] if self.axes and is_within else axis)
 
     def keywords(self) -> dict[str, Any]:

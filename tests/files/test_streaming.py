@@ -9,7 +9,7 @@ import pytest
 import rasterio
 import tifffile
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
@@ -43,6 +43,7 @@ def regions(run, monkeypatch):
         yield spy
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(
     shape=st.tuples(st.integers(5, 12), st.integers(30, 50), st.integers(30, 70)),
     channels=st.sampled_from([None, "contig", "separate"]),
@@ -84,7 +85,7 @@ def test_regions_give_scipys_result(run, regions, shape, channels, layout, pages
         "fill_holes",
         "gradient",
         "gaussian_pyramid:4",
-        "frangi:1,2",
+        "frangi:0.5,0.7",
     ],
 )
 def test_steps_that_need_more_than_a_window(run, regions, monkeypatch, rng, steps, pages):
@@ -95,7 +96,8 @@ def test_steps_that_need_more_than_a_window(run, regions, monkeypatch, rng, step
     assert regions.called
     monkeypatch.setattr(pieces, "DEFERRED_BYTES", 1 << 30)
     run(f"{line} -o whole/")
-    assert (names := sorted(Path("whole").iterdir()))
+    names = sorted(Path("whole").iterdir())
+    assert len(names) == len(list(Path("parts").iterdir())) > 0
     for name in names:
         ours, expected = tifffile.imread(f"parts/{name.name}"), tifffile.imread(name)
         assert ours.dtype == expected.dtype

@@ -12,7 +12,7 @@ import zarr
 from scipy import ndimage
 from zarr import codecs
 
-from gpufilt import io
+from gpufilt import Pipeline, io
 from gpufilt._jobs import regions
 from tests.reference import assert_same, noise
 
@@ -371,6 +371,6 @@ def test_filters_that_need_whole_pages_get_them(run, rng, step):
     pages = pages if "canny" in step else pages > 128
     zarr.create_array("a.zarr", shape=pages.shape, dtype=pages.dtype, chunks=(2, 16, 16))[:] = pages
     run(f"a.zarr -o b.zarr -f {step} --pages batch")
-    expected = np.stack(list(gpufilt.Pipeline([step]).map(pages)))
+    expected = np.stack(list(Pipeline([step]).map(pages)))
     assert_same(zarr.load("b.zarr"), expected)
     assert expected.any()
