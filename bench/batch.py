@@ -65,8 +65,12 @@ def check(name: str, ours: Any, theirs: Any, limit: float) -> None:
 
 def jpegs(folder: Path) -> None:
     """Folders of JPEGs through a Gaussian. With a median too, pyvips would take ten times as long."""
-    jobs = {"pyvips": ("blur", ""), "opencv": ("both", "median:3:mode=nearest ")}
-    for count, height, width in ((300, 1080, 1920), (40, 3000, 4000), (1000, 375, 500)):
+    jobs = [
+        ("pyvips", "long", ""),
+        ("pyvips", "short", ""),
+        ("opencv", "loop", "median:3:mode=nearest "),
+    ]
+    for count, height, width in ((200, 1080, 1920), (40, 3000, 4000), (1000, 375, 500)):
         scene, source = photograph(height + count, width, "uint8", color=True), folder / "in"
         source.mkdir()
         for index in range(count):
@@ -74,13 +78,15 @@ def jpegs(folder: Path) -> None:
             if index + 1 in (count // 10, count):
                 _, peak = run(source, folder / "ours", "median:3 gaussian:2")
                 print(f"{index + 1} JPEGs of {width} x {height}: {peak:.0f} MB")
-        for peer, (work, steps) in jobs.items():
+        for peer, work, steps in jobs:
             ours, theirs = medians(
                 partial(run, source, folder / "ours", f"{steps}gaussian:2:mode=nearest"),
                 partial(measured, _PEERS, peer, work, source, folder / peer),
             )
             check(peer, gf.io.read(folder / "ours/9.jpg"), gf.io.read(folder / peer / "9.jpg"), 1)
-            print(f"  {steps}gaussian:2: {ours:.1f} s, {peer} {theirs:.1f} s: {theirs / ours:.2f}x")
+            print(
+                f"  {steps}gaussian:2: {ours:.1f} s, {peer} {work} {theirs:.1f} s: {theirs / ours:.2f}x"
+            )
         shutil.rmtree(source)
 
 

@@ -11,24 +11,24 @@ from typing import Any
 
 
 def opencv(work: str, source: Path, target: Path) -> None:
-    """A plain loop."""
+    """A plain loop of a median and a Gaussian."""
     import cv2
 
     target.mkdir(exist_ok=True)
     for path in sorted(source.iterdir()):
         image: Any = cv2.imread(str(path))
-        image = cv2.medianBlur(image, 3) if work == "both" else image
+        image = cv2.medianBlur(image, 3)
         image = cv2.GaussianBlur(image, (17, 17), 2, borderType=cv2.BORDER_REPLICATE)
         cv2.imwrite(str(target / path.name), image, [cv2.IMWRITE_JPEG_QUALITY, 95])
 
 
 def pyvips(work: str, source: Path, target: Path) -> None:
-    """A file for each core, with the same quality and subsampling, and its own shorter mask."""
+    """A file for each core, with the same quality and subsampling. 'short' is its default mask."""
     import pyvips
 
     def filter_one(path: Path) -> None:
         image = pyvips.Image.new_from_file(str(path), access="sequential")
-        image = (image.median(3) if work == "both" else image).gaussblur(2)
+        image = image.gaussblur(2, min_ampl=0.2 if work == "short" else 0.001)
         image.jpegsave(str(target / path.name), Q=95, subsample_mode="on")
 
     target.mkdir(exist_ok=True)

@@ -184,6 +184,16 @@ def loaded(array: Array) -> Array:
     return np.array(array, order="C", copy=None) if is_deferred(array) else array
 
 
+def gathered(array: Array) -> Array:
+    """`loaded`, a part at a time, so that what computes it makes only small temporaries."""
+    if not is_deferred(array) or array.nbytes <= PART_BYTES:
+        return loaded(array)
+    result = np.empty(array.shape, array.dtype)
+    for box in boxes(whole(array.shape), run_sides(array.shape, PART_BYTES // array.itemsize)):
+        result[box] = array.read(box)
+    return result
+
+
 def contiguous(array: Array) -> Array:
     """`np.ascontiguousarray`, which leaves a deferred array so."""
     return array if is_deferred(array) else np.ascontiguousarray(array)

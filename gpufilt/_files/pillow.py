@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import imagecodecs
-import imageio.v3 as iio
 import numpy as np
 import PIL.Image
 from PIL import BmpImagePlugin, ImageSequence, WebPImagePlugin
@@ -87,6 +86,8 @@ def read_bmp(path: Path, how: Reading) -> Image:
 
 def encoded(pages: Any, extension: str, **options: Any) -> bytes:
     """A file of one or more frames."""
+    import imageio.v3 as iio  # It would add a tenth to the start of every command.
+
     data: bytes = iio.imwrite(
         "<bytes>", pages, plugin="pillow", extension=extension, is_batch=True, **options
     )

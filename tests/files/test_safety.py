@@ -119,7 +119,9 @@ def test_an_interrupt_between_the_renames_puts_the_old_store_back(group, monkeyp
 @pytest.mark.parametrize(
     ("step", "how"), [("median:5", signal.SIGINT), ("median:5:mode=wrap", signal.SIGTERM)]
 )
-def test_a_zarr_job_that_is_interrupted_before_its_first_region_leaves_nothing(tmp_path, rng, step, how):
+def test_a_zarr_job_that_is_interrupted_before_its_first_region_leaves_nothing(
+    tmp_path, rng, step, how
+):
     store = zarr.create_array(tmp_path / "a.zarr", shape=(1024, 1024), dtype="u1", chunks=(32, 32))
     store[:] = noise(rng, store.shape, "u1")
     with subprocess.Popen(

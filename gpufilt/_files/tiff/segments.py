@@ -153,7 +153,14 @@ def streamed(array: Deferred, options: dict[str, Any]) -> dict[str, Any]:
     strip_bytes = deferred.PART_BYTES if options["compression"] == coding.NONE else _STRIP_BYTES
     rows, columns = options.get("tile") or (min(max(strip_bytes // row_bytes, 1), height), width)
     band = rows * max(deferred.PART_BYTES // (rows * row_bytes), 1)
+    at_once = max(deferred.PART_BYTES // (rows * columns * samples * array.itemsize), 1)
     encode = functools.partial(_encoded, options)
+
+    def in_band(rows_of_plane: Array) -> Iterator[bytes]:
+        pixels = deferred.gathered(rows_of_plane)
+        cells = deferred.boxes(deferred.whole(pixels.shape[:2]), (rows, columns))
+        for some in _batches(cells, at_once):
+            yield from _on_threads(encode, [pixels[cell] for cell in some])
 
     def segments() -> Iterator[bytes]:
         for page in pages:
@@ -161,9 +168,7 @@ def streamed(array: Deferred, options: dict[str, Any]) -> dict[str, Any]:
             held = spooling.held(page.transpose((1, 2, 0, 3))) if len(page) > 1 else None
             for plane in page if held is None else held.transpose((2, 0, 1, 3)):
                 for top in range(0, height, band):
-                    pixels = deferred.loaded(plane[top : top + band])
-                    cells = deferred.boxes(deferred.whole(pixels.shape[:2]), (rows, columns))
-                    yield from _on_threads(encode, [pixels[cell] for cell in cells])
+                    yield from in_band(plane[top : top + band])
 
     strips = {} if options.get("tile") else {"rowsperstrip": rows}
     return options | strips | {"data": segments(), "shape": array.shape, "dtype": array.dtype}
