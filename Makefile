@@ -10,7 +10,7 @@ DEMO := build/venv-demo/bin
 DEV := $(CURDIR)/build/venv/bin
 PYTEST := $(DEV)/python -m pytest -q -n $(JOBS)
 
-.PHONY: demo test lint test-nvrtc test-cupy test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench bench-gpu clean
+.PHONY: demo test lint docs pictures test-nvrtc test-cupy test-scipy test-libraries test-sanitizers test-packaging test-oldest test-scale bench bench-gpu clean
 
 # The main job, on a plain install and two generated pictures.
 demo: build/venv-demo/installed
@@ -26,6 +26,13 @@ lint: build/venv/group-test build/venv/group-lint
 	$(DEV)/ruff format --check .
 	$(DEV)/mypy
 	$(DEV)/lint-imports --no-cache
+
+# ruff lays out the reference's signatures.
+docs: build/venv/group-docs build/venv/group-lint build/venv/installed
+	PATH="$(DEV):$$PATH" mkdocs build --strict
+
+pictures: build/venv/group-test build/venv/installed
+	$(DEV)/python -m docs._tools.pictures
 
 # The kernels' machine code, from the real compiler.
 test-nvrtc: build/venv/group-test build/venv/installed

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import gpufilt
+from docs._tools import pictures
 from gpufilt._base import limits
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._cli.main import build_parser
@@ -18,7 +19,7 @@ from tests import scipy_suite
 from tests.public import public_objects
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 DOCUMENTED = {
     name: value
     for name, value in public_objects().items()
@@ -46,11 +47,22 @@ def blocks(page, language):
     )
 
 
+def name_of(page):
+    return page.with_suffix("").as_posix().removeprefix(f"{ROOT.as_posix()}/docs/")
+
+
+@pytest.mark.parametrize("name", ["index", *map(name_of, sorted(ROOT.glob("docs/tasks/*.md")))])
+def test_following_a_page_gives_its_picture(name, tmp_path):
+    drawn = pictures.draw(name, tmp_path)
+    ours, shown = (gpufilt.io.read(f / drawn.name).array for f in (tmp_path, ROOT / "docs/images"))
+    assert np.abs(gpufilt.gaussian(ours - shown.astype("f4"), 3, channel_axis=-1)).mean() < 2
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_and_links(page):
     namespace, before = {"__name__": "manual"}, dict(CATALOGUE)
     try:
-        for code in blocks(page, "python"):
+        for code in blocks(page, "python") if name_of(page) not in pictures.PAGES else ():
             exec(compile(code, str(page), "exec"), namespace)
     finally:
         CATALOGUE.clear()
@@ -65,7 +77,7 @@ def test_the_manuals_code_and_links(page):
 
 def test_the_manual_names_every_filter_limit_and_known_failure():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in CATALOGUE if f"`{name}" not in text] == []
+    assert [name for name in CATALOGUE if not re.search(rf"`(effects\.)?{name}`", text)] == []
     assert [
         name for name, value in vars(limits).items() if name.isupper() and f"{value:,}" not in text
     ] == []

@@ -21,7 +21,7 @@ class Image:
     Attributes
     ----------
     array : array
-        Of shape (*pages, height, width) or (*pages, height, width, channels).
+        Of shape `(*pages, height, width)` or `(*pages, height, width, channels)`.
     channel_axis : int or None
         -1 for an image with channels.
     color : {'gray', 'rgb', 'cmyk'} or None

@@ -61,10 +61,10 @@ class Pipeline:
         ----------
         image : array or io.Image
             An `io.Image` brings its own channels and pages, and its alpha is respected.
-        axes, channel_axis, mode, cval, nan_policy : optional
-            For every step that takes them and does not set them itself.
-        pages : {'batch', 'volume', 'time'}, optional
-            Filter each page alone, pages as the depth of a volume, or along the pages only.
+        **shared
+            `axes`, `channel_axis`, `mode`, `cval` and `nan_policy` are for every step that takes
+            them and does not set them itself. `pages` is 'batch' to filter each page alone,
+            'volume' for pages as the depth of a volume, or 'time' for along the pages only.
 
         Returns
         -------

@@ -1,5 +1,8 @@
 """Under each of PyTorch's transforms and tracers, a filter is right or refuses."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -198,3 +201,15 @@ def test_a_data_loaders_worker_uses_one_thread(monkeypatch):
     monkeypatch.setattr("gpufilt._threads._available", lambda: 8)
     loaders = (torch.utils.data.DataLoader(Threads(), num_workers=n) for n in (0, 1))
     assert [next(iter(loader)).item() for loader in loaders] == [8, 1]
+
+
+def test_the_manuals_training_page(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    np.save("batch.npy", batch := rng.random((4, 3, 20, 24), np.float32))
+    names, page = {}, Path(__file__).parents[2] / "docs/tasks/training.md"
+    for code in re.findall(r"(?ms)^```py(?:thon)?\n(.*?)^```", page.read_text(encoding="utf-8")):
+        exec(code, names)
+    for image, sigma, result in zip(batch, names["sigmas"], names["blurred"], strict=True):
+        expected = ndimage.gaussian_filter(image, float(sigma), axes=(1, 2))
+        np.testing.assert_allclose(result.numpy(), expected, atol=1e-5)
+    assert names["images"].grad.abs().sum() > 0
