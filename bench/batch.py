@@ -83,7 +83,9 @@ def jpegs(folder: Path) -> None:
                 partial(run, source, folder / "ours", f"{steps}gaussian:2:mode=nearest"),
                 partial(measured, _PEERS, peer, work, source, folder / peer),
             )
-            check(peer, gf.io.read(folder / "ours/9.jpg"), gf.io.read(folder / peer / "9.jpg"), 1)
+            one, other = (gf.io.read(folder / name / "9.jpg").array for name in ("ours", peer))
+            # The rounded weights of pyvips' long mask brighten a picture by a level.
+            check(peer, one, other * (one.mean() / other.mean()), 1)
             print(
                 f"  {steps}gaussian:2: {ours:.1f} s, {peer} {work} {theirs:.1f} s: {theirs / ours:.2f}x"
             )

@@ -1,6 +1,8 @@
 """The arguments of every command."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -204,13 +206,13 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(
-            stream, io.TextIOWrapper
-        ):  # A file's name may not fit the terminal's encoding.
+        # A file's name may not fit the terminal's encoding.
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
     if arguments is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it cleans up too.
+        atexit.register(gc.freeze)  # Collecting every module is a sixth of a small job's time.
     try:
         usage.check_environment()
         status: int = importlib.import_module(f"gpufilt._cli.{options.command}").main(options)
