@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 K = TypeVar("K")
 V = TypeVar("V")
+LONGEST_CACHED_MASK = 1025  # Caches count their entries, and not their bytes.
 
 
 class Cache(Generic[K, V]):

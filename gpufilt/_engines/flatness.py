@@ -11,11 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from gpufilt._base.caches import LONGEST_CACHED_MASK
 from gpufilt._base.typing import DType, Weights
 from gpufilt._graph import primitives as p
 
 Weighted = TypeVar("Weighted", p.Separable, p.Dense)
-_LONGEST_CACHED = 1025
 # Each weight moves by up to one step of the grid, which must stay within the stated accuracy in all.
 _MOST_DENSE_WEIGHTS = 256
 
@@ -60,7 +60,7 @@ _cached_on_grid = functools.lru_cache(maxsize=128)(_on_grid)
 
 
 def _gridded(weights: Weights, real: DType) -> Weights:
-    build = _cached_on_grid if weights.size <= _LONGEST_CACHED else _on_grid
+    build = _cached_on_grid if weights.size <= LONGEST_CACHED_MASK else _on_grid
     return build(weights.tobytes(), 2.0 ** (24 if real.itemsize == 4 else 53)).reshape(
         weights.shape
     )

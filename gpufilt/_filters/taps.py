@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpufilt._base import checks, limits
+from gpufilt._base.caches import LONGEST_CACHED_MASK
 from gpufilt._base.typing import Weights
 
 OPERATORS = ("sobel", "scharr", "prewitt")
 _SMOOTHING = {"scharr": (3.0, 10.0, 3.0), "prewitt": (1.0, 1.0, 1.0)}
-_LONGEST_CACHED = 1025
 
 
 def gaussian_size(sigma: float, truncate: float, name: str = "sigma") -> int:
@@ -41,7 +41,7 @@ def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> We
                 f"sigma must be positive for a derivative of order {order}, not {sigma}"
             )
         return np.ones(1)
-    squares = (_cached_offsets_squared if size <= _LONGEST_CACHED else _offsets_squared)(size)
+    squares = (_cached_offsets_squared if size <= LONGEST_CACHED_MASK else _offsets_squared)(size)
     bell = np.exp(squares * (-0.5 / sigma / sigma))
     mask: Weights = bell / np.add.reduce(bell)
     if order:
@@ -59,7 +59,7 @@ _cached_gaussian = functools.lru_cache(maxsize=128)(_gaussian)
 
 def gaussian(sigma: float, size: int, order: int = 0, scale_normalized: bool = False) -> Weights:
     """A sampled Gaussian or its derivative, as a convolution mask. Read-only."""
-    build = _cached_gaussian if size <= _LONGEST_CACHED else _gaussian
+    build = _cached_gaussian if size <= LONGEST_CACHED_MASK else _gaussian
     return build(sigma, size, order, scale_normalized)
 
 

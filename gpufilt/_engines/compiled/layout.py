@@ -29,10 +29,6 @@ class Layout(NamedTuple):
         """Whether only y and x are filtered."""
         return all(axis is None for axis in self.axes[:-2])
 
-    def as_rows(self, shape: Shape) -> Shape:
-        """`shape` or `out_shape` with the channels folded into the rows."""
-        return (*shape[:-1], shape[-1] * self.channels)
-
 
 @lru_cache(maxsize=256)
 def _layout(shape: Shape, window: Window, max_channels: int) -> Layout:

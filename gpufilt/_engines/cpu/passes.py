@@ -54,6 +54,11 @@ def is_gathered(node: Node) -> bool:
     return isinstance(node.op, nodes.Reduce | nodes.Count)
 
 
+def tiled_for(node: Node) -> Node:
+    """The node that is cut into tiles, in order to compute this one."""
+    return node.operands[0] if is_gathered(node) else node
+
+
 def _is_alone(node: Node) -> bool:
     return isinstance(node.op, nodes.Sum | p.Sweeping)
 
@@ -95,7 +100,7 @@ def cut(graph: Graph) -> list[list[Node]]:
             is_cut = stencils_after[node] >= _MOST_STENCILS_IN_A_ROW or (
                 _redundancy(node, reaches[node], next(iter(places)).shape) > _MOST_REDUNDANCY
             )
-        tiled = node.operands[0] if is_gathered(node) else node
+        tiled = tiled_for(node)
         if is_cut:
             depth = 1 + max((place.depth for place in places), default=-1)
             places = {_Place(depth, tiled.shape, node if _is_alone(node) else None)}

@@ -29,8 +29,7 @@ def _scheduled(graph: Graph) -> list[Pass]:
     place = {node: index for index, node in enumerate(graph.nodes)}.__getitem__
     schedule, leaves = [], set[nodes.Node]()
     for stored in passes.cut(graph):
-        first, stages = stored[0], passes.stages_of(stored, leaves)
-        shape = (first.operands[0] if passes.is_gathered(first) else first).shape
+        shape, stages = passes.tiled_for(stored[0]).shape, passes.stages_of(stored, leaves)
         listed = [(list(map(place, s.members)), list(map(place, s.results))) for s in stages]
         tiling = tiles.tiling(shape, stages, stored, leaves)
         schedule.append(Pass(shape or (1,), tiling, listed, list(map(place, stored))))

@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from gpufilt._base.typing import Shape
-from gpufilt._engines.cpu.passes import Stage, is_gathered
+from gpufilt._engines.cpu.passes import Stage, is_gathered, tiled_for
 from gpufilt._engines.cpu.rows import row_axis
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
@@ -79,7 +79,7 @@ class _Model:
         stored: Sequence[Node],
         leaves: Collection[Node],
     ) -> None:
-        tiled = [n.operands[0] if is_gathered(n) else n for n in stored]
+        tiled = list(map(tiled_for, stored))
         self._reaches = footprints.of(in_order(tiled, leaves), tiled, leaves)
         self._row_axis = row_axis(tiled[0].shape)
         self._reduced_bytes = sum(n.operands[0].dtype.itemsize for n in stored if is_gathered(n))
