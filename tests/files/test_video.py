@@ -1,6 +1,7 @@
 """Videos, against PyAV's own planes, the standards' arithmetic, OpenCV's player and SciPy."""
 
 import itertools
+import re
 import sys
 from fractions import Fraction
 from pathlib import Path
@@ -386,3 +387,11 @@ def test_without_the_extra_it_says_what_to_install(cli, clip, monkeypatch):
     assert "gpufilt[video]" in cli(f"run . -o out {UNCHANGED}")[1]
     with pytest.raises(ModuleNotFoundError, match=r"gpufilt\[video\]"):
         gf.io.frames("in.mp4")
+
+
+def test_a_pyav_from_before_the_extras_bound_is_named(cli, clip, monkeypatch):
+    bound = re.search(r'"av>=([\d.]+)"', (Path(__file__).parents[2] / "pyproject.toml").read_text())
+    for version, is_old in ((bound[1], False), ("18.1.0", True), ("9.2.0", True), ("100.0", False)):
+        monkeypatch.setattr(sys.modules["av"], "__version__", version)
+        status, said = cli(f"run in.mp4 -o out.mp4 --overwrite {UNCHANGED}")
+        assert (status > 0, f"av {version} is too old" in said) == (is_old, is_old)
