@@ -66,9 +66,9 @@ def check(name: str, ours: Any, theirs: Any, limit: float) -> None:
 def jpegs(folder: Path) -> None:
     """Folders of JPEGs through a Gaussian. With a median too, pyvips would take ten times as long."""
     jobs = [
-        ("pyvips", "long", ""),
-        ("pyvips", "short", ""),
-        ("opencv", "loop", "median:3:mode=nearest "),
+        ("pyvips", "long", "", 4),
+        ("pyvips", "short", "", 1.5),
+        ("opencv", "loop", "median:3:mode=nearest ", 4),
     ]
     for count, height, width in ((200, 1080, 1920), (40, 3000, 4000), (1000, 375, 500)):
         scene, source = photograph(height + count, width, "uint8", color=True), folder / "in"
@@ -78,11 +78,14 @@ def jpegs(folder: Path) -> None:
             if index + 1 in (count // 10, count):
                 _, peak = run(source, folder / "ours", "median:3 gaussian:2")
                 print(f"{index + 1} JPEGs of {width} x {height}: {peak:.0f} MB")
-        for peer, work, steps in jobs:
+        for peer, work, steps, truncate in jobs:
             ours, theirs = medians(
                 partial(run, source, folder / "ours", f"{steps}gaussian:2:mode=nearest"),
                 partial(measured, _PEERS, peer, work, source, folder / peer),
             )
+            # Ours is timed with its full mask, and compared with one as short as the peer's.
+            alike = f"{steps}gaussian:2:mode=nearest:truncate={truncate}"
+            run(source / "9.jpg", folder / "ours/9.jpg", alike)
             one, other = (gf.io.read(folder / name / "9.jpg").array for name in ("ours", peer))
             # The rounded weights of pyvips' long mask brighten a picture by a level.
             check(peer, one, other * (one.mean() / other.mean()), 1)

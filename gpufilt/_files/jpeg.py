@@ -40,7 +40,7 @@ class ExtendedXmp(Metadata):
 def _may_end_early(data: bytes, source: Any, pixels: Any) -> bool:
     """libjpeg leaves missing blocks grey, and a progressive file without its last refinements."""
     if not source.info.get("progressive"):
-        return bool(np.isin(pixels[-1, -1], (127, 128)).all())
+        return set(pixels[-1, -1].flat) <= {127, 128}
     scan = data.rfind(_START_OF_SCAN)
     at = scan + int.from_bytes(data[scan + 2 : scan + 4])
     return data[at : at + 2] not in (b"\x3f\x00", b"\x3f\x10")  # Coefficient 63's last bit.

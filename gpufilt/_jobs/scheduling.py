@@ -6,6 +6,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
+
 from gpufilt import _devices
 from gpufilt._base.optional import optional
 from gpufilt._base.progress import Board
@@ -58,7 +60,16 @@ def _on_gpus(batch: Batch, jobs: list[Job], workers: int, board: Board) -> Itera
     yield from (_shown(board, batch.run_file, job) for job in long)
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns freed memory beyond twice the largest block so far, of up to 32 MiB.
+
+    A photo's few buffers exceed that, so each file would fault all its pages in again.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 def _on_this_machine(batch: Batch, jobs: list[Job], board: Board) -> Iterator[Report]:
+    _keep_freed_memory()
     threads = get_threads()
     workers = min(threads, _MOST_FILES_AT_ONCE, len(jobs))
     if len(jobs) <= 1:
