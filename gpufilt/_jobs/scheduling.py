@@ -69,7 +69,6 @@ def _keep_freed_memory() -> None:
 
 
 def _on_this_machine(batch: Batch, jobs: list[Job], board: Board) -> Iterator[Report]:
-    _keep_freed_memory()
     threads = get_threads()
     workers = min(threads, _MOST_FILES_AT_ONCE, len(jobs))
     if len(jobs) <= 1:
@@ -77,6 +76,7 @@ def _on_this_machine(batch: Batch, jobs: list[Job], board: Board) -> Iterator[Re
     elif _devices.gpus_for(batch.device):
         yield from _on_gpus(batch, jobs, workers, board)
     else:  # Each thread takes a file through all three stages, while it is in the cache.
+        _keep_freed_memory()
         run = functools.partial(batch.run_file, threads=threads // workers)
         with ThreadPoolExecutor(workers) as pool, board.cancelling():
             yield from _ahead(lambda job: pool.submit(_shown, board, run, job), jobs, 4 * workers)
