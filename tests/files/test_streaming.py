@@ -177,6 +177,37 @@ def test_memory_does_not_grow_with_a_stack(run, regions, monkeypatch, name, page
     assert peak < stack.nbytes / 4
 
 
+@pytest.mark.parametrize("imagej", [False, True])
+def test_a_stack_in_one_block_keeps_nothing_for_each_page(run, imagej):
+    tifffile.imwrite("a.tif", np.ones((2000, 8, 8), "u1"), imagej=imagej)
+    frames = gf.io.frames("a.tif")
+    tracemalloc.start()
+    next(frames)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 2000 * 500
+
+
+@pytest.mark.parametrize("text", ['{"shape": [6, 20, 30]}', "ImageJ=1.11a\nimages=6\nslices=6\n"])
+@pytest.mark.parametrize("limit", [0, 1 << 30], ids=["regions", "whole"])
+def test_a_copy_with_directories_between_its_pages(run, regions, monkeypatch, rng, text, limit):
+    """Other programs copy a description, and lay the pages out in their own way."""
+    monkeypatch.setattr(pieces, "DEFERRED_BYTES", limit)
+    stack = noise(rng, (6, 20, 30), "u2")
+    with tifffile.TiffWriter("in.tif") as tiff:
+        for index, page in enumerate(stack):
+            tiff.write(page, metadata=None, description=None if index else text)
+    run("in.tif -o out.tif -f median:3 --pages volume")
+    assert_same(tifffile.imread("out.tif"), ndimage.median_filter(stack, 3))
+
+
+def test_the_regions_of_a_fortran_array_are_stored_in_long_stretches(run, regions, monkeypatch):
+    monkeypatch.setattr(sides, "REGION_BYTES", 2 << 20)
+    np.save("in.npy", np.ones((100, 100, 100), "f4", order="F"))
+    run("in.npy -o out.npy -f gaussian:3 --pages time")
+    assert {deferred.lengths(call.args[1])[-1] for call in regions.call_args_list} == {100}
+
+
 @pytest.mark.parametrize("name", ["a.tif", "a.npy", "a.zarr", "a.png"])
 @pytest.mark.parametrize("channels", [(), (3,)])
 def test_frames_gives_each_page(run, rng, name, channels):

@@ -13,6 +13,7 @@ REGION_BYTES = 96 << 20
 _MOST_CHANNELS = 16
 # Regions that follow one another in the file need no scratch space, which is worth some work.
 _WORTH_OF_ORDER = 1.4
+_PIXELS_FOR_A_WRITE = 2048  # As many take as long to filter as one stretch takes to store.
 
 
 class _Costs:
@@ -42,12 +43,14 @@ class _Costs:
         return sum(self._pixels(node, sides) * node.dtype.itemsize for node in self._held)
 
     def work(self, sides: Sequence[int]) -> float:
-        """The pixels that are decoded and filtered, for each one of the result."""
+        """The pixels that are decoded and filtered, for each one of the result, and its storing."""
         decoded = sum(
             self._pixels(node, sides, getattr(source, "grain", None))
             for node, source in self._inputs.items()
         )
-        return (decoded + self.inputs(sides)) / math.prod(sides)
+        cut = max((a for a, side in enumerate(sides) if side < self.shape[a]), default=0)
+        writes = _PIXELS_FOR_A_WRITE * math.prod(sides[:cut])
+        return (decoded + self.inputs(sides) + writes) / math.prod(sides)
 
 
 def _with(sides: Shape, axis: int, side: int) -> Shape:

@@ -83,9 +83,11 @@ def _alone(page: Any) -> Series:
 
 def _together(series: Any) -> Series:
     # A contiguous stack may have one directory. Reading it notices if it is cut short.
-    pages = [series.keyframe] if series.is_truncated else list(series.pages)
-    for page in pages:
+    for page in [series.keyframe] if series.is_truncated else series.pages:
         integrity.check_data(page)
+    # The first page then stands for all. tifffile's pages take 5 kB each, however few their pixels.
+    is_one_block = series.kind in ("shaped", "imagej") and series.dataoffset is not None
+    pages = [series.keyframe] if series.is_truncated or is_one_block else list(series.pages)
     return Series(series.kind, pages, series.shape, series.axes, series.asarray)
 
 
