@@ -117,7 +117,7 @@ def _without_pages(image: Image, target: formats.Format) -> Image:
         return image
     if len(frames(image)) > 1:
         raise ValueError(f"{target.name} cannot hold {len(frames(image))} pages; write TIFF or PNG")
-    return stacks.pages(image)[0]
+    return next(stacks.pages(image))
 
 
 def write(

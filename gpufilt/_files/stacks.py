@@ -1,6 +1,7 @@
 """A file's consecutive images are one stack where their samples are alike, whatever else differs."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -79,24 +80,21 @@ def unstacked(image: Image) -> list[Image]:
     return images
 
 
-def pages(image: Image) -> list[Image]:
-    """Each page as an image of its own. Those of an animation or a video know their times."""
-    if not image.page_axes:
-        return [image]
-    found = []
+def _untimed_pages(image: Image) -> Iterator[Image]:
     for part in unstacked(image):
         arrays = frames(part)
         masks = None if part.mask is None else part.mask.reshape(arrays.shape[:3])
-        found += [
-            part.replace(
-                array=array, mask=None if masks is None else masks[i], page_axes="", durations=None
-            )
-            for i, array in enumerate(arrays)
-        ]
-    if not image.durations or len(image.durations) != len(found):
-        return [page.replace(timestamp=None) for page in found]
+        for index, array in enumerate(arrays):
+            mask = None if masks is None else masks[index]
+            yield part.replace(array=array, mask=mask, page_axes="", durations=None, timestamp=None)
+
+
+def pages(image: Image) -> Iterator[Image]:
+    """Each page as an image of its own. Those of an animation or a video know their times."""
+    if not image.page_axes:
+        return iter([image])
+    if not image.durations or len(image.durations) != len(frames(image)):
+        return _untimed_pages(image)
     starts = itertools.accumulate(image.durations, initial=1000 * (image.timestamp or 0))
-    return [
-        page.replace(durations=(duration,), timestamp=start / 1000)
-        for page, duration, start in zip(found, image.durations, starts, strict=False)
-    ]
+    timed = zip(_untimed_pages(image), image.durations, starts, strict=False)
+    return (page.replace(durations=(length,), timestamp=at / 1000) for page, length, at in timed)

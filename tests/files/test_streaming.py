@@ -180,12 +180,12 @@ def test_memory_does_not_grow_with_a_stack(run, regions, monkeypatch, name, page
 @pytest.mark.parametrize("imagej", [False, True])
 def test_a_stack_in_one_block_keeps_nothing_for_each_page(run, imagej):
     tifffile.imwrite("a.tif", np.ones((2000, 8, 8), "u1"), imagej=imagej)
-    frames = gf.io.frames("a.tif")
+    next(gf.io.frames("a.tif"))  # What it imports does not count.
     tracemalloc.start()
-    next(frames)
-    held = tracemalloc.get_traced_memory()[0]
+    next(gf.io.frames("a.tif"))
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert held < 2000 * 500
+    assert peak < 2000 * 500
 
 
 @pytest.mark.parametrize("text", ['{"shape": [6, 20, 30]}', "ImageJ=1.11a\nimages=6\nslices=6\n"])
