@@ -25,7 +25,7 @@ import gpufilt as gf
 from bench.images import photograph
 
 _PEERS = Path(__file__).with_name("batch_peers.py")
-_ROUNDS = 3
+_ROUNDS = 5
 
 
 def measured(*arguments: object) -> tuple[float, float]:
