@@ -7,6 +7,7 @@ import pytest
 
 import gpufilt
 from gpufilt._graph.ufuncs import SUPPORTED
+from tests.reference import assert_same, noise
 
 TYPES = ["?", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
 UFUNCS = [getattr(np, name) for name in sorted(SUPPORTED)]
@@ -107,3 +108,13 @@ def test_exp_log_and_arctan2_over_their_whole_range(cpu, rng, dtype):
         assert (
             error <= 4 * np.maximum(info.eps * np.abs(expected), info.smallest_subnormal)
         ).all(), function
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f8"])
+@pytest.mark.parametrize("mask_shape", [(3, 1, 1, 1), (70, 1, 1), (3, 70, 1, 1), (1, 1, 1, 1)])
+@pytest.mark.parametrize("other_shape", [(3, 70, 90, 3), (90, 3), (70, 1, 1)])
+def test_a_condition_that_holds_for_whole_rows(gf, rng, dtype, mask_shape, other_shape):
+    mask = rng.random(mask_shape) < 0.5
+    image, other = (noise(rng, shape, dtype) for shape in ((3, 70, 90, 3), other_shape))
+    chosen = gpufilt.fuse(lambda *arrays: np.where(*arrays))(*map(gf.move, (mask, image, other)))
+    assert_same(gpufilt.to_numpy(chosen), np.where(mask, image, other))

@@ -62,6 +62,7 @@ public:
         };
         while (outer > 0 && (box[outer - 1].length == 1 || std::all_of(streams.begin(), streams.end(), joins)))
             length *= box[--outer].length;
+        if (chooses_rows()) return choose_rows(streams, Counter(box, outer), length);
 
         // A lone chain keeps no results in the registers, and takes as much of a uniform one at any length.
         const std::optional<Chain>& last = groups_.back().chain;
@@ -132,6 +133,33 @@ private:
         for (std::size_t axis = 0; axis < box.size(); ++axis)
             if (shape[axis] == 1) box[axis] = {0, 1};
         return box;
+    }
+
+    // Whether it is one `where` between two sources, whose condition holds for whole rows.
+    bool chooses_rows() const {
+        if (links_.size() != 2 || links_[1].name != "where" || results != std::vector{cells_.back().value})
+            return false;
+        const auto is_row = [&](std::size_t cell) {
+            return cells_[cell].value >= 0 && !cells_[cell].is_computed && !cells_[cell].is_level;
+        };
+        const auto [condition, if_true, if_false] = steps_[1].operands;
+        const Cell& loaded = cells_[steps_[0].operands[0]];
+        return condition == steps_[0].result && loaded.is_level && loaded.type == Type::boolean && is_row(if_true) &&
+               is_row(if_false);
+    }
+
+    void choose_rows(const std::vector<Stream>& streams, Counter rows, i64 length) const {
+        const auto row_of = [&](std::size_t cell) {
+            const View& view =
+                std::find_if(streams.begin(), streams.end(), [&](const Stream& s) { return s.cell == cell; })->view;
+            return view.data + rows.offset(view.strides);
+        };
+        const Step& where = steps_[1];
+        do {
+            const char* const chosen = row_of(where.operands[*row_of(steps_[0].operands[0]) ? 1 : 2]);
+            std::memmove(row_of(where.result), chosen, length * size_of(cells_[where.result].type));
+            checkpoint(length);
+        } while (rows.advance());
     }
 
     std::size_t add_cell(Cell cell) {
