@@ -87,8 +87,9 @@ def jpegs(folder: Path) -> None:
             alike = f"{steps}gaussian:2:mode=nearest:truncate={truncate}"
             run(source / "9.jpg", folder / "ours/9.jpg", alike)
             one, other = (gf.io.read(folder / name / "9.jpg").array for name in ("ours", peer))
-            # The rounded weights of pyvips' long mask brighten a picture by a level.
-            check(peer, one, other * (one.mean() / other.mean()), 1)
+            if work == "long":  # Its rounded weights brighten a picture by a level.
+                other = other * (one.mean() / other.mean())
+            check(peer, one, other, 1)
             print(
                 f"  {steps}gaussian:2: {ours:.1f} s, {peer} {work} {theirs:.1f} s: {theirs / ours:.2f}x"
             )
