@@ -72,6 +72,11 @@ def run_sides(shape: Shape, count: int) -> Shape:
     return tuple(sides)
 
 
+def stretch_axis(shape: Shape, sides: Sequence[int]) -> int:
+    """The last axis of which a box has only a part. From there on it is one stretch of the array."""
+    return max((axis for axis, side in enumerate(sides) if side < shape[axis]), default=0)
+
+
 class Deferred:
     """`fetch` gives a box that is not empty. `grain` is a box that costs little more than a pixel.
 
@@ -184,13 +189,18 @@ def loaded(array: Array) -> Array:
     return np.array(array, order="C", copy=None) if is_deferred(array) else array
 
 
+def fill(target: Any, array: Deferred) -> None:
+    """Copy an array, a part at a time, into anything that takes boxes."""
+    for box in boxes(whole(array.shape), run_sides(array.shape, PART_BYTES // array.itemsize)):
+        target[box] = array.read(box)
+
+
 def gathered(array: Array) -> Array:
     """`loaded`, a part at a time, so that what computes it makes only small temporaries."""
     if not is_deferred(array) or array.nbytes <= PART_BYTES:
         return loaded(array)
     result = np.empty(array.shape, array.dtype)
-    for box in boxes(whole(array.shape), run_sides(array.shape, PART_BYTES // array.itemsize)):
-        result[box] = array.read(box)
+    fill(result, array)
     return result
 
 

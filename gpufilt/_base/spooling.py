@@ -55,11 +55,6 @@ def opener(path: str | os.PathLike[str]) -> Opener:
     return opened
 
 
-def _stretch_axis(shape: Shape, box: Box) -> int:
-    """The last axis of which the box has only a part."""
-    return max((a for a, n in enumerate(deferred.lengths(box)) if n < shape[a]), default=0)
-
-
 def _stretches(shape: Shape, box: Box, axis: int) -> Iterator[tuple[Shape, int]]:
     """Each index of the box before an axis, and the number of the element at which it starts."""
     strides = [math.prod(shape[a + 1 :]) for a in range(axis + 1)]
@@ -75,13 +70,11 @@ def in_file(opened: Opener, offset: int, shape: Shape, stored: DType) -> Deferre
         deferred.run_sides(shape, _SHORTEST_READ // stored.itemsize),
     )
     # Behind this axis it is quicker to read all, and to drop what was not asked for.
-    widest = _stretch_axis(shape, deferred.whole(grain))
+    widest = deferred.stretch_axis(shape, grain)
 
     def fetch(box: Box) -> Array:
-        axis, result = (
-            min(_stretch_axis(shape, box), widest),
-            np.empty(deferred.lengths(box), dtype),
-        )
+        result = np.empty(deferred.lengths(box), dtype)
+        axis = min(deferred.stretch_axis(shape, result.shape), widest)
         full = (result.shape[axis], *shape[axis + 1 :])
         is_direct = full == result.shape[axis:] and stored.isnative
         spare = np.empty(0 if is_direct else full, stored)
@@ -113,7 +106,8 @@ class Spool:
         if self._memory is not None:
             self._memory[box] = values
             return
-        for index, start in _stretches(self._shape, box, _stretch_axis(self._shape, box)):
+        axis = deferred.stretch_axis(self._shape, deferred.lengths(box))
+        for index, start in _stretches(self._shape, box, axis):
             self._file.seek(start * self._dtype.itemsize)
             self._file.write(np.ascontiguousarray(values[index], self._dtype).data)
 
@@ -137,7 +131,5 @@ def _discard(file: IO[bytes]) -> None:
 def held(array: Deferred) -> Array:
     """A copy that is cheap to read in any order."""
     spool = Spool(array.shape, array.dtype)
-    sides = deferred.run_sides(array.shape, deferred.PART_BYTES // array.itemsize)
-    for box in deferred.boxes(deferred.whole(array.shape), sides):
-        spool[box] = array.read(box)
+    deferred.fill(spool, array)
     return spool.filled()

@@ -79,10 +79,6 @@ class Batch:
     def _deinterlaces(self) -> bool:
         return any(step.name == "deinterlace" for step in self.chain.filters)
 
-    @property
-    def _has_functions(self) -> bool:
-        return len(self.chain.filters) < len(self.chain.steps)
-
     def _reading(self, job: Job) -> Reading:
         return self.reading._replace(
             # Nothing is known of a plain function's window, so it needs the whole image.
@@ -160,7 +156,7 @@ class Batch:
     def _frames(self, job: Job) -> Results:
         gpus = _devices.gpus_for(self.device)
         # A GPU's stream stacks frames itself. A function and a range are for one frame.
-        is_alone = gpus or self._has_functions or self.outputs.convert == "normalize"
+        is_alone = gpus or self.chain.has_functions or self.outputs.convert == "normalize"
         group = 0 if is_alone else _GROUP_BYTES
         parts = map(self._part, storage.frames_of_video(job.source, self._reading(job), group))
         operands = ((part.outline(), part.operand) for part in parts)
@@ -226,7 +222,7 @@ class Batch:
 
     def _fingerprint(self, job: Job) -> str | None:
         """None if a step is a function, which may do something else by now under the same name."""
-        if self._has_functions:
+        if self.chain.has_functions:
             return None
         steps = [(step.name, step.arguments) for step in self.chain.filters]
         return resuming.fingerprint(job.source, (steps, self.shared, self.outputs.encoding))

@@ -61,6 +61,11 @@ class Chain:
         return several
 
     @property
+    def has_functions(self) -> bool:
+        """Whether a step is none of gpufilt's filters."""
+        return len(self.filters) < len(self.steps)
+
+    @property
     def is_traceable(self) -> bool:
         """Whether all of it is one graph."""
         return all(step.is_traceable for step in self.steps)
@@ -108,6 +113,6 @@ class Chain:
             # Stacking names the axes, which would hide a colour image from the filters' check.
             has_meaning = operand.channel_axis is not None or operand.axes is not None
             is_clear = has_meaning or not may_hold_colors(operand.array.shape[operand.batch :])
-            return batch_size if is_clear and len(self.filters) == len(self.steps) else 1
+            return batch_size if is_clear and not self.has_functions else 1
 
         return streaming.on_gpus(apply, items, gpus, stack_limit)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from gpufilt._base.deferred import Deferred
+from gpufilt._base.deferred import Deferred, stretch_axis
 from gpufilt._base.typing import Array, Shape
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph.graph import Graph
@@ -48,8 +48,7 @@ class _Costs:
             self._pixels(node, sides, getattr(source, "grain", None))
             for node, source in self._inputs.items()
         )
-        cut = max((a for a, side in enumerate(sides) if side < self.shape[a]), default=0)
-        writes = _PIXELS_FOR_A_WRITE * math.prod(sides[:cut])
+        writes = _PIXELS_FOR_A_WRITE * math.prod(sides[: stretch_axis(self.shape, sides)])
         return (decoded + self.inputs(sides) + writes) / math.prod(sides)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpufilt._base import dtypes
 from gpufilt._base.typing import Array
 from gpufilt._engines import selection
 from gpufilt._engines.cpu import extension
@@ -71,7 +72,7 @@ def convert(
     is_interlaced: bool,
 ) -> None:
     """Fill one side from the other. Both have one type, and rows without gaps."""
-    white = 256**rgb.itemsize - 1
+    white = int(dtypes.white(rgb.dtype))
     matrix = _matrix(colors, bits, white, to_rgb)
     top, (across, down) = white if to_rgb else 2**bits - 1, steps
     fields = 2 if is_interlaced and len(rgb) % (2 * down) == 0 else 1  # Each has its own chroma.
