@@ -1,5 +1,7 @@
 """Filters under `torch.compile`, which cannot follow their Python. Importing this imports that compiler."""
 
+import hashlib
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,28 +12,29 @@ from gpufilt._calls.pytorch import Compute, empty_results, opaque_runner
 from gpufilt._graph.graph import Graph
 
 _ARRAYS = ("mask", "guide")
-# Compiled code knows its graphs by their places here, for as long as the process lasts.
-_graphs: list[tuple[Graph, Compute]] = []
+# Compiled code knows a graph by a digest of it. The compiler keeps that code on disk for other
+# processes, so nothing less than the graph's content tells one operation from another.
+_graphs: dict[str, tuple[Graph, Compute]] = {}
 
 
 @torch.library.custom_op("gpufilt::plan", mutates_args=())
-def _plan(tensors: list[torch.Tensor], number: int) -> list[torch.Tensor]:
-    graph, compute = _graphs[number]
+def _plan(tensors: list[torch.Tensor], digest: str) -> list[torch.Tensor]:
+    graph, compute = _graphs[digest]
     return [result.contiguous() for result in compute(graph, tensors)]
 
 
 @_plan.register_fake
-def _(tensors: list[torch.Tensor], number: int) -> list[torch.Tensor]:
-    return empty_results(_graphs[number][0], tensors[0])
+def _(tensors: list[torch.Tensor], digest: str) -> list[torch.Tensor]:
+    graph, _ = _graphs[digest]
+    return empty_results(graph, tensors[0])
 
 
 def _as_one_operation(graph: Graph, tensors: Sequence[Array], compute: Compute) -> list[Array]:
-    known = (n for n, (other, _) in enumerate(_graphs) if other.outputs == graph.outputs)
-    if (number := next(known, len(_graphs))) == len(_graphs):
-        _graphs.append((graph, compute))
+    digest = hashlib.blake2b(pickle.dumps(graph), digest_size=16).hexdigest()
+    _graphs[digest] = graph, compute
     token = opaque_runner.set(None)
     try:
-        return list(_plan([x.detach() for x in tensors], number))
+        return list(_plan([x.detach() for x in tensors], digest))
     finally:
         opaque_runner.reset(token)
 
