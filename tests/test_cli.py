@@ -17,8 +17,8 @@ from gpufilt import io
 from gpufilt._base.caches import Cache
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
+from gpufilt._engines.chunked import sides
 from gpufilt._engines.cpu import binding
-from gpufilt._jobs import regions
 from tests.processes import command
 from tests.reference import assert_accurate, assert_same, noise
 
@@ -292,7 +292,7 @@ def test_zarr(cli, volume):
 def test_zarr_in_small_regions(cli, volume, monkeypatch, request, mode, device):
     if device == "cuda":
         request.getfixturevalue("simulator")()
-    monkeypatch.setattr(regions, "_REGION_BYTES", 1200)
+    monkeypatch.setattr(sides, "STORE_REGION_BYTES", 1200)
     steps = [f"opening:2:mode={mode}", "median:size=3,2,3:mode=constant"]
     status, said = cli(f"run in.zarr -o out.zarr -f {' -f '.join(steps)} --device {device}")
     assert status == 0, said

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import gpufilt
 from gpufilt._calls.catalogue import CATALOGUE
-from gpufilt._jobs import probing
+from gpufilt._jobs import checking
 from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline import parsing
 from gpufilt._pipeline.chain import Chain
@@ -130,7 +130,7 @@ steps = st.builds(
 def test_any_text_gives_a_pipeline_or_a_usage_error(text):
     try:
         pipeline = gpufilt.Pipeline([text])
-        probing.check_steps([text], Chain([text]))
+        checking.check_steps([text], Chain([text]))
     except (ValueError, OSError, UsageError) as error:
         message = str(error)
     else:

@@ -172,6 +172,7 @@ def test_a_red_disc_on_transparent_green_stays_red(device, disc, step):
     ],
 )
 def test_edge_filters_leave_alpha_alone(disc, step):
+    disc.array[:, 12:, 0] //= 4
     result = Pipeline([step])(disc).array
     assert_same(
         result[..., -1] == (1 if result.dtype.kind == "f" else 255), disc.array[..., 3] == 255

@@ -86,6 +86,11 @@ def white(dtype: DType) -> float:
     return 1 if dtype.kind == "f" else extremes(dtype)[1]
 
 
+def black_and_white(dtype: DType) -> tuple[float, float]:
+    """The range of a picture that fills its type. Floats are taken to run from 0 to 1."""
+    return (0.0, 1.0) if dtype.kind == "f" else extremes(dtype)
+
+
 def held(name: str, value: float, dtype: DType) -> float:
     """`value` as a Python scalar of the type's kind; an error if the type cannot hold it."""
     if dtype.kind == "f":

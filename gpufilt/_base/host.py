@@ -10,8 +10,19 @@ from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array
 
 
+def is_image(value: Any) -> bool:
+    """Whether this is an `io.Image`, which the layers below the files cannot import."""
+    return arrays.is_instance(value, "gpufilt._files.image", "Image")
+
+
 def _refuse_a_mask(name: str, value: Any) -> None:
-    if arrays.hides_values(value):
+    if is_image(value):
+        if value._has_gaps():
+            raise TypeError(
+                f"{name} is an Image with missing pixels, which would be counted here. "
+                "Filter it with gpufilt's own filters, a fused function or a Pipeline"
+            )
+    elif arrays.hides_values(value):
         raise TypeError(
             f"{name} is a {type(value).__name__} with masked values, which would be counted. Give "
             "one NumPy masked array, or the data with mask=, to a filter that takes mask"
@@ -32,6 +43,8 @@ def unmasked(name: str, value: Any) -> np.ndarray[Any, Any]:
             value = np.asanyarray(value)
         array = _devices.to_numpy(value)
     except ValueError as error:
+        if not isinstance(value, list | tuple):  # A lazy array's own trouble.
+            raise
         raise ValueError(f"{name} must be a regular array, not {shown(value)}") from error
     _refuse_a_mask(name, value)
     return array

@@ -3,32 +3,19 @@
 import functools
 import inspect
 import typing
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
 
-from gpufilt._base import checks
+from gpufilt._base import checks, host
 from gpufilt._calls import destination, each, labelled, masked, shortcuts, wrappers
+from gpufilt._calls.entry import Alpha, Entry, FromRange, Values
+from gpufilt._calls.facts import filtering
+from gpufilt._calls.facts import images as file_images
 from gpufilt._calls.formula import Formula
 from gpufilt._graph.values import Value
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-# What a filter does with transparency: weights colours by it, filters it like a colour, leaves
-# it alone, or has its own use for it.
-Alpha = Literal["weights", "filtered", "kept", "own"]
-# What a result's values are. This decides how a file's gaps are treated, and which of its units,
-# palettes and display ranges still hold.
-Values = Literal[
-    "rank",  # One of the window's values.
-    "selection",  # Values of the input, chosen in some other way.
-    "average",  # A weighted sum, with no negative weight, that keeps a constant.
-    "intensity",  # Anything else in the input's units.
-    "difference",  # In the input's units, and blind to a constant added to it.
-    "sum",  # A weighted sum with the caller's weights.
-    "tone",  # A share of the way from black to white.
-    "unitless",
-]
 
 SHARED_KEYWORDS: dict[str, tuple[Any, str, str]] = {
     "axes": (
@@ -80,26 +67,6 @@ _FRAGMENTS = {
 }
 
 
-class Entry(NamedTuple):
-    """A public filter, and what its signature cannot say about it."""
-
-    function: Callable[..., Any]
-    alpha: Alpha
-    values: Values
-    last_values: Values  # Of the last among several results.
-    images: int  # How many images it takes. 0 for a filter that takes a pyramid.
-    several: bool  # Whether it returns several images.
-
-    @property
-    def takes_mask(self) -> bool:
-        """Whether it has the shared keyword, as against an effect's own."""
-        return "mask" in _shared_keywords(self.function)
-
-    def leaves_several(self, had_several: bool) -> bool:
-        """Whether a pipeline holds several images after this filter."""
-        return self.several or (had_several and self.images > 0)
-
-
 CATALOGUE: dict[str, Entry] = {}
 
 
@@ -126,11 +93,14 @@ def public_filter(
     last_values: Values | None = None,
     images: int = 1,
     several: bool = False,
+    from_range: Mapping[str, FromRange] | None = None,
+    is_separable: bool = False,
+    joins_fields: bool = False,
     **defaults: Any,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """List a filter, and spell its `**shared` keywords out in its signature and docstring.
 
-    `defaults` replace the usual defaults of shared keywords.
+    `defaults` replace the usual defaults of shared keywords. `Entry` explains the rest.
     """
 
     def register(function: Callable[P, R]) -> Callable[P, R]:
@@ -144,6 +114,7 @@ def public_filter(
                 inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default)
             )
         known = frozenset(parameter.name for parameter in parameters)
+        signature = declared.replace(parameters=parameters)
 
         def build(*args: Any, **kwargs: Any) -> Any:
             if each.is_among(args, kwargs):
@@ -157,7 +128,13 @@ def public_filter(
 
         def unwrapped(args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
             """The result of a call on another library's wrapper or type, and otherwise None."""
+            if filtering.has_facts(args, kwargs):
+                bound = signature.bind(*args, **kwargs)
+                bound.apply_defaults()
+                return filtering.filtered(CATALOGUE[name], checked, bound.arguments)
             given = (*args[: len(pictures)], *map(kwargs.get, pictures[len(args) :]))
+            if any(map(host.is_image, (*given, kwargs.get("guide")))):
+                return file_images.call(checked, args, kwargs)
             if "mask" in shared and any(map(masked.is_masked, given)):
                 return masked.call(checked, images, *with_images_first(args, kwargs))
             if labelled.starts_with_one(given[0]):
@@ -204,13 +181,24 @@ def public_filter(
                 options["dtype"] = destination.checked_type(out, like, dtype)
             return formula(args, options, out, call)  # type: ignore[no-any-return]
 
-        checked.__signature__ = declared.replace(parameters=parameters)  # type: ignore[attr-defined]
+        checked.__signature__ = signature  # type: ignore[attr-defined]
         checked.__doc__ = _documented(function.__doc__ or "", shared)
         # Pickles then name the public path, which outlives any private one.
         checked.__module__ = (
             "gpufilt.effects" if function.__module__.endswith("effects") else "gpufilt"
         )
-        CATALOGUE[name] = Entry(checked, alpha, values, last_values or values, images, several)
+        CATALOGUE[name] = Entry(
+            checked,
+            alpha,
+            values,
+            last_values,
+            images,
+            several,
+            takes_mask="mask" in shared,
+            from_range=from_range or {},
+            is_separable=is_separable,
+            joins_fields=joins_fields,
+        )
         return checked
 
     return register

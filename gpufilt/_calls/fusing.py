@@ -8,8 +8,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from gpufilt._base import arrays, checks
+from gpufilt._base import arrays, checks, host
 from gpufilt._calls import execution, labelled, wrappers
+from gpufilt._calls.facts import images
 from gpufilt._graph.values import Trace, Value, is_tracing, own
 
 P = ParamSpec("P")
@@ -26,6 +27,7 @@ def _is_array(argument: Any) -> bool:
         or arrays.is_standard(argument)
         or labelled.is_labelled(argument)
         or arrays.is_instance(argument, "PIL.Image", "Image")
+        or host.is_image(argument)
     )
 
 
@@ -58,13 +60,18 @@ def traced(
     """What a function returns when its array arguments are inputs of the open trace."""
     given = [leaf for leaf in _leaves([list(args), dict(kwargs)]) if _is_array(leaf)]
     # The first input says where the work is done, and host data goes to it.
+    given.sort(key=lambda array: isinstance(array, np.ndarray) or host.is_image(array))
     inputs = {
-        id(array): trace.input("an array argument", array)
-        for array in sorted(given, key=lambda array: isinstance(array, np.ndarray))
+        id(x): images.traced(x) if host.is_image(x) else trace.input("an array argument", x)
+        for x in given
     }
+    # Augmented assignment changes a value, so the function gets its own.
+    sources = [Value(value.node, None, value.facts) for value in inputs.values()]
     args, kwargs = _mapped(lambda leaf: inputs.get(id(leaf), leaf), [list(args), dict(kwargs)])
     result = function(*args, **kwargs)
-    return _mapped(lambda leaf: own(leaf) if isinstance(leaf, Value) else leaf, result)
+    return _mapped(
+        lambda x: images.as_array(own(x), sources) if isinstance(x, Value) else x, result
+    )
 
 
 class Fused:

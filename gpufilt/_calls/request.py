@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpufilt._base import borders, checks, dtypes, host, limits
+from gpufilt._base.errors import AxesError
 from gpufilt._base.typing import DType, Footprint, Shape, Weights
 from gpufilt._graph import channels, ops
 from gpufilt._graph.placement import Span
 from gpufilt._graph.primitives import PixelRank, Separable, Stencil, Term, Window
 from gpufilt._graph.values import Value, as_value, current_trace, is_tracing
+
+
+class NegativeWeightsError(ValueError):
+    """Pixels cannot be left out of a window whose weights may sum to nothing."""
 
 
 def may_hold_colors(shape: Shape) -> bool:
@@ -24,10 +29,12 @@ def _implied_channel_axis(shape: Shape) -> int | None:
     if len(shape) == 3 and is_tracing() and 0 < current_trace().bands == shape[-1]:
         return 2
     if may_hold_colors(shape):
-        raise ValueError(
-            f"an image of shape {shape} may hold colours in its last axis. Pass "
-            "channel_axis=-1 to filter each colour by itself, or "
-            f"axes={tuple(range(len(shape)))} to filter along every axis"
+        every = tuple(range(len(shape)))
+        raise AxesError(
+            f"an image of shape {shape} may hold colours in its last axis",
+            f"Pass channel_axis=-1 to filter each colour by itself, or axes={every} to filter along every axis",
+            "Pass --channel-axis -1 to filter each colour by itself, or give the step "
+            f"axes={','.join(map(str, every))} to filter along every axis",
         )
     return None
 
@@ -180,10 +187,11 @@ class Request:
     def require_planes(self, name: str, *, volumes: bool = False) -> None:
         """Refuse anything but two filtered axes, or three for a filter that takes volumes."""
         if len(self.axes) not in (2, 2 + volumes):
-            raise ValueError(
+            raise AxesError(
                 f"{name} needs {'two or three' if volumes else 'exactly two'} filtered axes, "
-                f"not {len(self.axes)}. "
-                "Use axes or channel_axis to choose them"
+                f"not {len(self.axes)}",
+                "Use axes or channel_axis to choose them",
+                "Give the step its axes; --pages batch filters each plane alone",
             )
 
     @property

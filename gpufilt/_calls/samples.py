@@ -42,7 +42,7 @@ def sample_arguments(name: str, axes: Shape) -> dict[str, Any]:
     dense = (np.arange(3**count) * 7 % 5 - 1.5).reshape((3,) * count)
     values = _BY_NAME | {
         "axis": axes[-1],
-        "weights": [line] * count if "separable" in name else dense,
+        "weights": [line] * count if entry.is_separable else dense,
         "psf": dense + 2,
     }
     parameters = list(inspect.signature(entry.function).parameters.values())[entry.images or 1 :]

@@ -2,23 +2,23 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import importlib
 import io
 import os
-import signal
 import sys
 import textwrap
-import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import gpufilt
 from gpufilt._base import checks, limits, optional
 from gpufilt._cli import usage
-from gpufilt._files import formats
+from gpufilt._files import formats, staging
 from gpufilt._files.conversion import METHODS
 from gpufilt._files.image import COMPRESSIONS
+from gpufilt._jobs import signals
 from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline.images import PAGES
 from gpufilt._pipeline.pipeline import DEFAULT_BATCH
@@ -210,9 +210,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
-    if arguments is None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it cleans up too.
-        atexit.register(gc.freeze)  # Collecting every module is a sixth of a small job's time.
+    if arguments is not None:
+        return _status(options)
+    atexit.register(gc.freeze)  # Collecting every module is a sixth of a small job's time.
+    with signals.interrupting():
+        status = _status(options)
+        if status == usage.INTERRUPTED:
+            staging.remove_open_areas()
+            os._exit(status)  # An orderly exit would report each write that Zarr has abandoned.
+    return status
+
+
+def _status(options: argparse.Namespace) -> int:
     try:
         usage.check_environment()
         status: int = importlib.import_module(f"gpufilt._cli.{options.command}").main(options)
@@ -221,11 +230,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         usage.say(f"error: {error}")
         return usage.BAD_USAGE
     except KeyboardInterrupt:
-        usage.say("interrupted")
-        if arguments is None:
-            # All is cleaned up. An orderly exit would report each write that Zarr has abandoned.
+        with contextlib.suppress(OSError):  # The terminal may be gone.
+            usage.say("interrupted")
             sys.stderr.flush()
-            os._exit(usage.INTERRUPTED)
         return usage.INTERRUPTED
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

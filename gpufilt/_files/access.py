@@ -190,6 +190,6 @@ def write(
         files, said = storage.stage(area, destination, content, encoding)
         if clipped:
             warnings.warn(f"{clipped:,} values were clipped in {destination}", stacklevel=2)
-        staging.commit(files, overwrite=True)
+        staging.Committer(overwrite=True).commit(files, destination)
     if notes := lost | dict.fromkeys(said):
         warnings.warn(f"in {destination}, {'; '.join(notes)}", stacklevel=2)

@@ -57,11 +57,6 @@ def checked_range(name: str, value: Any) -> Range:
     return low, high
 
 
-def type_range(dtype: DType) -> Range:
-    """Black and white of a stored type; floats are taken to run from 0 to 1."""
-    return (0.0, 1.0) if dtype.kind == "f" else dtypes.extremes(dtype)
-
-
 def _named_picture(image: Image, target: Format) -> tuple[Image, str | None]:
     """An array with its rows and columns last, and its page axes, if it names its dimensions."""
     letters = image.extras["dimensions"].letters if "dimensions" in image.extras else ""
@@ -104,7 +99,7 @@ def _black_and_white(image: Image, values: Array, conversion: Conversion) -> Ran
     if maximum is not None:
         return 0, maximum
     # Nothing fills such a type. It holds counts or labels, which scaling would wipe out.
-    return None if dtype.kind in "iu" and dtype.itemsize > 2 else type_range(dtype)
+    return None if dtype.kind in "iu" and dtype.itemsize > 2 else dtypes.black_and_white(dtype)
 
 
 def _rescaled(image: Image, conversion: Conversion, stored: DType, target: Format) -> Fitted:
@@ -200,6 +195,9 @@ def _with_colors(image: Image, target: Format) -> tuple[Image, list[str]]:
         paper = 0 if image.color == "cmyk" else white
         image = _blended(image, colors_of(image) * opacity + paper * (1 - opacity), alpha=False)
         notes.append(f"{target.name} has no transparency, so the image is laid on white")
+    if (image.icc_profile or b"")[16:20] == b"GRAY" and not target.stores_grey(image):
+        note = f"{target.name} stores greys as RGB, so their grey ICC profile is left out"
+        image = with_notes(image.replace(icc_profile=None), note)
     colors = COLOR_CHANNELS[image.color or "gray"]
     if channel_count(image) < colors or (
         "bands" not in target.holds and channel_count(image) != colors + image.alpha

@@ -23,7 +23,7 @@ class Depth(Metadata):
     def following(self, change: Change) -> Self | None:
         if self.is_stretched:
             return self if change.keeps_type else None
-        return self if change.gain in (0, 1) else None
+        return self if change.gain in (0, 1) or change.keeps_white else None
 
 
 def _rescaled(values: Array, old: int, new: int) -> Array:

@@ -1,5 +1,6 @@
 """The formats: how each is recognised, and what it can hold."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable, Sequence
@@ -41,6 +42,20 @@ class Format(NamedTuple):
     def streams(self) -> bool:
         """Whether its writer takes a deferred image."""
         return self.name in ("TIFF", "NumPy", "Zarr")
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether its files usually are."""
+        return self.name not in ("NumPy", "PNM", "BMP")
+
+    def stores_grey(self, image: Image) -> bool:
+        """Whether a grey image stays one, and is not written as colours that are grey."""
+        return self.name not in ("WebP", "GIF") and not (self.name == "AVIF" and image.page_axes)
+
+    def is_exact(self, quality: int | None) -> bool:
+        """Whether a library's encoder promises to lose nothing, which is then checked."""
+        by_default = self.name in ("WebP", "JPEG XL") and quality is None
+        return by_default or (self.name in ("WebP", "JPEG XL", "AVIF", "HEIC") and quality == 100)
 
     @property
     def obstacle(self) -> str | None:
@@ -96,7 +111,7 @@ TIFF = Format(
     None,
     _only(
         f"{_BARE} bands axes lab ycbcr parts timing nodata mask palette resolution profile exif xmp iptc "
-        "photoshop tags shaped geo gdal ome imagej world"
+        "photoshop tags shaped coding geo gdal ome imagej world"
     ),
 )
 FORMATS = (
@@ -114,7 +129,7 @@ FORMATS = (
     ),
     Format(
         "JPEG",
-        ("jpg", "jpeg", "jpe", "jfif"),
+        ("jpg", "jpeg", "jpe", "jfif", "jif"),
         rb"\xff\xd8\xff",
         jpeg.read,
         _single(jpeg.write),
@@ -124,7 +139,7 @@ FORMATS = (
     TIFF,
     Format(
         "BMP",
-        ("bmp",),
+        ("bmp", "dib"),
         rb"BM",
         pillow.read_bmp,
         _single(pillow.write_bmp),
@@ -160,7 +175,7 @@ FORMATS = (
     ),
     Format(
         "AVIF",
-        ("avif",),
+        ("avif", "avifs"),
         rb"....ftyp(avi[fs]|m(if|sf)1(....){1,6}avi[fs])",
         avif.read,
         _single(avif.write),
@@ -197,7 +212,7 @@ FORMATS = (
     ),
     Format(
         "JPEG 2000 codestream",
-        ("j2k", "j2c"),
+        ("j2k", "j2c", "jpc"),
         re.escape(jpeg2000.CODESTREAM),
         jpeg2000.read,
         _single(functools.partial(jpeg2000.write, is_bare=True)),
@@ -207,14 +222,14 @@ FORMATS = (
     NPY,
     ZARR,
     _video("MP4", "mp4 m4v", rb"....ftyp", "mp4"),
-    _video("QuickTime", "mov", rb"....(moov|mdat|wide|free)", "mov", "alpha"),
+    _video("QuickTime", "mov qt", rb"....(moov|mdat|wide|free)", "mov", "alpha"),
     _video("Matroska", "mkv", rb"\x1aE\xdf\xa3", "matroska", "alpha"),
     _video("WebM", "webm", rb"(?!)", "webm"),
     _video("AVI", "avi", rb"RIFF....AVI ", "avi"),
-    _video("MPEG-TS", "mts m2ts", rb"G.{187}G.{187}G|....G.{191}G.{191}G", "mpegts"),
+    _video("MPEG-TS", "mts m2ts ts m2t", rb"G.{187}G.{187}G|....G.{191}G.{191}G", "mpegts"),
     _video(
         "older video",
-        "mpg mpeg vob wmv flv mxf ogv y4m 3gp",
+        "mpg mpeg vob wmv asf flv f4v mxf ogv y4m 3gp 3g2",
         rb"\0\0\x01\xba|0&\xb2\x75|FLV\x01|\x06\x0e\+4|OggS|YUV4MPEG2",
         None,
     ),
@@ -226,6 +241,16 @@ WRITTEN = {key: entry for key, entry in BY_EXTENSION.items() if entry.write or e
 def is_image_name(path: Path) -> bool:
     """Whether a name ends as an image's does."""
     return path.suffix[1:].lower() in BY_EXTENSION
+
+
+def is_image(path: Path) -> bool:
+    """Whether a file in a folder is meant as an image. TypeScript shares two of MPEG-TS's extensions."""
+    if path.suffix.lower() not in (".ts", ".mts") or not path.is_file():
+        return is_image_name(path) or nodes.is_zarr(path)
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(unsupported.START_BYTES)
+        return b"\0" in start or b"\xff" in start or (not start and path.suffix.lower() == ".mts")
+    return True
 
 
 def names_a_store(path: Path) -> bool:
@@ -251,6 +276,8 @@ def by_content(path: Path) -> Format:
     """The format that a file really has, whatever its name."""
     if nodes.is_zarr(path):
         return ZARR
+    if reason := unsupported.by_kind(path):
+        raise ValueError(reason)
     with path.open("rb") as file:
         start = file.read(unsupported.START_BYTES)
     if reason := unsupported.by_name(path):

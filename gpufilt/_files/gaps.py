@@ -11,6 +11,8 @@ from gpufilt._files.image import Image, colors_of, spatial_shape, with_notes
 from gpufilt._graph import ops
 from gpufilt._graph.values import Value
 
+_NEARLY = 4 * float(np.finfo(np.float32).eps)
+
 
 def as_sample(value: float | None, dtype: DType) -> float | None:
     """`value` as the type stores it, or None if it cannot."""
@@ -26,11 +28,32 @@ def as_sample(value: float | None, dtype: DType) -> float | None:
         return None
 
 
+def band(marker: float, dtype: DType) -> tuple[float, float]:
+    """The least and the greatest value that GDAL takes for a marker, which files print with few digits.
+
+    It compares floats by their sum, so beside a type's extreme all values for which that overflows count.
+    """
+    if dtype.kind != "f" or not math.isfinite(marker):
+        return marker, marker
+    largest, size = float(np.finfo(dtype).max), abs(marker)
+    low, high = size * (1 - _NEARLY), min(size * (1 + _NEARLY), largest)
+    if size > largest / 2 and dtype.itemsize > 2:
+        last_place = largest * float(np.finfo(dtype).eps) / 4
+        low, high = min(low, largest - size + last_place), largest
+    return (low, high) if marker >= 0 else (-high, -low)
+
+
+def is_marker(array: Array, marker: float) -> Array:
+    """True where a value stands for a gap."""
+    low, high = band(marker, dtypes.of(array))
+    return array == marker if low == high else (array >= low) & (array <= high)
+
+
 def present_in(array: Array, nodata: float | None) -> Array:
     """False at `nodata` and at NaN."""
     present = array == array
     marker = as_sample(nodata, dtypes.of(array))
-    return present if marker is None else present & (array != marker)
+    return present if marker is None else present & ~is_marker(array, marker)
 
 
 def present(image: Image) -> Array:
@@ -111,7 +134,7 @@ def marked(image: Image, is_present: Array) -> Image:
 
     def is_taken(marker: float) -> bool:
         return not math.isnan(marker) and any(
-            arrays.namespace(colors).any(there & (colors == marker))
+            arrays.namespace(colors).any(there & is_marker(colors, marker))
             for colors, there in deferred.parts(ndim, colors_of(image), is_present)
         )
 
@@ -134,6 +157,15 @@ def marked(image: Image, is_present: Array) -> Image:
     return with_notes(image, f"{note}, so a mask marks each pixel that lacks a band")
 
 
+def _neighbour(marker: float, dtype: DType) -> float:
+    """The nearest value toward zero, or above it, that is not taken for the marker."""
+    low, high = band(marker, dtype)
+    edge, direction = (low, -1) if marker > 0 else (high, 1)
+    if dtype.kind != "f":
+        return edge + direction
+    return float(np.nextafter(dtype.type(edge), dtype.type(direction * math.inf)))
+
+
 def marked_unseen(
     array: Array, is_present: Array, nodata: float, source: DType
 ) -> tuple[Array, float]:
@@ -145,11 +177,5 @@ def marked_unseen(
     dtype = dtypes.of(array)
     marker = _candidates(nodata if dtype == source or abs(nodata) > 1 else None, dtype)[0]
     if not math.isnan(marker):
-        toward_zero = -1 if marker > 0 else 1
-        neighbour = (
-            float(np.nextafter(dtype.type(marker), dtype.type(toward_zero * math.inf)))
-            if dtype.kind == "f"
-            else marker + toward_zero
-        )
-        array = filled(array, array != marker, neighbour)
+        array = filled(array, ~is_marker(array, marker), _neighbour(marker, dtype))
     return filled(array, is_present, marker), marker

@@ -146,8 +146,9 @@ def read(path: Path, how: Reading) -> Image:
     first, colors = stream.frames[0], None
     is_grey = all(np.array_equal(f.table, _GREYS[: len(f.table)]) for f in stream.frames)
     pictures = _pictures(stream, how.max_pixels, how.raw or is_grey)
+    has_one_palette = all(np.array_equal(frame.table, first.table) for frame in stream.frames)
     if how.raw:
-        if not all(np.array_equal(frame.table, first.table) for frame in stream.frames):
+        if not has_one_palette:
             raise ValueError("its frames have different palettes, so it cannot be read raw")
         colors = _with_alpha(first.table, first.transparent)[: len(first.table)]
         pictures, colors = animation.as_indices(
@@ -161,6 +162,8 @@ def read(path: Path, how: Reading) -> Image:
         "xmp": blocks.get(_XMP),
         "icc_profile": blocks.get(_PROFILE),
     }
+    if has_one_palette and not (how.raw or is_grey):
+        more["extras"] = {"notes": (palette.AS_COLORS,)}
     if len(pictures) == 1:
         image = picture(pictures[0], **more)
     else:

@@ -76,6 +76,18 @@ class Image:
         """A copy with some attributes changed, such as a filtered `array`."""
         return dataclasses.replace(self, **changes)
 
+    def _traced(self) -> Any:
+        """For filters that are given the image itself: its value in the current trace."""
+        from gpufilt._files import tracing
+
+        return tracing.of_image(self)
+
+    def _has_gaps(self) -> bool:
+        from gpufilt._files import gaps
+
+        present = gaps.present(self)
+        return present is not None and not gaps.is_complete(present)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self.array, dtype, copy=copy)
 
@@ -115,6 +127,7 @@ class Reading(NamedTuple):
     deferred_bytes: float = math.inf
     limits_pages: bool = False  # Whether even a lowered limit is for one page of a deferred file.
     turns: bool = True  # Whether a video's frames are turned upright.
+    is_outline: bool = False  # Whether a reader may leave the pixels blank, to save time.
 
     def defers(self, size: int) -> bool:
         """Whether so many bytes are better left in the file."""
@@ -134,7 +147,9 @@ def with_extras(image: Image, **extras: Any) -> Image:
 
 def with_notes(image: Image, *notes: str) -> Image:
     """The image with things to tell the user when it is written."""
-    return with_extras(image, notes=(*image.extras.get("notes", ()), *notes)) if notes else image
+    if not notes:
+        return image
+    return with_extras(image, notes=tuple(dict.fromkeys((*image.extras.get("notes", ()), *notes))))
 
 
 def outline(image: Image) -> Image:

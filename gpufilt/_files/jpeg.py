@@ -12,14 +12,14 @@ import numpy as np
 import PIL.Image
 from PIL import JpegImagePlugin
 
-from gpufilt._files import pillow
+from gpufilt._files import jpeg_integrity, pillow
 from gpufilt._files.image import Encoding, Image, Reading, check_size, with_extras, with_notes
 from gpufilt._files.metadata import exif, photoshop, text
 from gpufilt._files.metadata.change import Metadata
 from gpufilt._files.metadata.orientation import upright
 
 DEFAULT_QUALITY = 95
-_START_OF_SCAN, _END_OF_IMAGE = b"\xff\xda", b"\xff\xd9"
+_LONGEST_PADDING = 16
 _JFIF_DENSITY, _JFIF_END = 13, 20
 _LONGEST_SEGMENT, _PIECE = 65533, 65000
 _APP1, _APP2, _APP13, _COMMENT = 0xE1, 0xE2, 0xED, 0xFE
@@ -37,32 +37,22 @@ class ExtendedXmp(Metadata):
     segments: tuple[bytes, ...]
 
 
-def _may_end_early(data: bytes, source: Any, pixels: Any) -> bool:
-    """libjpeg leaves missing blocks grey, and a progressive file without its last refinements."""
-    if not source.info.get("progressive"):
-        return set(pixels[-1, -1].flat) <= {127, 128}
-    scan = data.rfind(_START_OF_SCAN)
-    at = scan + int.from_bytes(data[scan + 2 : scan + 4])
-    return data[at : at + 2] not in (b"\x3f\x00", b"\x3f\x10")  # Coefficient 63's last bit.
-
-
-def _ends_early(data: bytes, end: int) -> bool:
-    """Whether the end marker cuts the coded data short. Only then do more bytes before it matter."""
-    padded = data[:end] + b"\x5a\xa5\x3c" * 32 + _END_OF_IMAGE
-    return not np.array_equal(imagecodecs.jpeg8_decode(data), imagecodecs.jpeg8_decode(padded))
-
-
-def _pixels(data: bytes, source: Any) -> Any:
-    end = data.rfind(_END_OF_IMAGE)
-    if end < 0 or data.find(_START_OF_SCAN, end) >= 0:
+def _pixels(data: bytes, source: Any, found: jpeg_integrity.Layout) -> Any:
+    if found.end is None:
         # libjpeg would fill a truncated file with grey. Pillow notices, unless zeros fill it out.
         if data.endswith(bytes(64)):
             raise ValueError("it is truncated")
         return np.array(source)
-    pixels = np.array(source) if source.mode == "CMYK" else imagecodecs.jpeg8_decode(data)
-    if _may_end_early(data, source, pixels) and _ends_early(data, end):
-        raise ValueError("it is truncated")
-    return pixels
+    pixels = imagecodecs.jpeg8_decode(data)
+    jpeg_integrity.check(data, found, pixels)
+    return (
+        np.array(source) if source.mode == "CMYK" else pixels
+    )  # Pillow knows Adobe's inverted inks.
+
+
+def _blank(source: Any) -> Any:
+    channels = len(source.getbands())
+    return np.broadcast_to(np.uint8(0), source.size[::-1] + ((channels,) if channels > 1 else ()))
 
 
 def _with_segments(image: Image, segments: list[tuple[str, bytes]]) -> Image:
@@ -96,8 +86,20 @@ def decoded(data: bytes, how: Reading) -> Image:
         if source.info.get("jfif_unit") not in (1, 2) and 282 not in source.getexif():
             source.info.pop("dpi", None)  # Pillow makes up 72.
         color = "cmyk" if source.mode == "CMYK" else None
-        image = pillow.described(_pixels(data, source), source, color=color)
-        return upright(_with_segments(image, source.applist))
+        if how.is_outline:
+            return _with_segments(
+                pillow.described(_blank(source), source, color=color), source.applist
+            )
+        found = jpeg_integrity.layout(data)
+        image = pillow.described(_pixels(data, source, found), source, color=color)
+        image = _with_segments(image, source.applist)
+    rest = data[found.end :].strip(b"\0\xff \r\n") if found.end else b""
+    has_pictures = any(body.startswith(_PICTURES) for _, body in source.applist)
+    if len(rest) > _LONGEST_PADDING and not has_pictures:
+        image = with_notes(
+            image, "what follows a JPEG's picture, such as a video clip, is left out"
+        )
+    return upright(image)
 
 
 def _pieces(data: bytes | None) -> list[bytes]:

@@ -8,7 +8,7 @@ from gpufilt._files.metadata import text
 from gpufilt._files.metadata.change import Metadata
 
 
-def _features(image: Image) -> Iterator[tuple[str, str]]:
+def features(image: Image) -> Iterator[tuple[str, str]]:
     """What the image has, as a name in `Format.holds` and as words."""
     keywords = {entry.keyword for entry in image.extras.get("text", ())}
     has_palette = image.palette is not None
@@ -45,7 +45,7 @@ def of(image: Image, target: Format) -> list[str]:
         notes += value.notes if isinstance(value, Metadata) and key in target.holds else ()
     notes += [
         f"{target.name} is written without {label}"
-        for feature, label in _features(image)
+        for feature, label in features(image)
         if feature not in target.holds
     ]
     if parts and "pages" in target.holds and "parts" not in target.holds:

@@ -8,6 +8,10 @@ from gpufilt._files import gaps, pieces
 from gpufilt._files.image import Image, channel_count, colors_of, with_extras
 
 NO_INDICES = "the palette is left out: the values are no longer indices"
+# A map's classes, for one, are lost in colours.
+AS_COLORS = (
+    "a palette's indices are read as colours; --raw (raw=True) filters the indices, and keeps it"
+)
 
 
 @pieces.pixelwise

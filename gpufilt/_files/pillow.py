@@ -23,6 +23,7 @@ from gpufilt._files.image import (
     check_size,
     frames,
     picture,
+    with_notes,
 )
 from gpufilt._files.metadata.orientation import upright
 
@@ -75,6 +76,7 @@ def read_bmp(path: Path, how: Reading) -> Image:
             image = described(np.array(source), source, palette=colors)
         else:
             image = described(_plain(source), source)
+            image = with_notes(image, palette.AS_COLORS) if source.mode == "P" else image
     with path.open("rb") as file:
         header = file.read(_BMP_PROFILE + 8)
         if header[_BMP_HEADER] == 124 and header.startswith(b"DEBM", _BMP_COLOR_SPACE):
@@ -102,7 +104,7 @@ def in_color(pages: Any) -> Any:
 def write_webp(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
     pages, quality = frames(image), encoding.quality
     options: dict[str, Any] = (
-        {"lossless": True, "exact": True} if quality is None else {"quality": quality}
+        {"lossless": True, "exact": True} if quality in (None, 100) else {"quality": quality}
     )
     options |= {key: getattr(image, key) or b"" for key in ("icc_profile", "exif", "xmp")}
     if len(pages) > 1:

@@ -1,17 +1,20 @@
-"""Files beside an image that say where it lies on the map."""
+"""Files beside an image that say where it lies on the map, and which of its pixels are missing."""
 
 import dataclasses
 import os
 from pathlib import Path
 from typing import Self
+from xml.etree import ElementTree
 
 import numpy as np
+import tifffile
 
-from gpufilt._files.image import Image, with_extras, with_notes
+from gpufilt._files.image import Image, spatial_shape, with_extras, with_notes
 from gpufilt._files.metadata.change import Change, Metadata
+from gpufilt._files.tiff import geo
 
-# Statistics, masks, overviews, sensor models and edits, in forms that only other programs keep true.
-_APPENDED = (".aux.xml", ".msk", ".ovr", ".xmp")
+# Overviews, sensor models and edits, in forms that only other programs keep true.
+_APPENDED = (".ovr", ".xmp")
 _REPLACING = (".xmp", ".rpb", ".RPB", ".tab")
 
 
@@ -51,6 +54,27 @@ def _world_file(path: Path, projection: Path) -> WorldFile:
     return WorldFile(numbers, projection.read_bytes() if projection.is_file() else None)
 
 
+def _with_nodata(image: Image, path: Path) -> Image:
+    """GDAL keeps it in its own file for formats that have no tag, and lets that overrule a tag."""
+    try:
+        bands = ElementTree.parse(path).findall("PAMRasterBand/NoDataValue")
+    except ElementTree.ParseError:
+        return image
+    words = {(band.text or "").strip() for band in bands}
+    if len(words) > 1:
+        raise ValueError(f"its bands have different nodata values, in {path.name}")
+    if not words:
+        return image
+    return image.replace(nodata=geo.parsed_nodata(words.pop(), image.array.dtype))
+
+
+def _with_mask(image: Image, path: Path) -> Image:
+    mask, shape = tifffile.imread(path), spatial_shape(image)
+    if mask.shape != shape:
+        raise ValueError(f"the mask in {path.name} has the shape {mask.shape}, and not {shape}")
+    return image.replace(mask=mask > 0)
+
+
 def attached(image: Image, path: Path) -> Image:
     """The image with its world file, and with a note for each other file that belongs to it."""
     stem = os.path.splitext(path)[0]
@@ -60,6 +84,11 @@ def attached(image: Image, path: Path) -> Image:
         except ValueError:
             image = with_notes(image, "a world file that does not hold six numbers is left out")
         break
+    if os.path.isfile(name := f"{path}.msk") and image.mask is None:
+        image = _with_mask(image, Path(name))
+    if os.path.isfile(name := f"{path}.aux.xml"):
+        note = "of the .aux.xml file beside the input only nodata is read, and it is not copied"
+        image = with_notes(_with_nodata(image, Path(name)), note)
     others = [suffix for suffix in _APPENDED if os.path.isfile(f"{path}{suffix}")]
     others += [suffix for suffix in _REPLACING if os.path.isfile(stem + suffix)]
     return with_notes(

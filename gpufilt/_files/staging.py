@@ -2,17 +2,20 @@
 
 import contextlib
 import filecmp
+import functools
 import hashlib
 import os
 import secrets
 import shutil
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpufilt._files.stores import nodes
 
 _REMOVAL_ATTEMPTS = 20
+_open_areas: set[Path] = set()
 
 
 class Staged(NamedTuple):
@@ -35,11 +38,13 @@ def remove(folder: Path) -> None:
         folder.rmdir()
         return
     # Writers that are still running, here or on a cluster, lose their way to a renamed folder.
+    _open_areas.add(renamed := hidden_in(folder.parent))
     with contextlib.suppress(OSError):
-        folder = folder.rename(hidden_in(folder.parent))
+        folder = folder.rename(renamed)
     for _ in range(_REMOVAL_ATTEMPTS):
         if folder.exists():
             shutil.rmtree(folder, ignore_errors=True)
+    _open_areas.discard(renamed)
 
 
 @contextlib.contextmanager
@@ -48,10 +53,18 @@ def area_beside(path: Path) -> Iterator[Path]:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
     folder = hidden_in(path.absolute().parent)
+    _open_areas.add(folder)
     try:
         folder.mkdir()
         yield folder
     finally:
+        remove(folder)
+        _open_areas.discard(folder)
+
+
+def remove_open_areas() -> None:
+    """For a process that is about to end. A signal may have cut an area's own removal short."""
+    for folder in list(_open_areas):
         remove(folder)
 
 
@@ -93,21 +106,48 @@ def _move(temporary: Path, final: Path) -> None:
         nodes.reconsolidate(group)
 
 
-def commit(files: Sequence[Staged], *, overwrite: bool, resumes: bool = False) -> None:
-    """Give the files their names, in order, or none if one may not have it.
+def _is_same(first: Path, second: Path) -> bool:
+    return first.is_file() and second.is_file() and filecmp.cmp(first, second, shallow=False)
 
-    A job that `resumes` keeps those that it had finished before.
-    """
-    waiting = []
-    for temporary, final, is_sidecar in files:
-        if os.path.lexists(final) and not overwrite:
-            if (is_sidecar and filecmp.cmp(temporary, final, False)) or (
-                resumes and not is_sidecar
-            ):
-                continue
-            raise FileExistsError(f"{final} exists already")
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = os.lstat(path)
+    return status.st_dev, status.st_ino
+
+
+class Committer:
+    """Gives staged files their names. A batch that `resumes` keeps those that it had finished."""
+
+    def __init__(self, *, overwrite: bool, resumes: bool = False) -> None:
+        self._overwrite, self._resumes, self._lock = overwrite, resumes, threading.Lock()
+        # Two names may be one file, as they are where the case of letters does not count.
+        self._sources: dict[tuple[int, int], tuple[Path, Path]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Committer, overwrite=self._overwrite, resumes=self._resumes), ()
+
+    def _is_needed(self, staged: Staged) -> bool:
+        """False if an equal file has the name already, and an error if another must keep it."""
+        temporary, final, is_sidecar = staged
+        if os.path.lexists(final):
+            source, name = self._sources.get(_identity(final), (None, final))
+            # A freed file's number is given out again, but under another name.
+            is_of_this_batch = source is not None and name.name.lower() == final.name.lower()
+            if (is_sidecar or self._resumes) and _is_same(temporary, final):
+                return False
+            if is_of_this_batch:
+                raise FileExistsError(f"{final} is the output of {source}")
+            if self._resumes:
+                raise FileExistsError(f"{final} exists already, and is no part of this result")
+            if not self._overwrite:
+                raise FileExistsError(f"{final} exists already")
         group = temporary if nodes.is_group(temporary) else None
         check_replaceable(final, is_store=temporary.is_dir(), group=group)
-        waiting.append((temporary, final))
-    for temporary, final in waiting:
-        _move(temporary, final)
+        return True
+
+    def commit(self, files: Sequence[Staged], source: Path) -> None:
+        """In order, or none if one may not have its name."""
+        with self._lock:
+            for temporary, final, _ in list(filter(self._is_needed, files)):
+                _move(temporary, final)
+                self._sources[_identity(final)] = source, final

@@ -6,11 +6,25 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from gpufilt._files import depth, formats, sidecars, stacks, staging, video
-from gpufilt._files.image import Encoding, Image, Reading
+from gpufilt._base import deferred
+from gpufilt._base.errors import FileError
+from gpufilt._base.typing import Array
+from gpufilt._files import depth, formats, sidecars, stacks, staging, tiff, verifying, video
+from gpufilt._files.image import Encoding, Image, Reading, with_extras, with_notes
+from gpufilt._files.metadata import xmp
 from gpufilt._files.metadata.following import described_as_is
 from gpufilt._files.staging import Staged
 from gpufilt._files.stores import writing
+
+
+def _as_stored(image: Image, source: formats.Format) -> Image:
+    """With what is true of a picture in any format."""
+    if image.xmp and (alone := xmp.without_attachments(image.xmp)) != image.xmp:
+        note = "the clip or the gain map that its XMP points to is left out"
+        image = with_notes(image.replace(xmp=alone), note)
+    if source.is_compressed and source is not formats.TIFF:
+        return with_extras(image, coding=tiff.DEFLATED)
+    return image
 
 
 def _read(path: Path, how: Reading, stretches: bool) -> list[Image]:
@@ -22,7 +36,21 @@ def _read(path: Path, how: Reading, stretches: bool) -> list[Image]:
         images = stacks.stacked(images)
         images = [depth.stretched(image) for image in images] if stretches else images
         images[0] = sidecars.attached(images[0], path)
+    images = [_as_stored(image, source) for image in images]
+    images = [i.replace(array=_named(i.array, path), mask=_named(i.mask, path)) for i in images]
     return list(map(described_as_is, images))
+
+
+def _named(array: Array, path: Path) -> Array:
+    """A deferred array finds its file's damage late, and must name it as `load` would have."""
+    if not deferred.is_deferred(array):
+        return array
+
+    def fetch(box: deferred.Box) -> Array:
+        with reading(path):
+            return array.read(box)
+
+    return array.derived(array.shape, fetch, array.grain)
 
 
 @contextlib.contextmanager
@@ -30,13 +58,13 @@ def reading(path: Path) -> Iterator[None]:
     """Within the block, whatever is wrong with a file's content is a ValueError that names it."""
     try:
         yield
-    except (MemoryError, ImportError):
+    except (MemoryError, ImportError, FileError):
         raise
     except Exception as error:  # Each decoder has its own types for a damaged file.
         if isinstance(error, OSError) and error.filename:
             raise
         cause = getattr(error, "strerror", None) or error or type(error).__name__
-        raise ValueError(f"cannot read {path}: {cause}") from error
+        raise FileError(f"cannot read {path}: {cause}") from error
 
 
 def load(path: Path, how: Reading, *, stretches: bool = True) -> list[Image]:
@@ -95,6 +123,8 @@ def stage(
         if path.exists():  # The old content must not go before the new is safe.
             file.flush()
             os.fsync(raw.fileno())
+    if target.is_picture and not target.is_video:
+        notes += verifying.differences(temporary, listed, target, encoding.quality, notes)
     beside = sidecars.of(listed[0], path) if "world" in target.holds else {}
     files = [Staged(staging.hidden_in(area), final, True) for final in beside]
     for sidecar in files:

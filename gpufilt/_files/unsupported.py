@@ -1,6 +1,7 @@
 """Pictures in formats that are not read, so that they can be named with the reason."""
 
 import contextlib
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -62,4 +63,11 @@ def reason(path: Path) -> str | None:
         return found
     with contextlib.suppress(OSError), path.open("rb") as file:
         return by_content(file.read(START_BYTES))
+    return None
+
+
+def by_kind(path: Path) -> str | None:
+    """Why a name that stands for no stored bytes is not opened: a pipe would wait for ever."""
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        return "it is a pipe, a socket or a device, and no file"
     return None

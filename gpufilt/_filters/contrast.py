@@ -160,7 +160,11 @@ def local_stretch(
     return request.finish(share * white if white != 1 else share, default, window)
 
 
-@public_filter("kept", "unitless")
+def _half_range(black: float, white: float) -> float:
+    return (white - black) / 2
+
+
+@public_filter("kept", "unitless", from_range={"r": _half_range})
 def local_threshold(
     image: Array,
     size: Ints | None = None,
@@ -183,7 +187,7 @@ def local_threshold(
         ``mean - k * std``, and 'sauvola' is ``mean * (1 + k * (std / r - 1))``.
     offset, k : float, optional
     r : float, optional
-        Default: half the range of an integer type, and 1 for floats.
+        Default: half the range of an integer type, or of the image's file; 1 for other floats.
     {shared}
 
     Returns
@@ -203,7 +207,7 @@ def local_threshold(
     request = Request(image, shared, size, footprint)
     offset, k = checks.real("offset", offset), checks.real("k", k)
     least, most = (-1, 1) if request.dtype.kind == "f" else dtypes.extremes(request.dtype)
-    r = (most - least) / 2 if r is None else checks.positive("r", r)
+    r = _half_range(least, most) if r is None else checks.positive("r", r)
     checks.choice("method", method, ("mean", "median", "gaussian", "niblack", "sauvola"))
     if method == "median":
         above, window = _above_median(request, size, footprint, offset)

@@ -132,7 +132,7 @@ def to_gray(image: Array, **shared: Unpack[Unbordered]) -> Array:
     if request.shape[channel] != 3:
         raise ValueError(
             f"channel_axis must hold red, green and blue, but has {request.shape[channel]} channels. "
-            "Leave alpha out, or pass channel_axis=None for a grey image"
+            "Leave alpha out, convert CMYK to RGB first, or pass channel_axis=None for a grey image"
         )
     planes = [ops.index(request.image, channel, position) for position in range(3)]
     red, green, blue = (ops.convert(plane, request.working_dtype) for plane in planes)

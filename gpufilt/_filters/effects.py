@@ -46,7 +46,11 @@ def _blurred_where(request: Request, share: Value, sigma: Reals) -> Value:
     return request.finish(ops.where(share > 0, mixed, sharp), dtypes.smoothed(request.dtype))
 
 
-@public_filter("kept", "tone")
+def _mid_grey(black: float, white: float) -> float:
+    return (white + 1) // 2 if white > 1 else white / 2
+
+
+@public_filter("kept", "shade", from_range={"offset": _mid_grey})
 def emboss(
     image: Array,
     amount: float = 1,
@@ -64,7 +68,7 @@ def emboss(
     angle : float, optional
         Where the light comes from, in degrees anticlockwise from the right.
     offset : float, optional
-        The value of flat ground. Default: mid-grey of the image's type.
+        The value of flat ground. Default: mid-grey of the image's type, or of its file.
     {shared}
 
     Examples
@@ -76,7 +80,7 @@ def emboss(
     request.require_planes("emboss")
     default, radians = dtypes.smoothed(request.dtype), math.radians(checks.real("angle", angle))
     if offset is None:
-        offset = 0.5 if default.kind == "f" else (dtypes.white(default) + 1) // 2
+        offset = _mid_grey(*dtypes.black_and_white(default))
     dx = taps.outer([taps.derivative(order, 3, "sobel") for order in (0, 1)]) / 4
     mask = checks.real("amount", amount) * (
         math.sin(radians) * dx.T - math.cos(radians) * dx
@@ -210,7 +214,7 @@ def tilt_shift(
     return _blurred_where(request, ((distance - band / 2) / max(feather, 1e-9)).clip(0, 1), sigma)
 
 
-@public_filter("own", "tone")
+@public_filter("own", "shade")
 def drop_shadow(
     image: Array,
     sigma: Reals = 4.0,
@@ -283,7 +287,7 @@ def drop_shadow(
     return request.finish(ops.concat([colours, total * white], axis=channel), default)
 
 
-@public_filter("weights", "average")
+@public_filter("weights", "average", joins_fields=True)
 def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered]) -> Array:
     """Keep one field's rows, and replace each other row by the mean of its two neighbours.
 

@@ -127,7 +127,7 @@ def _checked_range(value_range: Any) -> tuple[float, ...]:
     return ends
 
 
-@public_filter("kept", "tone")
+@public_filter("kept", "shade")
 def clahe(
     image: Array,
     tiles: Ints = 8,

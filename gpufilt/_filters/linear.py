@@ -9,7 +9,7 @@ import numpy as np
 from gpufilt._base import borders, checks, dtypes, host, limits
 from gpufilt._base.typing import Array, NanAware, Weights
 from gpufilt._calls.catalogue import public_filter
-from gpufilt._calls.request import Request
+from gpufilt._calls.request import NegativeWeightsError, Request
 from gpufilt._filters import masking, taps
 from gpufilt._graph import ops
 from gpufilt._graph.primitives import Correlation, Dense, Separable, Term, Window
@@ -43,7 +43,7 @@ def _final_window(request: Request, window: Window, flip: bool) -> Window:
 
 def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], flip: bool) -> Value:
     if request.leaves_pixels_out and any((mask < 0).any() for mask in weights):
-        raise ValueError(
+        raise NegativeWeightsError(
             "mode='shrink', mask and nan_policy='omit' need weights that are not negative"
         )
     op, default = (
@@ -202,7 +202,7 @@ def convolve(
     return _dense(image, weights, scale, offset, shared, flip=True)
 
 
-@public_filter("kept", "sum")
+@public_filter("kept", "sum", is_separable=True)
 def correlate_separable(
     image: Array,
     weights: Sequence[Array],
@@ -229,7 +229,7 @@ def correlate_separable(
     return _separable(image, weights, scale, offset, shared, flip=False)
 
 
-@public_filter("kept", "sum")
+@public_filter("kept", "sum", is_separable=True)
 def convolve_separable(
     image: Array,
     weights: Sequence[Array],

@@ -8,7 +8,7 @@ import numpy as np
 from gpufilt._base import checks, dtypes, limits
 from gpufilt._base.typing import Array, Ints, Maskable, NanAware, Reals, Weights
 from gpufilt._calls.catalogue import public_filter
-from gpufilt._calls.request import Request
+from gpufilt._calls.request import NegativeWeightsError, Request
 from gpufilt._filters import masking, masks, taps
 from gpufilt._filters.masking import Average
 from gpufilt._graph import ops
@@ -120,7 +120,7 @@ def gaussian(
     if not any(orders):
         return average(request, request.separable(weights))
     if request.leaves_pixels_out:
-        raise ValueError(
+        raise NegativeWeightsError(
             f"order={order} has negative weights, so no mode='shrink', mask or nan_policy='omit'"
         )
     units = 1.0 if normalized else math.prod(map(pow, request.spacing(spacing), orders))

@@ -189,7 +189,7 @@ def _vesselness(curves: list[Value], noise: Value, alpha: float, beta: float, ga
     return ops.where(is_ridge, shape * (1 - _bell(norm_squared, gamma)), norm_squared * 0)
 
 
-@public_filter("kept", "unitless")
+@public_filter("kept", "share")
 def frangi(
     image: Array,
     sigmas: Reals,

@@ -103,3 +103,22 @@ def of(
             ):
                 add(reaches, operand, needed)
     return reaches
+
+
+def near(ordered: Sequence[Node], results: Collection[Node], operand: Node) -> tuple[int, ...]:
+    """How far the windows of a formula reach along each axis of an operand.
+
+    Reductions and sweeps, which see whole axes, add nothing to it.
+    """
+    reaches = {result: own_pixels(result) for result in results}
+    for node in reversed(ordered):
+        if node not in reaches or isinstance(node.op, nodes.Reduction):
+            continue
+        own = reaches[node]
+        if isinstance(node.op, p.Ridges):  # Each neighbour has its own window.
+            sides = zip(own, node.op.window.size, strict=True)
+            own = tuple(r if n == 1 else r.through(-(n // 2) - 1, 1, n + 2) for r, n in sides)
+        needed = [own] * len(node.operands) if nodes.is_sweeping(node) else of_operands(node, own)
+        for each, more in zip(node.operands, needed, strict=True):
+            add(reaches, each, more)
+    return tuple(max(*reach.halo, 0) for reach in reaches.get(operand, own_pixels(operand)))

@@ -178,6 +178,11 @@ def constant(value: Any, dtype: DType) -> Node:
     return node(Constant(dtype.type(value)), (), (), dtype)
 
 
+def scalar_of(candidate: Node) -> float | None:
+    """The value of a `Constant`, and None for any other node."""
+    return float(candidate.op.value) if isinstance(candidate.op, Constant) else None
+
+
 def full(shape: Shape, value: Any, dtype: DType) -> Node:
     """An array of one value. Every empty array is one of these."""
     return node(Remap(()), [constant(value, dtype)], shape, dtype)
@@ -195,6 +200,15 @@ def remapped(source: Node, op: Remap, shape: Shape) -> Node:
     if shape == source.shape and op.maps == identity_maps(len(shape)):
         return source
     return node(op, [source], shape, source.dtype)
+
+
+def last_along(source: Node, axis: int) -> Node:
+    """The last index of an axis, which stays with length 1."""
+    axis %= len(source.shape)
+    maps = list(identity_maps(len(source.shape)))
+    maps[axis] = AxisMap(axis, source.shape[axis] - 1)
+    shape = (*source.shape[:axis], 1, *source.shape[axis + 1 :])
+    return remapped(source, Remap(tuple(maps), "nearest", source.dtype.type(0)), shape)
 
 
 def copy_of(source: Node) -> Node:

@@ -10,7 +10,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gpufilt._base import arrays, dtypes, host
 from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._graph import conversions, nodes, ufuncs
+from gpufilt._graph import arithmetic, conversions, nodes, ufuncs
+from gpufilt._graph.facts import Facts
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.placement import Placement
 
@@ -27,12 +28,17 @@ def _refuse(what: str) -> NoReturn:
 
 
 class Value(NDArrayOperatorsMixin):
-    """A node with NumPy's operators. A filter's result has a `placement` if it has moved."""
+    """A node with NumPy's operators. A filter's result has a `placement` if it has moved.
 
-    __slots__ = ("_owner", "node", "placement")
+    One that comes from a file has `facts`. The operators keep them, and `ops` does not.
+    """
 
-    def __init__(self, node: Node, placement: Placement | None = None) -> None:
-        self.node, self.placement, self._owner = node, placement, _owner()
+    __slots__ = ("_owner", "facts", "node", "placement")
+
+    def __init__(
+        self, node: Node, placement: Placement | None = None, facts: Facts | None = None
+    ) -> None:
+        self.node, self.placement, self.facts, self._owner = node, placement, facts, _owner()
 
     @property
     def shape(self) -> Shape:
@@ -56,12 +62,18 @@ class Value(NDArrayOperatorsMixin):
 
     def astype(self, dtype: Any, *, copy: bool = True) -> "Value":
         """NumPy's conversion: toward zero, and wrapping round."""
-        return Value(conversions.cast(own(self).node, dtypes.checked("dtype", dtype)))
+        target = dtypes.checked("dtype", dtype)
+        return _result(lambda node: conversions.cast(node, target), self)
 
     def clip(self, min: Any = None, max: Any = None) -> "Value":
         """`np.clip`."""
-        low, high = (None if bound is None else _operand(bound) for bound in (min, max))
-        return Value(ufuncs.clip(own(self).node, low, high))
+        if min is None and max is None:
+            return self.astype(self.dtype)
+        if min is None:
+            return _result(lambda node, high: ufuncs.clip(node, None, high), self, max)
+        if max is None:
+            return _result(lambda node, low: ufuncs.clip(node, low, None), self, min)
+        return _result(ufuncs.clip, self, min, max)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
         name, (out,) = ufunc.__name__, options.pop("out", (None,))[:1]
@@ -69,19 +81,22 @@ class Value(NDArrayOperatorsMixin):
             _refuse(name if method == "__call__" else f"{name}.{method}")
         if options.keys() - {"dtype"} or not (out is None or isinstance(out, Value)):
             _refuse(f"{name} with {min(options.keys() - {'dtype'}, default='out')}=")
-        result = ufuncs.apply(ufunc, list(map(_operand, given)), options.get("dtype"))
+        dtype = options.get("dtype")
+        result = _result(lambda *operands: ufuncs.apply(ufunc, operands, dtype), *given)
         if out is None:
-            return Value(result)
+            return result
         if not np.can_cast(result.dtype, out.dtype, "same_kind"):
             raise TypeError(f"cannot cast the result of {name} from {result.dtype} to {out.dtype}")
         if np.broadcast_shapes(result.shape, out.shape) != out.shape:
             raise ValueError(f"a result of shape {result.shape} does not fit into {out.shape}")
-        out.node = nodes.broadcast(conversions.cast(result, out.dtype), out.shape)
+        dtype, shape = out.dtype, out.shape
+        stored = _result(lambda node: nodes.broadcast(conversions.cast(node, dtype), shape), result)
+        out.node, out.facts = stored.node, stored.facts
         return out
 
     def __array_function__(self, function: Any, types: Any, given: Any, options: Any) -> Any:
         if function is np.where and len(given) == 3:
-            return Value(ufuncs.where(*map(_operand, given)))
+            return _result(ufuncs.where, *given)
         if function is np.clip and "out" not in options and len(given) < 4:
             bounds = {key.removeprefix("a_"): bound for key, bound in options.items()}
             return as_value("the array", given[0]).clip(*given[1:], **bounds)
@@ -196,6 +211,16 @@ def is_tracing() -> bool:
 def as_value(name: str, array: Any) -> Value:
     """A value as it is, or any other array as an input of the current trace."""
     return own(array) if isinstance(array, Value) else current_trace().input(name, array)
+
+
+def _result(operation: arithmetic.Operation, *given: Any) -> Value:
+    """Of a pointwise operation on nodes and Python's numbers."""
+    operands = list(map(_operand, given))
+    facts = [each.facts if isinstance(each, Value) else None for each in given]
+    if not any(facts):
+        return Value(operation(*operands))
+    node, known = arithmetic.followed(operation, operands, facts)
+    return Value(node, None, known)
 
 
 def _operand(given: Any) -> ufuncs.Operand:

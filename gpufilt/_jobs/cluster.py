@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpufilt._base.optional import optional
-from gpufilt._jobs.batch import Batch, Report, area_for
+from gpufilt._jobs.batch import Batch, area_for
 from gpufilt._jobs.planning import Job
+from gpufilt._jobs.report import Report
 
 _POLL_SECONDS, _FETCH_SECONDS = 0.5, 10
 _KILLS = "it kills each worker that tries it, perhaps for want of memory"
@@ -70,7 +71,7 @@ class Cluster:
                 self._threads()
 
     def _submit(self, job: Job, area: Path) -> Any:
-        return self._client.submit(self._batch.stage_file, job, area, self._slots, pure=False)
+        return self._client.submit(self._batch.stage, job, area, self._slots, pure=False)
 
     def _started(self, job: Job) -> _Task | Report:
         cleanup = contextlib.ExitStack()
@@ -105,7 +106,7 @@ class Cluster:
             try:
                 report = self._staged(task, others)
             except self._distributed.KilledWorker:
-                report = Report.failed(task.job, _KILLS)
+                report = Report.failed(task.job, RuntimeError(_KILLS))
             except Exception as error:
                 report = Report.failed(task.job, error)
             finally:
@@ -137,10 +138,9 @@ class Cluster:
         job = job.absolute()
         try:
             slots = self._threads()
-            # To a worker that cannot see it, a store would seem to hold nothing but its fill value.
             if not all(self._client.run(os.path.isdir, job.source, on_error="ignore").values()):
                 raise FileNotFoundError("some of the cluster's workers cannot see it")
         except Exception as error:
             return Report.failed(job, error)
         with optional("dask").config.set(scheduler=self._get):
-            return self._batch.run_store(job, slots)
+            return self._batch.run(job, among=slots)

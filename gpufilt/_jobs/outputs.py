@@ -6,37 +6,33 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpufilt import _devices
 from gpufilt._base import deferred
-from gpufilt._files import conversion, formats, losses, pieces, stacks, storage
+from gpufilt._files import conversion, formats, losses, pieces, stacks, storage, tracing
 from gpufilt._files.formats import Format
-from gpufilt._files.image import Encoding, Image, check_size, outline, spatial_shape
+from gpufilt._files.image import Encoding, Image, check_size, spatial_shape
 from gpufilt._files.staging import Staged
+from gpufilt._graph.facts import Units
+from gpufilt._jobs import scaling
 from gpufilt._jobs.planning import numbered
-from gpufilt._jobs.probing import result_range
 from gpufilt._pipeline.chain import Chain
-from gpufilt._pipeline.operand import Operand
 
 
-class Part(NamedTuple):
-    """One of a file's images, or one of a video's frames. Most files have one."""
+class Result(NamedTuple):
+    """One of the steps' results, with what its values mean and the outline of its input."""
 
     image: Image
-    operand: Operand
-
-    def outline(self) -> "Part":
-        """What encoding needs to know of it, without its pixels."""
-        image = outline(self.image)
-        return Part(image, self.operand._replace(array=image.array, gaps=None))
+    units: Units | None
+    source: Image
+    ranges: dict[float, conversion.Range] | None = None  # Found so far, by the input's white.
 
 
-# For each part its outline and its results. Those of a long job are only made when they are taken.
-Results = Iterable[tuple[Part, list[Image]]]
-_Sourced = tuple[Operand, Image]
+# Those of each of a file's images, or of a video's frames. A long job's are made as they are taken.
+Results = Iterable[list[Result]]
 
 
 @dataclasses.dataclass
@@ -52,19 +48,20 @@ class Written:
         self.notes |= dict.fromkeys(notes)
 
 
-def _as_frames(images: list[Image]) -> Image:
-    first = images[0]
+def _as_frames(results: list[Result]) -> Result:
+    first, images = results[0].image, [result.image for result in results]
     stack = deferred.stacked if pieces.is_deferred(first) else np.stack
     masks = None if first.mask is None else stack([image.mask for image in images])
     array = stack([image.array for image in images])
-    return first.replace(array=array, mask=masks, page_axes="" if first.color is None else "T")
+    page_axes = "" if first.color is None else "T"
+    return results[0]._replace(image=first.replace(array=array, mask=masks, page_axes=page_axes))
 
 
-def _only(results: Results) -> Iterator[_Sourced]:
-    for part, images in results:
-        if len(images) != 1:
-            raise ValueError(f"a step must give one result for a frame of video, not {len(images)}")
-        yield part.operand, images[0]
+def _only(results: Results) -> Iterator[Result]:
+    for own in results:
+        if len(own) != 1:
+            raise ValueError(f"a step must give one result for a frame of video, not {len(own)}")
+        yield own[0]
 
 
 @dataclasses.dataclass
@@ -77,7 +74,6 @@ class Outputs:
     encoding: Encoding
     max_pixels: int
     reserved: frozenset[str] = frozenset()  # Other jobs' files, which no numbered one may replace.
-    _ranges: dict[Any, conversion.Range] = dataclasses.field(default_factory=dict)
 
     @property
     def makes_animation(self) -> bool:
@@ -89,56 +85,66 @@ class Outputs:
         """Whether each input gives numbered files."""
         return self.chain.gives_several and not self.makes_animation
 
-    def _expected_range(self, source: Operand, result: Image) -> conversion.Range | None:
-        if self.value_range or result.array.dtype.kind != "f":
-            return self.value_range
-        key = source.array.dtype, source.maximum, source.ndim, source.axes, source.channel_axis
-        if key not in self._ranges:
-            self._ranges[key] = result_range(self.chain, source)
-        return self._ranges[key]
+    def _with_ranges(self, results: Iterable[Result]) -> Iterator[Result]:
+        """All frames of a video, and all pages of a file, share the range of the first."""
+        ranges: dict[float, conversion.Range] = {}
+        return (result._replace(ranges=ranges) for result in results)
 
-    def _fitted(self, source: Operand, result: Image, target: Format, written: Written) -> Image:
-        if not pieces.is_deferred(result):
+    def _expected_range(self, result: Result) -> conversion.Range | None:
+        image, units, source, ranges = result
+        if self.value_range or image.array.dtype.kind != "f" or units is None or ranges is None:
+            return self.value_range
+        _, white = tracing.black_and_white(source)
+        if white not in ranges:
+            ranges[white] = scaling.known(units) or scaling.guessed(image, white)
+        return ranges[white]
+
+    def _fitted(self, result: Result, target: Format, written: Written) -> Image:
+        image = result.image
+        if not pieces.is_deferred(image):
             on_host = functools.partial(_devices.to_device, device="cpu")
             move = on_host if target is formats.ZARR else _devices.to_numpy
-            result = result.replace(array=move(result.array))
+            image = image.replace(array=move(image.array))
         elif not target.streams:
-            check_size(spatial_shape(result), self.max_pixels)
-            result = pieces.loaded(result)
-        is_deep = source.array.dtype.kind in "iu" and source.array.itemsize > 1
-        expected = functools.partial(self._expected_range, source, result)
+            check_size(spatial_shape(image), self.max_pixels)
+            image = pieces.loaded(image)
+        dtype = result.source.array.dtype
+        is_deep = dtype.kind in "iu" and dtype.itemsize > 1
+        expected = functools.partial(self._expected_range, result._replace(image=image))
         how = conversion.Conversion(self.convert, expected, 16 if is_deep else 8)
-        fit = conversion.fitted(result, target, how)
+        fit = conversion.fitted(image, target, how)
         written.note(*fit.notes, *losses.of(fit.image, target))
         written.clipped += fit.clipped
         return fit.image
 
     def _pages(
-        self, results: Iterable[_Sourced], target: Format, written: Written
+        self, results: Iterable[Result], target: Format, written: Written
     ) -> Iterator[Image]:
         """Those of a deferred stack are fitted one by one, unless they share a range of their own."""
-        for source, result in results:
-            is_split = pieces.is_deferred(result) and (
+        for result in results:
+            split: Iterable[Image] = [result.image]
+            if pieces.is_deferred(result.image) and (
                 target.is_video or self.convert != "normalize"
-            )
-            split = stacks.pages(conversion.as_picture(result, target)) if is_split else [result]
+            ):
+                split = stacks.pages(conversion.as_picture(result.image, target))
             for each in split:
-                yield from stacks.pages(self._fitted(source, each, target, written))
+                yield from stacks.pages(self._fitted(result._replace(image=each), target, written))
 
     def _files(
-        self, results: Iterable[_Sourced], target: Format, written: Written
+        self, results: Iterable[Result], target: Format, written: Written
     ) -> Iterator[Iterable[Image]]:
         """The images of each file that one result needs."""
+        results = self._with_ranges(results)
         if target.is_video:
             yield self._pages(results, target, written)
             return
         results = list(results)
         if "pages" not in target.holds:
-            if len(results) > 1 or conversion.as_picture(results[0][1], target).page_axes:
+            if len(results) > 1 or conversion.as_picture(results[0].image, target).page_axes:
                 written.note(f"{target.name} has no pages, so each is written to a numbered file")
             yield from ([page] for page in self._pages(results, target, written))
             return
-        images = [self._fitted(source, result, target, written) for source, result in results]
+        images = [self._fitted(result, target, written) for result in results]
         if len(images) == 1 or formats.holds_together(target, images):
             yield images
             return
@@ -147,15 +153,14 @@ class Outputs:
         )
         yield from ([image] for image in images)
 
-    def _columns(self, results: Results, target: Format) -> list[Iterable[_Sourced]]:
-        """For each of the steps' results, that of every part."""
+    def _columns(self, results: Results, target: Format) -> list[Iterable[Result]]:
+        """For each of the steps' results, that of every image."""
         if target.is_video and not self.chain.gives_several:
             return [_only(results)]
-        results = list(results)
-        if self.makes_animation and not any(part.image.page_axes for part, _ in results):
-            results = [(part, [_as_frames(images)]) for part, images in results]
-        count = len(results[0][1])
-        return [[(part.operand, images[i]) for part, images in results] for i in range(count)]
+        listed = list(results)
+        if self.makes_animation and not any(own[0].source.page_axes for own in listed):
+            listed = [[_as_frames(own)] for own in listed]
+        return [list(column) for column in zip(*listed, strict=True)]
 
     def staged(self, results: Results, path: Path, area: Path) -> Written:
         """Write into a staging folder what is to have a path, or that path with numbers."""
@@ -174,4 +179,15 @@ class Outputs:
             # The first gets its name last, so that it stands for all of them when a run resumes.
             written.files[:0] = made
             written.note(*said)
+        if stale := self._stale(path, index + 1 if is_numbered else 0):
+            listed = stale[0].name if len(stale) == 1 else f"{stale[0].name} to {stale[-1].name}"
+            written.note(f"{listed} beside the output is from before, and no part of this result")
         return written
+
+    def _stale(self, path: Path, count: int) -> list[Path]:
+        """The files that an earlier result of more pages has left after the `count` of this one."""
+        if not count and not os.path.lexists(numbered(path, 1)):
+            return []
+        names = (numbered(path, index) for index in itertools.count(count))
+        found = itertools.takewhile(os.path.lexists, names)
+        return [name for name in found if os.path.realpath(name) not in self.reserved]

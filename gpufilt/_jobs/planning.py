@@ -1,12 +1,15 @@
 """Pairs inputs with outputs, and finds every conflict before any work."""
 
 import collections
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gpufilt._files import formats, unsupported
+from gpufilt._base import limits
+from gpufilt._files import conversion, formats, storage, unsupported
+from gpufilt._files.image import Reading
 from gpufilt._files.stores.nodes import groups_above, is_array, is_group, is_zarr
 from gpufilt._jobs.usage import UsageError, counted
 
@@ -81,13 +84,11 @@ def _into_group(inputs: list[Path], group: Path, extension: str | None) -> Plan:
     return Plan([Job(path, group / name) for path, name in zip(inputs, names, strict=True)])
 
 
-def _is_image(path: Path) -> bool:
-    return formats.is_image_name(path) or is_zarr(path)
-
-
 def _obstacle(path: Path, extension: str | None) -> str | None:
     """Why a file in a folder is passed over, if it is a picture."""
-    if not _is_image(path):
+    if reason := unsupported.by_kind(path):
+        return reason if formats.is_image_name(path) else None
+    if not formats.is_image(path):
         return unsupported.reason(path)
     own = formats.BY_EXTENSION.get(path.suffix[1:].lower(), formats.ZARR)
     if own.is_video and extension and not formats.WRITTEN[extension].is_video:
@@ -130,7 +131,7 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
             is_hidden = source.name.startswith(".")
             if walked and not is_hidden and (reason := _obstacle(source, extension)):
                 passed_over[source] = reason
-            elif walked and (is_hidden or not _is_image(source)):
+            elif walked and (is_hidden or not formats.is_image(source)):
                 strays, hidden = strays + (not source.is_dir()), hidden + source.is_dir()
             else:
                 name = root / (source.relative_to(path) if walked else source.name)
@@ -139,6 +140,36 @@ def _jobs(inputs: list[Path], output: str, extension: str | None) -> Plan:
     return Plan(
         list(jobs.values()), strays, hidden, (), tuple(unreadable), tuple(passed_over.items())
     )
+
+
+def _page_count(source: Path) -> int:
+    """How many files a format without pages needs for an input. Large ones are not decoded."""
+    try:
+        images = storage.load(source, Reading(limits.FILE_PIXELS, deferred_bytes=0))
+        pictures = [conversion.as_picture(image, formats.TIFF) for image in images]
+    except Exception:  # Its job will say why.
+        return 1
+    return sum(math.prod(image.array.shape[: len(image.page_axes)]) for image in pictures)
+
+
+def _existing(
+    job: Job, targets: Collection[str], *, several: bool, is_resumed: bool
+) -> Path | None:
+    """The file that stands in a job's way, or that shows it to be done."""
+    if not several and os.path.lexists(job.target):
+        return job.target
+    # Numbered files are written from the last to the first, so the first means that all are there.
+    first = numbered(job.target, 0)
+    if not os.path.lexists(first) or os.path.realpath(first) in targets:
+        return None
+    if several:
+        return first
+    if not formats.is_image_name(job.target) or "pages" in formats.by_name(job.target).holds:
+        return None
+    # Only the input can tell whether that file is its first page, or another input's result.
+    count = _page_count(job.source)
+    is_whole = all(os.path.lexists(numbered(job.target, index)) for index in range(count))
+    return first if count > 1 and (is_whole or not is_resumed) else None
 
 
 def plan(
@@ -180,22 +211,11 @@ def plan(
     if overwrite:
         return found
 
-    def existing(job: Job) -> Path | None:
-        is_split = (
-            formats.is_image_name(job.target) and "pages" not in formats.by_name(job.target).holds
-        )
-        # Numbered files are written from the last to the first, so the first means that all are there.
-        names = [job.target] * (not several) + [numbered(job.target, 0)] * (several or is_split)
-        return next(
-            (
-                n
-                for n in names
-                if os.path.lexists(n) and (n == job.target or os.path.realpath(n) not in writers)
-            ),
-            None,
-        )
-
-    taken = {job: name for job in found.jobs if (name := existing(job))}
+    taken = {
+        job: name
+        for job in found.jobs
+        if (name := _existing(job, writers.keys(), several=several, is_resumed=skip_existing))
+    }
     if not skip_existing:
         advice = f"{counted(len(taken), 'output')} would replace an existing file; pass --overwrite or --skip-existing:"
         _refuse(list(map(str, taken.values())), advice)

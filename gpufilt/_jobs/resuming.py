@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import pickle
 import shutil
 from collections.abc import Iterator
@@ -11,21 +10,17 @@ from typing import IO, Any
 
 from gpufilt._base.version import VERSION
 from gpufilt._files import staging
-from gpufilt._files.stores import journal, nodes
+from gpufilt._files.stores import journal
+from gpufilt._jobs.watching import ChangedError
 
 
-def fingerprint(source: Path, settings: Any) -> str | None:
-    """What tells a job from any other, or from itself on a store that has changed."""
+def fingerprint(source: Path, state: str, settings: Any) -> str | None:
+    """What tells a job from any other, or from itself on a store whose `state` has changed."""
     try:
-        digest = hashlib.blake2b(pickle.dumps((VERSION, settings)))
+        described = pickle.dumps((VERSION, str(source.resolve()), state, settings))
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
-    for parent, folders, files in os.walk(source.resolve()):
-        folders[:] = sorted(name for name in folders if not nodes.LITTER.fullmatch(name))
-        for path in (os.path.join(parent, name) for name in sorted(files)):
-            status = os.stat(path)
-            digest.update(repr((path, status.st_size, status.st_mtime_ns)).encode())
-    return digest.hexdigest()
+    return hashlib.blake2b(described).hexdigest()
 
 
 def folder_for(target: Path) -> Path:
@@ -68,8 +63,8 @@ def area_for(target: Path, job: str) -> Iterator[Path]:
             file.flush()
         try:
             yield folder
-        except BaseException:
-            if not journal.has_entries(folder):
+        except BaseException as error:
+            if isinstance(error, ChangedError) or not journal.has_entries(folder):
                 staging.remove(folder)
             raise
     staging.remove(folder)

@@ -9,9 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 from gpufilt import _devices
 from gpufilt._base import checks, limits, progress, warning
-from gpufilt._files import conversion, formats
+from gpufilt._files import conversion, formats, staging
 from gpufilt._files.image import COMPRESSIONS, Encoding, Reading
-from gpufilt._jobs import planning, probing, scheduling, usage
+from gpufilt._jobs import checking, planning, scheduling, signals, usage
 from gpufilt._jobs.batch import Batch
 from gpufilt._jobs.outputs import Outputs
 from gpufilt._pipeline.chain import Chain
@@ -77,7 +77,7 @@ class Settings:
 
 def _batch(steps: list[Any], settings: Settings) -> Batch:
     chain = Chain(steps)
-    probing.check_steps(steps, chain)
+    checking.check_steps(steps, chain)
     # A cluster's GPUs are its own; here only the name can be checked.
     with contextlib.suppress(RuntimeError) if settings.scheduler else contextlib.nullcontext():
         _devices.gpus_for(settings.device)
@@ -94,8 +94,7 @@ def _batch(steps: list[Any], settings: Settings) -> Batch:
             Encoding(settings.quality, settings.compression),
             settings.max_pixels,
         ),
-        settings.overwrite,
-        settings.skip_existing,
+        staging.Committer(overwrite=settings.overwrite, resumes=settings.skip_existing),
     )
 
 
@@ -121,7 +120,9 @@ class Run:
             others = usage.counted(plan.strays + len(plan.passed_over), "other file")
             named = usage.passed_over(plan.passed_over)
             raise usage.UsageError("\n  ".join([f"no images were found; {others} skipped", *named]))
-        self._batch.outputs.reserved = planning.numbered_names(plan.jobs, several)
+        self._batch.outputs.reserved = planning.numbered_names(
+            [*plan.jobs, *plan.existing], several
+        )
 
     def outcomes(self, say: Callable[[str], None]) -> Generator[Outcome, None, None]:
         """Do the jobs, and go on past those that fail. `say` is told of a wait for a cluster."""
@@ -192,6 +193,8 @@ def run(
     if not paths or not listed:
         raise ValueError(f"{'steps' if paths else 'inputs'} must not be empty")
     batch = Run(paths, os.fspath(output), listed, Settings(**options))
+    with signals.passed_on():
+        finished = list(batch.outcomes(warning.warn))
     outcomes = [
         *(
             Outcome(Path(error.filename), None, "failed", str(error))
@@ -199,7 +202,7 @@ def run(
         ),
         *(Outcome(*job, "skipped") for job in batch.plan.existing),
         *(Outcome(path, None, "skipped", notes=(why,)) for path, why in batch.plan.passed_over),
-        *batch.outcomes(warning.warn),
+        *finished,
     ]
     if errors := [outcome.error for outcome in outcomes if outcome.error]:
         warning.warn(f"{usage.counted(len(errors), 'input')} failed, first {errors[0]}")

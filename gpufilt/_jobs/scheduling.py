@@ -13,9 +13,10 @@ from gpufilt._base.optional import optional
 from gpufilt._base.progress import Board
 from gpufilt._files.stores.nodes import is_zarr
 from gpufilt._jobs import usage
-from gpufilt._jobs.batch import Batch, Decoded, Report, is_long
+from gpufilt._jobs.batch import Batch, Opened
 from gpufilt._jobs.cluster import Cluster
 from gpufilt._jobs.planning import Job
+from gpufilt._jobs.report import Report
 from gpufilt._threads import get_threads
 
 T = TypeVar("T")
@@ -45,19 +46,32 @@ def _shown(board: Board, run: Callable[[Job], Report], job: Job) -> Report:
 def _on_gpus(batch: Batch, jobs: list[Job], workers: int, board: Board) -> Iterator[Report]:
     """Long jobs come last, since each is a stream in itself."""
     long: list[Job] = []
+    failed: list[Report] = []
 
-    def short(decoded: Iterable[Decoded]) -> Iterator[Decoded]:
-        for each in decoded:
-            if is_long(each):
-                long.append(each[0])
+    def short(inputs: Iterable[Opened | Report]) -> Iterator[Opened]:
+        for each in inputs:
+            if isinstance(each, Report):
+                failed.append(each)
+            elif each.is_long:
+                long.append(each.job)
             else:
                 yield each
 
     with ThreadPoolExecutor(workers) as pool:
-        decoded = _ahead(lambda job: pool.submit(batch.decode, job), jobs, workers + 1)
-        filtered = batch.filtered(short(decoded))
-        yield from _ahead(lambda item: pool.submit(batch.encode, item), filtered, workers + 1)
-    yield from (_shown(board, batch.run_file, job) for job in long)
+        opened = _ahead(lambda job: pool.submit(batch.open, job), jobs, workers + 1)
+        filtered = ((each, list(outcomes)) for each, outcomes in batch.filtered(short(opened)))
+        yield from _ahead(lambda item: pool.submit(batch.finish, *item), filtered, workers + 1)
+    yield from failed
+    yield from (_shown(board, batch.run, job) for job in long)
+
+
+def _on_a_store(batch: Batch, job: Job) -> Report:
+    """One region at a time, on all threads, keeps memory independent of the number of cores."""
+    try:
+        with optional("dask").config.set(scheduler="synchronous"):
+            return batch.run(job)
+    except ImportError as error:
+        return Report.failed(job, error)
 
 
 def _keep_freed_memory() -> None:
@@ -72,12 +86,12 @@ def _on_this_machine(batch: Batch, jobs: list[Job], board: Board) -> Iterator[Re
     threads = get_threads()
     workers = min(threads, _MOST_FILES_AT_ONCE, len(jobs))
     if len(jobs) <= 1:
-        yield from (_shown(board, batch.run_file, job) for job in jobs)
+        yield from (_shown(board, batch.run, job) for job in jobs)
     elif _devices.gpus_for(batch.device):
         yield from _on_gpus(batch, jobs, workers, board)
     else:  # Each thread takes a file through all three stages, while it is in the cache.
         _keep_freed_memory()
-        run = functools.partial(batch.run_file, threads=threads // workers)
+        run = functools.partial(batch.run, threads=threads // workers)
         with ThreadPoolExecutor(workers) as pool, board.cancelling():
             yield from _ahead(lambda job: pool.submit(_shown, board, run, job), jobs, 4 * workers)
 
@@ -95,7 +109,7 @@ def reports(
     files = [job for job in jobs if not is_zarr(job.source)]
     if scheduler is None:
         yield from _on_this_machine(batch, files, board)
-        yield from (_shown(board, batch.run_store, job) for job in stores)
+        yield from (_shown(board, functools.partial(_on_a_store, batch), job) for job in stores)
         return
     with usage.checking():
         client = optional("distributed").Client(scheduler, timeout=10)

@@ -10,6 +10,8 @@ import numpy as np
 from gpufilt._base import arrays, dtypes, host, warning
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._calls import shortcuts, wrappers
+from gpufilt._calls.entry import Entry
+from gpufilt._calls.facts import filtering
 from gpufilt._calls.formula import Formula
 from gpufilt._devices import on_device_of
 from gpufilt._graph import ops
@@ -88,7 +90,8 @@ def as_array(input: Any) -> Array:
 
 def entry_point(function: Function) -> Function:
     """Gives a function its `input` as a `Value` or a `Complex`, and computes what it returns."""
-    parameters = [*inspect.signature(function).parameters]
+    signature = inspect.signature(function)
+    parameters = [*signature.parameters]
     position = parameters.index("output") - 1
 
     def build(input: Any, *args: Any, **kwargs: Any) -> Any:
@@ -106,6 +109,11 @@ def entry_point(function: Function) -> Function:
     def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
         if wrappers.is_compiling():
             return wrappers.compiler().outside_the_compiler(on_array, (input, *args), kwargs)
+        if filtering.has_facts((input, *args), kwargs):
+            bound = signature.bind(input, *args, **kwargs)
+            bound.apply_defaults()
+            # These have no word for channels or for masks, so they are taken as any formula is.
+            return filtering.filtered(Entry(on_array, "kept", "sum"), on_array, bound.arguments)
         output: Any = args[position] if position < len(args) else kwargs.get("output")
         call = formula.number, (input, *args), kwargs, output
         if (result := shortcuts.take(*call)) is not None:

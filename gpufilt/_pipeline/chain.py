@@ -99,7 +99,7 @@ class Chain:
 
     def stream(
         self,
-        items: Iterable[tuple[Tag, Operand | Exception]],
+        items: Iterable[tuple[Tag, Operand | Outcome]],
         gpus: list[int],
         batch_size: int,
         shared: Mapping[str, Any],

@@ -5,15 +5,14 @@ from typing import Any
 
 from gpufilt._base import arrays, checks, dtypes, host
 from gpufilt._calls import labelled
-from gpufilt._files import depth, gaps
+from gpufilt._files import gaps, tracing
 from gpufilt._files.image import Image
 from gpufilt._files.metadata.change import Change
 from gpufilt._files.metadata.following import followed, reconciled
 from gpufilt._graph.placement import Span
 from gpufilt._graph.values import Value
-from gpufilt._pipeline.gaps import Gaps
 from gpufilt._pipeline.lineage import Lineage
-from gpufilt._pipeline.operand import Operand
+from gpufilt._pipeline.operand import GapMask, Operand
 
 PAGES = ("batch", "volume", "time")
 
@@ -66,9 +65,11 @@ def operand_of(image: Any, shared: Mapping[str, Any]) -> Operand:
             image.array,
             channel,
             alpha=alpha,
-            gaps=None if present is None else Gaps(present, image.nodata),
+            has_holes=bool(alpha and channel and tracing.may_have_holes(image.array, channel)),
+            gaps=None if present is None else GapMask(present, image.nodata),
             lineage=Lineage((Span(),) * image.array.ndim),
-            maximum=depth.counts_maximum(image),
+            span=tracing.black_and_white(image),
+            may_flatten=shared.get("axes") is None,
             **pages,
         )
     elif labelled.is_labelled(image):
@@ -80,7 +81,8 @@ def operand_of(image: Any, shared: Mapping[str, Any]) -> Operand:
     ):
         operand = Operand(image, -1, may_widen=True)
     elif shared.get("pages") is not None:
-        return operand_of(Image(operand_of(image, {}).array), shared)
+        operand = operand_of(Image(operand_of(image, {}).array), shared)
+        return operand._replace(span=None, may_flatten=False)
     else:
         operand = Operand(image, shared.get("channel_axis"))
     if not isinstance(operand.array, Value):
@@ -96,13 +98,17 @@ def with_lineage(operand: Operand, source: Image) -> Image:
         array=operand.array, channel_axis=operand.channel_axis, alpha=bool(operand.alpha)
     )
     assert operand.lineage is not None
-    spans, gain, selected, merged = operand.lineage
+    spans, merged = operand.lineage
     if operand.array.ndim + (merged is not None) != source.array.ndim:
         return reconciled(image)
     if operand.channel_axis is not None:
         spans = spans[: operand.channel_axis] + spans[operand.channel_axis :][1:]
     source = source.replace(channel_axis=operand.channel_axis if merged is None else merged)
-    return followed(Change(source, image, spans, gain, selected))
+    change = Change(source, image, spans)
+    if (units := operand.units) is not None:
+        keeps_white = units.span == operand.span and units.gain is not None
+        change = Change(source, image, spans, units.calibration, units.is_selected, keeps_white)
+    return followed(change)
 
 
 def as_image(operand: Operand, source: Image) -> Image:
@@ -110,6 +116,8 @@ def as_image(operand: Operand, source: Image) -> Image:
     image = with_lineage(operand, source)
     if operand.gaps is None:
         return image
+    if operand.gaps.present is None:
+        return image.replace(nodata=operand.gaps.nodata)
     if arrays.is_dask(operand.array) and image.nodata is not None and not image.alpha:
         array, nodata = gaps.marked_unseen(
             operand.array, operand.gaps.present, image.nodata, dtypes.of(source.array)

@@ -5,8 +5,16 @@ from typing import Any, NamedTuple
 
 from gpufilt._base import checks
 from gpufilt._base.typing import Array, Shape
-from gpufilt._pipeline.gaps import Gaps
+from gpufilt._calls.request import may_hold_colors
+from gpufilt._graph.facts import Units
 from gpufilt._pipeline.lineage import Lineage
+
+
+class GapMask(NamedTuple):
+    """`present` has the shape of the colours, without alpha. It is None if `nodata` marks them already."""
+
+    present: Array
+    nodata: float | None
 
 
 class Operand(NamedTuple):
@@ -18,10 +26,13 @@ class Operand(NamedTuple):
     alpha: bool | None = None  # Whether the last channel is opacity; None if nobody has said.
     batch: int = 0
     # The rest is for images from files.
-    gaps: Gaps | None = None
+    has_holes: bool = True  # Whether a pixel may be wholly transparent.
+    gaps: GapMask | None = None
     lineage: Lineage | None = None
-    maximum: int | None = None  # White, if the samples are counts that do not fill their type.
+    span: tuple[float, float] | None = None  # The file's black and white.
+    units: Units | None = None  # What steps have made of those.
     may_widen: bool = False  # Whether the axes are only what the file's names suggest.
+    may_flatten: bool = False  # Whether an axis of length 1 is only the file's way to store it.
     is_hyperstack: bool = False  # Whether the axes are those of one of its volumes or series.
 
     @property
@@ -52,6 +63,19 @@ class Operand(NamedTuple):
         every = tuple(axis for axis in range(self.batch, self.array.ndim) if axis != channel)
         return {"axes": every if self.batch else None, "channel_axis": channel}
 
+    def flattened(self, kept: int | None = None) -> "Operand":
+        """Without filtering axes of length 1, which would make a picture a volume. Two always stay."""
+        if not self.may_flatten:
+            return self
+        shape, keywords = self.array.shape, self.keywords()
+        if keywords == {"axes": None, "channel_axis": None} and may_hold_colors(shape):
+            return self  # The filter must ask.
+        axes = keywords["axes"] or [a for a in range(len(shape)) if a != keywords["channel_axis"]]
+        flat = [axis for axis in axes if shape[axis] == 1 and axis != kept][: max(len(axes) - 2, 0)]
+        if not flat:
+            return self
+        return self._replace(axes=tuple(axis - self.batch for axis in axes if axis not in flat))
+
     def holding(self, array: Array) -> "Operand":
         """The operand for a filter's result, which has one axis fewer if it merged the channels."""
         if self.channel_axis is None or array.ndim != self.array.ndim - 1:
@@ -66,7 +90,7 @@ class Operand(NamedTuple):
 
     def on(self, move: Callable[[Array], Array]) -> "Operand":
         """The operand with its arrays on another device, or traced."""
-        array = move(self.array)
-        return self._replace(
-            array=array, gaps=self.gaps and self.gaps._replace(present=move(self.gaps.present))
-        )
+        moved = self._replace(array=move(self.array))
+        if self.gaps is None or self.gaps.present is None:
+            return moved
+        return moved._replace(gaps=self.gaps._replace(present=move(self.gaps.present)))

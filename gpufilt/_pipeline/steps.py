@@ -9,17 +9,16 @@ import numpy as np
 
 from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array, Shape
-from gpufilt._calls.catalogue import CATALOGUE, Entry
+from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import Entry
 from gpufilt._calls.execution import evaluate
 from gpufilt._calls.fusing import Fused
 from gpufilt._files import depth
 from gpufilt._files.gaps import present, present_in
 from gpufilt._graph import channels, ops
+from gpufilt._graph.placement import Placement
 from gpufilt._graph.values import Trace, Value, as_value
-from gpufilt._pipeline import lineage, parsing
-from gpufilt._pipeline.alpha import with_alpha
-from gpufilt._pipeline.calls import Call
-from gpufilt._pipeline.gaps import GappedCall, Gaps
+from gpufilt._pipeline import carrying, parsing
 from gpufilt._pipeline.operand import Operand
 
 
@@ -70,7 +69,7 @@ class Filter:
             ):
                 continue
             is_mask = key in ("footprint", "mask", "psf") or (
-                key == "weights" and "separable" not in self.name
+                key == "weights" and not self.entry.is_separable
             )
             if is_mask:
                 counts.add(np.ndim(value))
@@ -106,49 +105,39 @@ class Filter:
         """The results for one image, or for the levels of one pyramid."""
         entry, parameters, operand = self.entry, parsing.settable(self.name), inputs[0]
         options = {p.name: shared[p.name] for p in parameters if p.name in shared} | self.arguments
-        view = self._view(operand, options)
-        options |= view.keywords()
+        names_axes, view = "axes" in options, self._view(operand, options)
         if "axis" in options:
             options["axis"] = view.placed_among_filtered(options["axis"])
-        images = [operand.array] if entry.images else [[level.array for level in inputs]]
+        flat = view.flattened(options.get("axis"))
+        # Arguments for each axis are taken at their word.
+        if not names_axes and self._axis_counts() <= {len(flat.axes or ())}:
+            view = flat
+        options |= view.keywords()
+        values = list(map(carrying.value_of, inputs))
+        images = values if entry.images else [values]
         if entry.images == 2:
             key = parameters[0].name
             other = options.pop(key)
-            images.append(
-                _beside(key, self._counts.get(key, other) if operand.maximum else other, operand)
-            )
+            has_counts = operand.span not in (None, dtypes.black_and_white(operand.array.dtype))
+            given = self._counts.get(key, other) if has_counts else other
+            images = [values[0], _beside(key, given, operand)]
         if entry.alpha == "own" and operand.alpha is not None:
             options.setdefault("alpha", operand.alpha)
 
-        call = Call(self.name, options)
-        gapped = operand.gaps and GappedCall(call, [level.gaps for level in inputs if level.gaps])
-        if not operand.alpha or options["channel_axis"] is None or entry.alpha == "own":
-            merged = operand if operand.channel_axis is not None else view
-            results = (gapped or call)(images)
-            outputs = [
-                (operand if r.ndim == operand.array.ndim else merged).holding(r) for r in results
-            ]
-        else:
-            results = with_alpha(call, gapped or call, images, operand.array.dtype)
-            outputs = [operand._replace(array=result) for result in results]
-        if gapped:
-            outputs = list(map(_with_gaps, outputs, gapped.present))
-        return _with_lineage(outputs, inputs, call) if operand.lineage else outputs
+        outputs = []
+        for result in _listed(entry, entry.function(*images, **options)):
+            # Only the step may know which axis it has merged.
+            is_merged = result.ndim < operand.array.ndim and operand.channel_axis is None
+            output = carrying.operand_for(result, view if is_merged else operand, operand)
+            outputs.append(_moved(output, operand, options["channel_axis"], result.placement))
+        return outputs
 
 
-def _with_gaps(operand: Operand, present: Array) -> Operand:
-    """`present` may have a channel for alpha, or lack the axis that alpha has brought back."""
-    assert operand.gaps is not None
-    if operand.alpha and (channel := operand.keywords()["channel_axis"]) is not None:
-        colors, is_complete = (
-            operand.array.shape[channel] - 1,
-            operand.gaps._replace(present=present).is_known_empty,
-        )
-        if present.ndim < operand.array.ndim:
-            present = ops.insert_axes(present, (channel,))
-        present = ops.along(present, channel, 0, colors)
-        present = ops.full(present.shape, True, dtypes.BOOL) if is_complete else present
-    return operand._replace(gaps=operand.gaps._replace(present=present))
+def _listed(entry: Entry, result: Any) -> list[Value]:
+    """A filter's several results may be the frames of one array."""
+    if not isinstance(result, Value):
+        return list(result)
+    return carrying.frames(result) if entry.several else [result]
 
 
 def _without_channels(operand: Operand, channel: int | None, ndim: int | None = None) -> Shape:
@@ -159,23 +148,23 @@ def _without_channels(operand: Operand, channel: int | None, ndim: int | None = 
     return tuple(shape)
 
 
-def _with_lineage(outputs: list[Operand], inputs: list[Operand], call: Call) -> list[Operand]:
-    channel, results = call.options["channel_axis"], []
-    filtered = call.options["axes"] or range(inputs[0].array.ndim - (channel is not None))
-    for index, operand in enumerate(outputs):
-        ndim, coarsest = operand.array.ndim, inputs[-1].lineage
-        assert operand.lineage is not None
-        assert coarsest is not None
-        is_merged = ndim < inputs[0].array.ndim
-        before = _without_channels(inputs[0], channel, ndim)
-        after = _without_channels(operand, None if is_merged else channel)
-        values = lineage.values_of(call.name, call.options, is_last=index == len(outputs) - 1)
-        gain = lineage.gain_of(call.name, values, call.options, len(filtered))
-        # A pyramid lies where its first level does, and has the brightness of its last.
-        own = operand.lineage._replace(gain=coarsest.gain)
-        own = own.moved(call.placement(index, ndim), before, after).valued(values, gain)
-        results.append(operand._replace(lineage=own))
-    return results
+def _shapes(result: Operand, source: Operand, channel: int | None) -> tuple[Shape, Shape]:
+    """Of the pixels before and after a step, whatever has become of the channels."""
+    is_merged = result.array.ndim != source.array.ndim
+    before = _without_channels(source, channel, result.array.ndim)
+    return before, _without_channels(result, None if is_merged else channel)
+
+
+def _moved(
+    result: Operand, source: Operand, channel: int | None, placement: Placement | None = None
+) -> Operand:
+    """A result whose lineage says where the step has put its pixels."""
+    if result.lineage is None:
+        return result
+    if placement and channel is not None and len(placement) > result.array.ndim:
+        placement = placement[:channel] + placement[channel + 1 :]
+    lineage = result.lineage.moved(placement, *_shapes(result, source, channel))
+    return result._replace(lineage=lineage)
 
 
 def _beside(name: str, given: Any, operand: Operand) -> Value:
@@ -207,48 +196,48 @@ class Function:
             named = set()
         outputs: list[Operand] = []
         for operand in inputs:
-            options = {**shared, **operand.keywords()}
+            options = {**shared, **operand.flattened().keywords()}
             keywords = {k: v for k, v in options.items() if k in named and v is not None}
-            result = self.function(operand.array, **keywords)
+            given = carrying.value_of(operand) if self.is_traceable else operand.array
+            if self.is_traceable:  # Augmented assignment must not change the operand's own value.
+                given = Value(given.node, None, given.facts)
+            result = self.function(given, **keywords)
             results = result if isinstance(result, list | tuple) else [result]
             outputs += (_after_function(operand, array) for array in results)
         return outputs
 
 
 def _after_function(operand: Operand, array: Array) -> Operand:
-    """Nothing is known of a function's window or units, so gaps and units stay as they were."""
-    result = operand.holding(array)
-    if result.lineage is None:
-        return result
     channel = operand.keywords()["channel_axis"]
-    is_merged = array.ndim != operand.array.ndim
-    before = _without_channels(operand, channel, array.ndim)
-    after = _without_channels(result, None if is_merged else channel)
-    result = result._replace(lineage=result.lineage.moved(None, before, after))
-    if operand.gaps is None or array.shape == operand.array.shape:
-        return result
     if isinstance(array, Value):
-        return _with_new_gaps(operand, result, before == after)
-    with Trace() as trace:
-        traced = [each.on(functools.partial(trace.input, "image")) for each in (result, operand)]
-        gaps = _with_new_gaps(traced[1], traced[0], before == after).gaps
-    assert gaps is not None
-    return result._replace(gaps=gaps._replace(present=evaluate(trace, [gaps.present])[0]))
+        return _moved(carrying.operand_for(array, operand, operand), operand, channel)
+    result = operand.holding(array)
+    if operand.span is not None:
+        units = carrying.units_after_function(operand, dtypes.of(array))
+        result = result._replace(has_holes=True, units=units)
+    # Nothing is known of a plain function's window, so gaps stay where they were.
+    if operand.gaps is not None and array.shape != operand.array.shape:
+        result = _with_new_gaps(operand, result)
+    return _moved(result, operand, channel)
 
 
-def _with_new_gaps(operand: Operand, result: Operand, has_same_pixels: bool) -> Operand:
+def _with_new_gaps(operand: Operand, result: Operand) -> Operand:
     """For a function's result of another shape."""
     assert operand.gaps is not None
-    present, channel = (
-        present_in(result.array, operand.gaps.nodata),
-        operand.keywords()["channel_axis"],
-    )
-    if has_same_pixels and channel is not None:
-        was_there = channels.extreme(operand.gaps.present, channel, maximum=False)
-        present = present & (
-            ops.squeeze(was_there, channel) if present.ndim < was_there.ndim else was_there
-        )
-    return _with_gaps(result._replace(gaps=Gaps(present, operand.gaps.nodata)), present)
+    channel = operand.keywords()["channel_axis"]
+    before, after = _shapes(result, operand, channel)
+    with Trace() as trace:
+        values = trace.input("image", result.array)
+        if result.alpha and channel is not None:
+            values = ops.along(values, channel, 0, values.shape[channel] - 1)
+        found = present_in(values, operand.gaps.nodata)
+        if before == after and channel is not None:
+            was_there = trace.input("the gaps", operand.gaps.present)
+            was_there = channels.extreme(was_there, channel, maximum=False)
+            found = found & (
+                ops.squeeze(was_there, channel) if found.ndim < was_there.ndim else was_there
+            )
+    return result._replace(gaps=operand.gaps._replace(present=evaluate(trace, [found])[0]))
 
 
 Step = Filter | Function

@@ -26,10 +26,10 @@ _STREAMS_PER_GPU = 3  # One uploading, one computing and one downloading.
 _BYTES_PER_STACK = 64 << 20
 
 
-def attempted(chain: Apply, operand: Operand | Exception) -> Outcome:
-    """The chain's results, or the exception that came in or came up."""
+def attempted(chain: Apply, operand: Operand | Outcome) -> Outcome:
+    """The chain's results, or the exception that came up. An outcome is passed along."""
     try:
-        return operand if isinstance(operand, Exception) else chain(operand)
+        return chain(operand) if isinstance(operand, Operand) else operand
     except Exception as error:
         return error
 
@@ -57,8 +57,8 @@ class _Run(NamedTuple):
     buffer: Array
     tags: list[Any]
 
-    def admits(self, operand: Operand | Exception) -> bool:
-        if isinstance(operand, Exception) or not _is_stackable(operand):
+    def admits(self, operand: Operand | Outcome) -> bool:
+        if not isinstance(operand, Operand) or not _is_stackable(operand):
             return False
         return (operand[1:], operand.array.shape, operand.array.dtype) == (
             self.template[1:],
@@ -134,7 +134,7 @@ class _InFlightBatch:
 
 def on_gpus(
     chain: Apply,
-    items: Iterable[tuple[Tag, Operand | Exception]],
+    items: Iterable[tuple[Tag, Operand | Outcome]],
     gpus: list[int],
     stack_limit: Callable[[Operand], int],
 ) -> Iterator[tuple[Tag, Outcome]]:
@@ -164,7 +164,7 @@ def on_gpus(
             if run is not None and not run.admits(operand):
                 yield from launch(run, len(streams) - 1)
                 run = None
-            if isinstance(operand, Exception) or not _is_stackable(operand):
+            if not isinstance(operand, Operand) or not _is_stackable(operand):
                 yield from drain()
                 yield tag, attempted(functools.partial(_alone, chain, next(turns).gpu), operand)
                 continue

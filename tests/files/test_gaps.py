@@ -147,7 +147,7 @@ def test_each_filter_says_truly_what_its_values_are(rng, name):
 
 
 def test_alpha_is_cropped_where_the_colours_are(rng):
-    pixels = rng.integers(0, 256, (9, 11, 2)).astype("u1")
+    pixels = rng.integers(1, 256, (9, 11, 2)).astype("u1")
     step = "correlate:0,0,0,0;0,0,0,1:origin=0,1:mode=valid:dtype=uint8"
     result = gpufilt.Pipeline([step])(Image(pixels, -1, "gray", alpha=True))
     assert np.array_equal(result.array, pixels[1:, 3:])

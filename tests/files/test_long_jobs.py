@@ -21,7 +21,7 @@ from gpufilt._base import progress
 from gpufilt._engines.chunked import sides
 from gpufilt._files import pieces
 from gpufilt._files.stores.journal import Journal
-from gpufilt._jobs import batch, regions
+from gpufilt._jobs import batch
 from tests.files import videos
 from tests.processes import command
 from tests.reference import assert_same, noise
@@ -32,7 +32,7 @@ REGIONS = 16
 
 @pytest.fixture
 def values(cli, rng, monkeypatch):
-    monkeypatch.setattr(regions, "_REGION_BYTES", 16 * 16)
+    monkeypatch.setattr(sides, "STORE_REGION_BYTES", 16 * 16)
     store = zarr.create_array("a.zarr", shape=(64, 64), dtype="u1", chunks=(16, 16))
     store[:] = noise(rng, store.shape, "u1")
     return store[:]
@@ -100,7 +100,7 @@ def test_an_ome_zarr_job_goes_on_with_its_levels(cli, values, stop_at):
 
 
 def test_a_killed_job_goes_on_too(cli, values):
-    small = "import gpufilt._jobs.regions as r; r._REGION_BYTES = 256; import gpufilt.__main__"
+    small = "import gpufilt._engines.chunked.sides as s; s.STORE_REGION_BYTES = 256; import gpufilt.__main__"
     arguments = [part.replace("import gpufilt.__main__", small) for part in command(*JOB.split())]
     with subprocess.Popen(arguments) as process:
         while process.poll() is None and len(list(Path().glob(".*/*.done/*"))) < 3:

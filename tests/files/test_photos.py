@@ -57,6 +57,8 @@ def encode(path, pixels, bits):
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_samples_are_filtered_at_their_own_depth(run, rng, extension, channels, bits):
     pixels = rng.integers(0, 2**bits, (37, 51, *channels)).astype("u1" if bits == 8 else "u2")
+    if channels == (4,):  # A transparent pixel would not be counted.
+        pixels[..., 3] |= 1
     encode(source := f"in.{extension}", pixels, bits)
     colors = np.s_[..., :3] if channels else ...
     assert_same(io.read(source, raw=True).array[colors], pixels[colors])

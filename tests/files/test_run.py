@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import io
-from gpufilt._jobs import regions
+from gpufilt._engines.chunked import sides
 from tests.reference import assert_accurate, assert_same, noise
 
 
@@ -86,7 +86,7 @@ def test_a_store_is_only_ever_read_a_region_at_a_time(pictures, monkeypatch, rng
         return part
 
     with monkeypatch.context() as patch:
-        patch.setattr(regions, "_REGION_BYTES", 4 * 16 * 16)
+        patch.setattr(sides, "STORE_REGION_BYTES", 4 * 4 * 16 * 16)
         patch.setattr(zarr.Array, "__getitem__", counted)
         assert gpufilt.run("a.zarr", "b.zarr", steps)[0].status == "done"
     assert_accurate(zarr.open_array("b.zarr")[...], reference(values.astype(float)), 1)

@@ -13,7 +13,7 @@ from scipy import ndimage
 from zarr import codecs
 
 from gpufilt import Pipeline, io
-from gpufilt._jobs import regions
+from gpufilt._engines.chunked import sides
 from tests.reference import assert_same, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -51,7 +51,7 @@ LAYOUTS = {
 
 @pytest.fixture(params=LAYOUTS)
 def stored(request, run, rng, monkeypatch):
-    monkeypatch.setattr(regions, "_REGION_BYTES", 100)
+    monkeypatch.setattr(sides, "STORE_REGION_BYTES", 100)
     values, options = noise(rng, (19, 23), "i2"), {"dtype": "i2"} | LAYOUTS[request.param]
     zarr.create_array(
         "a.zarr",
@@ -110,7 +110,7 @@ def test_no_lzw_and_no_lossy_codec(run, rng):
 @pytest.mark.parametrize("mode", ["reflect", "wrap"])
 def test_xarray_reads_what_was_meant(run, monkeypatch, version, encoding, mode):
     xarray = pytest.importorskip("xarray")
-    monkeypatch.setattr(regions, "_REGION_BYTES", 100)
+    monkeypatch.setattr(sides, "STORE_REGION_BYTES", 100)
     values = np.zeros((2, 12, 14), "f4") + np.array([0, 40], "f4")[:, None, None]
     values[:, 3:5, 4:7] = np.nan
     data = xarray.Dataset({"a": (("time", "lat", "lon"), values, {"units": "K"})})

@@ -15,7 +15,7 @@ from gpufilt._base.arrays import copy_beside, is_dask
 from gpufilt._base.optional import optional
 from gpufilt._base.typing import Array, Shape
 from gpufilt._engines import selection
-from gpufilt._engines.chunked import barriers
+from gpufilt._engines.chunked import barriers, sides
 from gpufilt._engines.chunked import chunks as chunking
 from gpufilt._engines.chunked.chunks import Cuts
 from gpufilt._engines.chunked.tasks import Compute, RegionTask, Stored, overlaps
@@ -54,36 +54,42 @@ def _in_all(slabs: list[dict[int, list[set[int]]]], slot: int) -> list[Shape]:
 
 class _Builder:
     def __init__(
-        self,
-        arrays: dict[Node, Any],
-        like: Array,
-        device: str | None,
-        compute: Compute,
-        among: int | None,
+        self, arrays: dict[Node, Any], first: Any, compute: Compute, among: int | None
     ) -> None:
-        self.arrays, self._like, self._compute, self._among = arrays, like, compute, among
-        self._device, self._da = device, optional("dask.array")
+        self.arrays, self._first, self._compute, self._among = arrays, first, compute, among
+        is_stored = isinstance(first, Stored)
+        self.like = np.empty(0) if is_stored else first._meta
+        self._device, self._da = first.device if is_stored else None, optional("dask.array")
+
+    def _planned(self, graph: Graph, sources: list[Any]) -> Cuts:
+        """For a store, whose chunks say only what is cheap to read and to write."""
+        store, arrays = (
+            self._first.store,
+            [s.store if isinstance(s, Stored) else s for s in sources],
+        )
+        planned = sides.of(graph, arrays, self._first.max_pixels, store.shards or store.chunks)
+        lengths = zip(planned, graph.outputs[0].shape, strict=True)
+        return tuple(tuple(range(side, length, side)) for side, length in lengths)
 
     def _array(self, name: str, layer: Any, sources: list[Any], chunks: Any, node: Node) -> Array:
         graph = optional("dask.highlevelgraph").HighLevelGraph.from_collections(
             name, layer, sources
         )
-        meta = copy_beside(np.empty((0,) * len(chunks), node.dtype), self._like)
+        meta = copy_beside(np.empty((0,) * len(chunks), node.dtype), self.like)
         return self._da.Array(graph, name, chunks, meta=meta)
 
-    def add(self, results: list[Node], cuts: Cuts) -> None:
-        """Results, or the operands of reductions, that have one shape."""
+    def add(self, results: list[Node], cuts: Cuts | None) -> None:
+        """Results, or the operands of reductions, that have one shape. A store needs no `cuts`."""
         tiled = list(map(barriers.tiled, results))
         leaves = [node for node in in_order(tiled, self.arrays) if node in self.arrays]
-        sources, chunks = (
-            [self.arrays[leaf] for leaf in leaves],
-            chunking.chunks_of(cuts, tiled[0].shape),
-        )
+        sources, graph = [self.arrays[leaf] for leaf in leaves], barriers.standalone(tiled, leaves)
+        cuts = self._planned(graph, sources) if cuts is None else cuts
+        chunks = chunking.chunks_of(cuts, tiled[0].shape)
         task = RegionTask(
-            barriers.standalone(tiled, leaves),
+            graph,
             list(map(barriers.reduction, results)),
             [chunking.cuts_of(s.chunks) if is_dask(s) else s for s in sources],
-            self._like,
+            self.like,
             self._device,
             self._compute,
             selection.forced_engine(),
@@ -137,6 +143,23 @@ class _Builder:
         return (array.max if op.maximum else array.min)(axes, keepdims=True) if axes else array
 
 
+def _cuts(graph: Graph, inputs: dict[Node, Any], first: Array) -> dict[Node, Cuts]:
+    """Of every node. Those of the first array's shape are chunked as it is."""
+    known = {node: chunking.cuts_of(array.chunks) for node, array in inputs.items()}
+    cuts = chunking.propagated(graph.nodes, known)
+    if all(map(all, first.chunks)):
+        own = chunking.cuts_of(first.chunks)
+        cuts |= {node: own for node in graph.nodes if node.shape == first.shape}
+    return cuts
+
+
+def _empty(node: Node, like: Array) -> Array:
+    """In one chunk, since Dask's own choice divides by the size."""
+    empty = copy_beside(np.empty(node.shape, node.dtype), like)
+    chunks = tuple((length,) for length in node.shape)
+    return optional("dask.array").from_array(empty, chunks, asarray=False)
+
+
 def lazily(
     graph: Graph, sources: Sequence[Any], compute: Compute, among: int | None = None
 ) -> list[Array]:
@@ -145,31 +168,24 @@ def lazily(
     `among` tasks share the machine's threads; by default, all of them.
     """
     first, graph = sources[0], graph.rewritten(whole_pixels.spelt_out)
-    like, device = (np.empty(0), first.device) if isinstance(first, Stored) else (first._meta, None)
     inputs = {n: sources[n.op.slot] for n in graph.nodes if isinstance(n.op, nodes.Input)}
     # An input is copied, so that every result is a Dask array of its own.
     graph = Graph([nodes.copy_of(n) if n in inputs else n for n in graph.outputs])
-    builder = _Builder(dict(inputs), like, device, compute, among)
-    cuts = chunking.propagated(
-        graph.nodes, {n: chunking.cuts_of(s.chunks) for n, s in inputs.items()}
-    )
-    own_shape = tuple(map(sum, first.chunks))
+    builder = _Builder(dict(inputs), first, compute, among)
+    cuts = {} if isinstance(first, Stored) else _cuts(graph, inputs, first)
     for node in graph.outputs:
         if 0 in node.shape:
-            empty = copy_beside(np.empty(node.shape, node.dtype), like)
-            builder.arrays[node] = optional("dask.array").from_array(empty, asarray=False)
+            builder.arrays[node] = _empty(node, builder.like)
     for wanted in barriers.in_rounds(graph):
         for results in barriers.by_shape([n for n in wanted if n not in builder.arrays]):
-            tiled = barriers.tiled(results[0])
-            is_alike = tiled.shape == own_shape and all(map(all, first.chunks))
-            builder.add(results, chunking.cuts_of(first.chunks) if is_alike else cuts[tiled])
+            builder.add(results, cuts.get(barriers.tiled(results[0])))
     return [builder.arrays[output] for output in graph.outputs]
 
 
-def largest_region(graph: Graph, sides: Shape) -> Graph:
+def largest_region(graph: Graph, chunk: Shape) -> Graph:
     """What a task in the middle of the array runs, for the results that are like the first."""
     shape = graph.outputs[0].shape
-    lengths = list(map(min, shape, sides)) if len(sides) == len(shape) else shape
+    lengths = list(map(min, shape, chunk)) if len(chunk) == len(shape) else shape
     box = [((n - side) // 2, (n + side) // 2) for n, side in zip(shape, lengths, strict=True)]
     leaves = [node for node in graph.nodes if isinstance(node.op, nodes.Input | nodes.Reduction)]
     return regions.localised(

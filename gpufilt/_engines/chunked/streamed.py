@@ -42,11 +42,13 @@ def _merge(total: Array, part: Array, box: Box, node: Node) -> None:
 class _Sweep:
     """One way through the regions, for results of one shape."""
 
-    def __init__(self, results: list[Node], task: RegionTask, count: Callable[[int], None]) -> None:
+    def __init__(
+        self, results: list[Node], task: RegionTask, count: Callable[[int], None], max_pixels: int
+    ) -> None:
         self._results, self._task, self._count = results, task, count
         self._shape = task.graph.outputs[0].shape
         stores = [source.store for source in task.sources if isinstance(source, Stored)]
-        self._sides, self.least_pixels = sides.of(task.graph, stores)
+        self._sides = sides.of(task.graph, stores, max_pixels)
         self._slab: tuple[Box, Array] | None = None
 
     def _region(self, box: Box) -> list[Array]:
@@ -115,17 +117,14 @@ class Streamer:
         task = RegionTask(
             barriers.standalone(tiled, leaves),
             list(map(barriers.reduction, results)),
-            [Stored(known[leaf], (), self._device) for leaf in leaves],
+            [Stored(known[leaf], self._device, self._max_pixels) for leaf in leaves],
             np.empty(0),
             self._device,
             self._compute,
             selection.forced_engine(),
             1,
         )
-        sweep = _Sweep(results, task, self._count)
-        if sweep.least_pixels > self._max_pixels:
-            raise ValueError(too_wide(sweep.least_pixels, self._max_pixels))
-        return sweep
+        return _Sweep(results, task, self._count, self._max_pixels)
 
     def results(self, graph: Graph, arrays: Sequence[Array], *, holds: bool) -> list[Array]:
         """Deferred results, which are only cheap to read once and in order unless it `holds` them."""
@@ -145,11 +144,3 @@ class Streamer:
         # One result that is made from another computes it again, so that each is read in order.
         known |= {group[0]: self._sweep(group, known).on_demand() for group in later}
         return [known[output] for output in graph.outputs]
-
-
-def too_wide(pixels: int, limit: int) -> str:
-    """Why a file cannot be worked through in regions."""
-    return (
-        f"a step needs {pixels:,} pixels in memory at once, more than the limit of {limit:,}. "
-        "Filter page by page (--pages batch), or raise max_pixels (--max-pixels)"
-    )

@@ -14,7 +14,7 @@ from gpufilt._base.arrays import namespace
 from gpufilt._base.host import checked_array, host_array
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines import selection
-from gpufilt._engines.chunked.chunks import Chunks, Cuts
+from gpufilt._engines.chunked.chunks import Cuts
 from gpufilt._graph import nodes, ops, regions
 from gpufilt._graph.graph import Graph, in_order
 from gpufilt._graph.regions import Region, Run
@@ -29,8 +29,8 @@ class Stored(NamedTuple):
     """An array that tasks read for themselves, in place of chunks that would wait in memory."""
 
     store: Any
-    chunks: Chunks  # The regions to compute in.
     device: str
+    max_pixels: int  # That one region may need.
 
 
 def _joined(

@@ -19,6 +19,7 @@ class Change(NamedTuple):
     spans: tuple[Span | None, ...]  # For each axis but the channels'; None where nobody knows.
     gain: float | None = 1.0  # What the steps make of a constant 1; None if units are lost.
     selected: bool = True  # Whether every value is one of the source's.
+    keeps_white: bool = False  # Whether white is where it was, even if units are lost.
 
     def moves(self, axis: int) -> bool:
         """Whether pixels along an axis of `spans` are cropped, padded or subsampled."""

@@ -7,13 +7,23 @@ _EXIF = b"exif", b"http://ns.adobe.com/exif/1.0/"
 _WIDTHS = (_TIFF, b"ImageWidth"), (_EXIF, b"PixelXDimension")
 _HEIGHTS = (_TIFF, b"ImageLength"), (_EXIF, b"PixelYDimension")
 _THUMBNAILS = re.compile(rb"<(xmp|xap):Thumbnails>.*?</\1:Thumbnails>", re.DOTALL)
+# Properties in these namespaces point to a clip or a gain map that lies after the picture.
+_ATTACHMENTS = {
+    b"http://ns.google.com/photos/1.0/camera/": rb"(?:MicroVideo|MotionPhoto)\w*",
+    b"http://ns.google.com/photos/1.0/container/": rb"Directory",
+    b"http://ns.adobe.com/hdr-gain-map/1.0/": rb"\w+",
+}
+
+
+def _prefix(packet: bytes, uri: bytes) -> bytes | None:
+    declared = re.search(rb"""xmlns:(\w+)\s*=\s*["']%b["']""" % re.escape(uri), packet)
+    return declared[1] if declared else None
 
 
 def _number(packet: bytes, namespace: tuple[bytes, bytes], name: bytes) -> re.Pattern[bytes]:
     """Finds a whole number, as an attribute or as an element, under any prefix."""
     usual, uri = namespace
-    declared = re.search(rb"""xmlns:(\w+)\s*=\s*["']%b["']""" % re.escape(uri), packet)
-    prefix = declared[1] if declared else usual
+    prefix = _prefix(packet, uri) or usual
     return re.compile(rb"""([<\s]%b:%b\s*(?:=\s*["']|>)\s*)(\d{1,12})""" % (prefix, name))
 
 
@@ -37,4 +47,15 @@ def resized(packet: bytes, size: tuple[int, ...]) -> bytes:
     for properties, length in zip((_WIDTHS, _HEIGHTS), size, strict=True):
         for namespace, name in properties:
             packet = _with_number(packet, namespace, name, length)
+    return packet
+
+
+def without_attachments(packet: bytes) -> bytes:
+    """The packet for a picture that has nothing after it. Viewers would take its end for a clip."""
+    for uri, names in _ATTACHMENTS.items():
+        if prefix := _prefix(packet, uri):
+            name = prefix + b":" + names
+            attribute = rb"""\s%b\s*=\s*(?:"[^"]*"|'[^']*')""" % name
+            element = rb"<(%b)\b(?:[^>]*/>|.*?</\1>)" % name
+            packet = re.sub(attribute + b"|" + element, b"", packet, flags=re.DOTALL)
     return packet

@@ -67,6 +67,8 @@ def _write_animation(file: BinaryIO, image: Image, quality: int) -> list[str]:
     options |= {"duration": list(map(round, animation.durations(image))), "subsampling": "4:4:4"}
     pages = pillow.in_color(frames(image.replace(array=pages)))
     file.write(pillow.encoded(pages, ".avif", quality=quality, speed=_SPEED, **options))
+    if quality == 100:
+        notes.append("an animated AVIF is never lossless: its colours are stored as YCbCr")
     named = image.extras.get("cicp")
     return notes + ([f"an animated AVIF is written without {named.label}"] if named else [])
 

@@ -1,17 +1,20 @@
 """JPEG 2000, as a JP2 file with GeoJP2's georeferencing, or as a bare codestream."""
 
+import functools
 import io
 import math
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
 import tifffile
+from PIL import Jpeg2KImagePlugin
 
-from gpufilt._files import depth, gaps, pillow
+from gpufilt._base.typing import Array
+from gpufilt._files import depth, pillow
 from gpufilt._files.image import (
     COLOR_CHANNELS,
     Color,
@@ -23,10 +26,12 @@ from gpufilt._files.image import (
 )
 from gpufilt._files.metadata import boxes, ifd
 from gpufilt._files.metadata.orientation import upright
+from gpufilt._files.photos import jpeg2000_header
 from gpufilt._files.tiff import geo
 from gpufilt._threads import get_threads
 
-CODESTREAM, CONTAINER = b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP  \r\n\x87\n"
+CODESTREAM = jpeg2000_header.CODESTREAM
+CONTAINER = b"\0\0\0\x0cjP  \r\n\x87\n"
 _END_OF_CODESTREAM = b"\xff\xd9"
 _GEO = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")
 _BLOCKS = {
@@ -80,11 +85,34 @@ def _with_metadata(image: Image, found: list[tuple[bytes, bytes]]) -> Image:
         elif kind == b"uuid" and content[:16] == _GEO:
             parser = ifd.Parser(ifd.reader(content[16:]))
             fields = parser.directory(parser.first)
-            nodata = gaps.as_sample(geo.nodata(fields), image.array.dtype)
+            nodata = geo.nodata(fields, image.array.dtype)
             image = geo.attached(image.replace(nodata=nodata), fields)
         elif kind not in _STRUCTURE:
             image = with_notes(image, f"a JPEG 2000's {kind.decode().strip()} box is left out")
     return image
+
+
+def _without_profile(data: bytes, header: dict[bytes, bytes]) -> bytes:
+    """The decoder would apply a profile, and the numbers must stay those that it describes."""
+    space = header.get(b"colr", b"\1")
+    if space[0] == _ENUMERATED:
+        return data
+    named = bytes([_ENUMERATED, 0, 0]) + _SPACES[
+        "gray" if space[19:23] == b"GRAY" else "rgb"
+    ].to_bytes(4)
+    plain = boxes.joined(*reversed((header | {b"colr": named}).items()))
+    return boxes.joined(
+        *((kind, plain if kind == b"jp2h" else own) for kind, own in boxes.contents(data))
+    )
+
+
+def _pixels(data: bytes, codestream: bytes) -> Array:
+    if not jpeg2000_header.has_odd_sampling(codestream):
+        return imagecodecs.jpeg2k_decode(data, numthreads=get_threads())
+    if jpeg2000_header.bits(codestream) > 8:
+        raise ValueError("its chroma is subsampled in a ratio that is read only at 8 bits")
+    with Jpeg2KImagePlugin.Jpeg2KImageFile(io.BytesIO(data)) as source:
+        return np.array(source)
 
 
 def read(path: Path, how: Reading) -> Image:
@@ -94,9 +122,8 @@ def read(path: Path, how: Reading) -> Image:
     header = dict(reversed(boxes.contents(dict(found).get(b"jp2h", b""))))
     if not codestream.rstrip(b"\0").endswith(_END_OF_CODESTREAM):  # OpenJPEG would only blur it.
         raise ValueError("it is truncated")
-    right, bottom, left, top = struct.unpack_from(">4I", codestream, 8)
-    how.check_size((bottom - top, right - left))
-    array = imagecodecs.jpeg2k_decode(data, numthreads=get_threads())
+    how.check_size(jpeg2000_header.size(codestream))
+    array = _pixels(_without_profile(data, header), codestream)
     channels, space = math.prod(array.shape[2:]), header.get(b"colr", b"\1")
     color = _color(header, channels)
     is_map = any(kind == b"uuid" and content[:16] == _GEO for kind, content in found)
@@ -109,7 +136,7 @@ def read(path: Path, how: Reading) -> Image:
         icc_profile=None if space[0] == _ENUMERATED else space[3:],
     )
     if array.dtype.kind == "u" and b"pclr" not in header:
-        image = depth.as_counts(image, 2 ** (codestream[42] + 1) - 1)
+        image = depth.as_counts(image, 2 ** jpeg2000_header.bits(codestream) - 1)
     image = _with_metadata(image, found)
     return image if is_map else upright(image)
 
@@ -146,18 +173,31 @@ def _metadata(image: Image) -> Iterator[tuple[bytes, bytes]]:
         yield b"uuid", _GEO + buffer.getvalue()
 
 
+def _encoded(samples: Array, quality: int | None, *, is_rgb: bool, **options: Any) -> bytes:
+    encode = functools.partial(
+        imagecodecs.jpeg2k_encode, samples, planar=False, numthreads=get_threads(), **options
+    )
+    if quality not in (None, 100):
+        level = 25 + (quality or 0) // 4  # A ratio to the noise, in dB.
+        return bytes(encode(level=level, reversible=False, mct=is_rgb))
+    # OpenJPEG leaves too few guard bits for saturated patterns, and does not notice the overflow.
+    # Without the colour transform, and at last without the wavelet, the numbers grow less.
+    for settings in ({"mct": is_rgb}, {"mct": False}, {"mct": False, "resolutions": 1}):
+        data = bytes(encode(reversible=True, **settings))
+        decoded = imagecodecs.jpeg2k_decode(data, numthreads=get_threads())
+        if np.array_equal(decoded.reshape(samples.shape), samples):
+            return data
+    raise ValueError("JPEG 2000's encoder cannot keep these pixels exactly; write TIFF or PNG")
+
+
 def write(file: BinaryIO, image: Image, encoding: Encoding, *, is_bare: bool = False) -> list[str]:
     samples, bits, notes = depth.coded(image, range(1, 17), "JPEG 2000")
-    is_lossless = encoding.quality in (None, 100)
-    data = imagecodecs.jpeg2k_encode(
+    data = _encoded(
         np.ascontiguousarray(samples),
-        None if is_lossless else 25 + (encoding.quality or 0) // 4,  # A ratio to the noise, in dB.
+        encoding.quality,
+        is_rgb=image.color == "rgb",
         codecformat="j2k" if is_bare else "jp2",
-        planar=False,
         bitspersample=bits,
-        reversible=is_lossless,
-        mct=image.color == "rgb",
-        numthreads=get_threads(),
     )
     if is_bare:
         file.write(data)

@@ -31,6 +31,7 @@ from gpufilt._threads import get_threads
 
 CODESTREAM, CONTAINER = b"\xff\x0a", b"\0\0\0\x0cJXL \r\n\x87\n"
 _STRUCTURE = (b"JXL ", b"ftyp", b"jxll", b"jxli", b"jxlc", b"jxlp", b"jbrd", b"free")
+_KEPT = (b"Exif", b"xml ")
 _EFFORT = 4  # Of 10.
 _LARGEST_METADATA = 64 << 20
 _NO_PROFILE = "a JPEG XL's own colour space is left out, since its decoder does not give it"
@@ -45,7 +46,10 @@ def _boxes(data: bytes) -> tuple[bytes, dict[bytes, bytes]]:
     packed = {part[:4]: part[4:] for kind, part in found if kind == b"brob"}
     plain = {kind: part for kind, part in found if kind != b"brob"}
     unpacked = {
-        k: bytes(imagecodecs.brotli_decode(v, out=_LARGEST_METADATA)) for k, v in packed.items()
+        kind: bytes(imagecodecs.brotli_decode(part, out=_LARGEST_METADATA))
+        if kind in _KEPT
+        else b""
+        for kind, part in packed.items()
     }
     return b"".join(coded), plain | unpacked
 

@@ -14,7 +14,7 @@ from gpufilt._files.pillow import INCHES_PER_METRE
 from gpufilt._files.png.chunks import Chunk
 
 _XMP = "XML:com.adobe.xmp"
-_LONGEST_TEXT = 64 << 20
+_MOST_TEXT = 64 << 20
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"acTL", b"fcTL", b"fdAT")
 _COLOR = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"mDCv", b"cLLI", b"cLLi")
 _GEOMETRIC = (b"oFFs", b"sCAL", b"sTER", b"pHYs")
@@ -57,27 +57,35 @@ def _moved(kind: bytes, body: bytes, change: Change) -> bytes | None:
     return struct.pack(">iiB", x + columns.start, y + rows.start, unit)
 
 
-def _inflated(data: bytes) -> bytes:
-    inflater = zlib.decompressobj()
-    result = inflater.decompress(data, _LONGEST_TEXT)
-    if not inflater.eof:
-        raise ValueError
-    return result
+class _Texts:
+    """A file's texts so far. All that it has compressed shares one limit."""
 
+    def __init__(self) -> None:
+        self.entries: list[text.Text] = []
+        self._room = _MOST_TEXT
 
-def _text(kind: bytes, body: bytes) -> text.Text:
-    name, rest = body.split(b"\0", 1)
-    keyword = name.decode("latin-1")
-    if kind != b"iTXt":
+    def inflated(self, data: bytes) -> bytes:
+        inflater = zlib.decompressobj()
+        result = inflater.decompress(data, self._room + 1)
+        self._room = max(self._room - len(result), 0)
+        if not inflater.eof:
+            raise ValueError
+        return result
+
+    def parsed(self, kind: bytes, body: bytes) -> text.Text:
+        name, rest = body.split(b"\0", 1)
+        keyword = name.decode("latin-1")
+        if kind != b"iTXt":
+            value = rest if kind == b"tEXt" else self.inflated(rest[1:])
+            return text.Text(keyword, value.decode("latin-1"))
+        language, translated, value = rest[2:].split(b"\0", 2)
+        value = self.inflated(value) if rest[0] else value
         return text.Text(
-            keyword, (rest if kind == b"tEXt" else _inflated(rest[1:])).decode("latin-1")
+            keyword, value.decode(errors="surrogateescape"), language + b"\0" + translated
         )
-    language, translated, value = rest[2:].split(b"\0", 2)
-    value = _inflated(value) if rest[0] else value
-    return text.Text(keyword, value.decode(errors="surrogateescape"), language + b"\0" + translated)
 
 
-def _with_text(image: Image, entry: text.Text) -> Image:
+def _with_text(image: Image, entry: text.Text, texts: _Texts) -> Image:
     if entry.keyword == _XMP:
         encoding = "latin-1" if entry.translation is None else "utf-8"
         return image.replace(xmp=entry.value.encode(encoding, "surrogateescape"))
@@ -91,17 +99,18 @@ def _with_text(image: Image, entry: text.Text) -> Image:
         return image.replace(**{field: getattr(image, field) or block})
     if entry.keyword == "exif:Orientation":  # ImageMagick's copy, for people to read.
         entry = entry._replace(value="1")
-    return text.attached(image, [*image.extras.get("text", ()), entry])
+    texts.entries.append(entry)
+    return image
 
 
-def _with_chunk(image: Image, kind: bytes, body: bytes) -> Image | None:
+def _with_chunk(image: Image, kind: bytes, body: bytes, texts: _Texts) -> Image | None:
     """None for a chunk that has no place of its own in an `Image`."""
     if kind in (b"tEXt", b"zTXt", b"iTXt"):
-        return _with_text(image, _text(kind, body))
+        return _with_text(image, texts.parsed(kind, body), texts)
     if kind == b"eXIf":
         return image.replace(exif=body)
     if kind == b"iCCP":
-        return image.replace(icc_profile=_inflated(body.split(b"\0", 1)[1][1:]))
+        return image.replace(icc_profile=texts.inflated(body.split(b"\0", 1)[1][1:]))
     if kind == b"pHYs" and body[8] == 1:
         x, y = struct.unpack_from(">II", body)
         return image.replace(resolution=(x * 0.0254, y * 0.0254)) if x and y else image
@@ -110,15 +119,18 @@ def _with_chunk(image: Image, kind: bytes, body: bytes) -> Image | None:
 
 def attached(image: Image, chunks: list[Chunk]) -> Image:
     """The image upright, with all that its chunks say."""
-    copied, orientation = [], None
+    copied, orientation, texts = [], None, _Texts()
     for kind, view in chunks:
         if kind in _PIXELS or kind in _STALE:
             continue
         body = bytes(view)
         try:
-            described = _with_chunk(image, kind, body)
+            described = _with_chunk(image, kind, body, texts)
         except (ValueError, IndexError, zlib.error, struct.error):
-            described = with_notes(image, f"a damaged {kind.decode('latin-1')} chunk is left out")
+            described = with_notes(
+                image,
+                f"a damaged {kind.decode('latin-1')} chunk, or one beyond 64 MiB of text in all, is left out",
+            )
         if described is not None:
             image = described
         elif kind == b"orNT":
@@ -130,7 +142,7 @@ def attached(image: Image, chunks: list[Chunk]) -> Image:
             image = with_notes(image, f"PNG's {kind.decode('latin-1')} chunk is left out")
     if copied:
         image = with_extras(image, png=Chunks(tuple(copied), bytes(chunks[0][1][8:10])))
-    return upright(image, orientation)
+    return upright(text.attached(image, texts.entries), orientation)
 
 
 def _text_chunk(entry: text.Text) -> Chunk:

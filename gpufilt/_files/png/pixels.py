@@ -15,11 +15,12 @@ import numpy as np
 from gpufilt._base.typing import Array
 from gpufilt._files import animation, depth, palette
 from gpufilt._files.animation import Disposal, Patch
-from gpufilt._files.image import Encoding, Image, Reading, check_size, frames, picture
+from gpufilt._files.image import Encoding, Image, Reading, check_size, frames, picture, with_notes
 from gpufilt._files.png import ancillary, chunks
 from gpufilt._files.png.chunks import Chunk
 
 _GREY, _INDEXED = 0, 3
+_CHANNELS = {_GREY: 1, 2: 3, _INDEXED: 1, 4: 2, 6: 4}  # By colour type.
 _CONTROL = struct.Struct(">4xIIIIHHBB")  # Size, place, delay, disposal and blending of a frame.
 _LONGEST_CHUNK = 1 << 30
 
@@ -114,6 +115,15 @@ def _animation(header: _Header, parts: list[Chunk], colors: Array, limit: int) -
     return picture(pictures, "T", durations=durations, loop=loop, palette=colors)
 
 
+def _blank(header: _Header, found: dict[bytes, Any]) -> Array:
+    """An array of the raw pixels' shape and type, which takes no memory."""
+    channels = _CHANNELS[header.color_type]
+    if b"tRNS" in found and header.color_type != _INDEXED:
+        channels += 1
+    shape = (header.height, header.width) + ((channels,) if channels > 1 else ())
+    return np.broadcast_to(np.zeros((), np.uint16 if header.bits > 8 else np.uint8), shape)
+
+
 def read(path: Path, how: Reading) -> Image:
     data = path.read_bytes()
     header = _Header(*struct.unpack_from(">IIBB3s", data, 16))
@@ -123,6 +133,8 @@ def read(path: Path, how: Reading) -> Image:
     colors = _palette(found) if how.raw and header.color_type == _INDEXED else None
     if b"acTL" in found:
         image = _animation(header, parts, colors, how.max_pixels)
+    elif how.is_outline:
+        image = picture(_blank(header, found), palette=colors)
     elif colors is not None:
         coded = [body for kind, body in parts if kind == b"IDAT"]
         image = picture(_indices(header, coded), palette=colors)
@@ -134,6 +146,8 @@ def read(path: Path, how: Reading) -> Image:
             image = image.replace(array=image.array > 0)
         elif how.raw:
             image = depth.as_counts(image.replace(array=image.array // (255 // top)), top)
+    if header.color_type == _INDEXED and not how.raw:
+        image = with_notes(image, palette.AS_COLORS)
     return ancillary.attached(image, parts)
 
 

@@ -11,7 +11,7 @@ from gpufilt._base.optional import optional
 
 Document = dict[str, Any]
 
-_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+DOCUMENTS = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _CHUNK_KEY = re.compile(r"c|(c\.)?\d+(\.\d+)*")
 # What interrupted writers and file browsers leave behind.
 LITTER = re.compile(
@@ -29,7 +29,7 @@ def _save(path: Path, document: Document) -> None:
 
 def is_zarr(path: Path) -> bool:
     """Whether a folder is a Zarr array or group."""
-    return any((path / name).is_file() for name in _DOCUMENTS[:3])
+    return any((path / name).is_file() for name in DOCUMENTS[:3])
 
 
 def format_of(node: Path) -> int:
@@ -65,9 +65,14 @@ def members(group: Path) -> list[Path]:
     return sorted(path for path in group.iterdir() if is_zarr(path))
 
 
+def array_document_path(array: Path) -> Path:
+    """The file that describes an array."""
+    return array / ("zarr.json" if format_of(array) == 3 else ".zarray")
+
+
 def array_document(array: Path) -> Document:
     """An array's metadata, without its attributes."""
-    document = _loaded(array / ("zarr.json" if format_of(array) == 3 else ".zarray"))
+    document = _loaded(array_document_path(array))
     return {key: value for key, value in document.items() if key != "attributes"}
 
 
@@ -106,7 +111,7 @@ def reconsolidate(group: Path) -> None:
 def _foreign_to_array(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
         if not _CHUNK_KEY.fullmatch(path.name):
-            if path.name not in _DOCUMENTS and not LITTER.fullmatch(path.name):
+            if path.name not in DOCUMENTS and not LITTER.fullmatch(path.name):
                 yield path
         elif path.is_dir():
             yield from [path] if is_zarr(path) else _foreign_to_array(path)
@@ -118,7 +123,7 @@ def lost_by_replacing(old: Path, new: Path | None) -> Iterator[Path]:
         yield from _foreign_to_array(old)
         return
     for path in sorted(old.iterdir()):
-        if path.name in _DOCUMENTS or LITTER.fullmatch(path.name):
+        if path.name in DOCUMENTS or LITTER.fullmatch(path.name):
             continue
         if new is None or not (new / path.name).exists():
             yield path

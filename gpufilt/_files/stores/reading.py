@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,19 @@ class Location(Metadata):
 
     path: Path
 
+    def opened(self) -> Any:
+        """Zarr's array, which fails if the store goes or is replaced."""
+        zarr = optional("zarr")
+        from gpufilt._files.stores.watched import WatchedStore
+
+        store = WatchedStore(zarr.storage.LocalStore(self.path, read_only=True))
+        return zarr.open_array(store, mode="r", zarr_format=nodes.format_of(self.path))
+
 
 def read_array(path: Path, limit: int, dimensions: Dimensions | None = None) -> Image:
     """One array. `dimensions` are what its group says of its axes."""
-    store = optional("zarr").open_array(path.absolute(), mode="r")
+    location = Location(path.absolute())
+    store = location.opened()
     check_size(store.chunks, limit)
     document, entries = nodes.array_document(path), nodes.attributes(path)
     dtype = np.dtype(store.dtype).newbyteorder("=")
@@ -38,7 +48,7 @@ def read_array(path: Path, limit: int, dimensions: Dimensions | None = None) -> 
     return with_extras(
         Image(array.astype(dtype), None if channel < 0 else channel, nodata=nodata),
         zarr=Layout(document, dtype, fill, "its fill value" if fill and nodata is None else ""),
-        location=Location(path.absolute()),
+        location=location,
         dimensions=dimensions,
         attributes=Attributes(entries) if entries else None,
     )

@@ -39,8 +39,8 @@ def _lazy(array: Any) -> Any:
     return dask_array.from_array(spooling.held(array), chunks, name=False, asarray=True, meta=meta)
 
 
-def _store_blocks(lazy: Any, store: Any, folder: Path, journal: Journal) -> None:
-    """Those that the journal does not have."""
+def _store_blocks(lazy: Any, store: Any, folder: Path, journal: Journal, *, is_local: bool) -> None:
+    """Those that the journal does not have. A local array cannot be sent round a cluster."""
     boxes = optional("dask.array").core.slices_from_chunks(lazy.chunks)
     blocks = zip(boxes, lazy.to_delayed(optimize_graph=False).flat, strict=True)
     dask = optional("dask")
@@ -51,7 +51,7 @@ def _store_blocks(lazy: Any, store: Any, folder: Path, journal: Journal) -> None
         for box, block in blocks
         if not journal.has(store, folder, box)
     ]
-    dask.compute(*tasks)
+    dask.compute(*tasks, scheduler="threads" if is_local else None)
 
 
 def _file_shape(store: Any) -> tuple[int, ...]:
@@ -83,7 +83,8 @@ def _write_array(
         for sizes, side in zip(lazy.chunks, _file_shape(store), strict=True)
     ]
     if lazy.size:
-        _store_blocks(lazy.rechunk(tuple(whole)), store, folder, how.journal)
+        is_local = lazy is not image.array
+        _store_blocks(lazy.rechunk(tuple(whole)), store, folder, how.journal, is_local=is_local)
     for half in folder.parent.glob(".gpufilt-*.tmp"):  # Of writers that were killed.
         half.unlink(missing_ok=True)
     how.finished.add(folder)

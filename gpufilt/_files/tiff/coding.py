@@ -32,6 +32,7 @@ class Coding(Metadata):
     is_raw: bool = False
     extra_samples: tuple[int, ...] = ()
     fields: ifd.Directory = dataclasses.field(default_factory=dict)
+    label: str = ""
 
     @classmethod
     def of(cls, page: Any, raw: bool) -> Self:
@@ -52,7 +53,7 @@ class Coding(Metadata):
         if self.photometric == MINISWHITE and not (
             change.gain == 1 and (self.is_raw or change.keeps_type)
         ):
-            return dataclasses.replace(self, photometric=MINISBLACK)
+            return dataclasses.replace(self, photometric=MINISBLACK, label="")
         return self
 
     def chosen_compression(self, name: str | None, image: Image) -> int:

@@ -11,6 +11,7 @@ from gpufilt._files.metadata import ifd
 
 CIELAB, ICCLAB, YCBCR = 8, 9, 6
 _WHITE_POINT, _LUMA, _SUBSAMPLING, _REFERENCE = 318, 529, 530, 532
+_HEADER_BYTES = 1024
 YCBCR_TAGS = (_LUMA, _REFERENCE)
 _D50, _D65 = (0.3457, 0.3585), (0.3127, 0.3290)
 _BRADFORD = np.array(
@@ -90,6 +91,13 @@ def ycbcr_to_rgb(samples: Array, fields: ifd.Directory) -> Array:
     )
     rgb = (samples - black.astype(np.float32)) @ (to_rgb * scales).T.astype(np.float32)
     return dtypes.cast(np, rgb, samples.dtype)
+
+
+def first_bytes(page: Any) -> bytes:
+    """The start of a page's first strip or tile that was written, as it is stored."""
+    handle = page.parent.filehandle
+    handle.seek(next((offset for offset in page.dataoffsets if offset), 0))
+    return bytes(handle.read(_HEADER_BYTES))
 
 
 def _segment(page: Any, index: int) -> Array:

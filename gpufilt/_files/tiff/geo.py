@@ -1,12 +1,15 @@
 """GeoTIFF's place on the map, and GDAL's nodata, scale, offset and band descriptions."""
 
 import dataclasses
+import math
 from typing import Self
 from xml.etree import ElementTree
 
 import numpy as np
 
-from gpufilt._files.image import Image, with_extras, with_notes
+from gpufilt._base.typing import DType
+from gpufilt._files import gaps, pieces
+from gpufilt._files.image import Image, channel_count, with_extras, with_notes
 from gpufilt._files.metadata import ifd
 from gpufilt._files.metadata.change import Change, Metadata
 from gpufilt._graph.placement import Span
@@ -16,6 +19,7 @@ _PLACE = (_SCALE, _TIEPOINTS, _MATRIX, _KEYS, 34736, 34737, _RPC)
 _BANDS, _NODATA = 42112, 42113
 TAGS = (*_PLACE, _BANDS, _NODATA)
 _RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2
+_MISSING_COLOR = "NODATA_VALUES"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,17 +105,44 @@ def _band_metadata(document: bytes) -> BandMetadata:
     )
 
 
-def nodata(fields: ifd.Directory) -> float | None:
-    """The value that marks missing samples. Whole numbers stay exact."""
+def parsed_nodata(word: str, dtype: DType) -> float | None:
+    """The sample that a text marks as missing, as GDAL reads it. Whole numbers stay exact."""
+    text = word.strip().lower().replace(",", ".")
+    if not text:
+        return None
+    # Microsoft's C library has its own words.
+    text = "nan" if "nan" in text or "#ind" in text else text.replace("1.#inf", "inf")
+    try:
+        value = int(text) if text.removeprefix("-").isdecimal() else float(text)
+    except ValueError:
+        raise ValueError(f"its nodata value {word!r} is no number") from None
+    if dtype.kind != "f" and math.isfinite(value):
+        value = math.trunc(value)
+    marker = gaps.as_sample(value, dtype)
+    if marker is None and dtype.kind == "f":  # Beyond the type's range.
+        return math.copysign(math.inf, value)
+    return marker
+
+
+def nodata(fields: ifd.Directory, dtype: DType) -> float | None:
+    """The value that marks missing samples of a type."""
     if _NODATA not in fields:
         return None
     value = fields[_NODATA].value
-    word = value.strip(b"\0 ").decode("latin-1") if isinstance(value, bytes) else str(value[0])
-    word = "nan" if "nan" in word.lower() or "#ind" in word.lower() else word.replace(",", ".")
-    try:
-        return int(word) if word.removeprefix("-").isdecimal() else float(word) if word else None
-    except ValueError:
-        raise ValueError(f"its nodata value {word!r} is no number") from None
+    word = value.strip(b"\0").decode("latin-1") if isinstance(value, bytes) else str(value[0])
+    return parsed_nodata(word, dtype)
+
+
+def _with_missing_color(image: Image) -> Image:
+    """GDAL's NODATA_VALUES marks the pixels at which every band has its value."""
+    own: BandMetadata = image.extras["gdal"]
+    words = next((text for tag, text in own.items if tag.get("name") == _MISSING_COLOR), "").split()
+    if len(words) != channel_count(image) or image.channel_axis is None or image.mask is not None:
+        return image
+    color = np.array([parsed_nodata(word, image.array.dtype) for word in words], float)
+    mask = pieces.mapped(lambda piece: (piece.array != color).any(axis=-1), image)
+    rest = tuple(item for item in own.items if item[0].get("name") != _MISSING_COLOR)
+    return with_extras(image.replace(mask=mask, nodata=None), gdal=BandMetadata(rest))
 
 
 def attached(image: Image, fields: ifd.Directory) -> Image:
@@ -121,7 +152,7 @@ def attached(image: Image, fields: ifd.Directory) -> Image:
     if _BANDS not in fields:
         return image
     try:
-        return with_extras(image, gdal=_band_metadata(fields[_BANDS].value))
+        return _with_missing_color(with_extras(image, gdal=_band_metadata(fields[_BANDS].value)))
     except ElementTree.ParseError:
         return with_notes(image, "damaged GDAL metadata is left out")
 

@@ -23,7 +23,8 @@ from gpufilt._files.image import (
 )
 from gpufilt._files.metadata import exif, ifd
 from gpufilt._files.metadata.orientation import upright
-from gpufilt._files.tiff import coding, colorspaces, geo, imagej, ome, structure, tags
+from gpufilt._files.photos import jpeg2000_header
+from gpufilt._files.tiff import coding, colorspaces, geo, imagej, lerc, ome, structure, tags
 from gpufilt._files.tiff.coding import Coding
 from gpufilt._files.tiff.segments import Decoder
 from gpufilt._files.tiff.structure import Series
@@ -39,14 +40,18 @@ _COLORS: dict[int, Color] = {
     colorspaces.ICCLAB: "lab",
 }
 _PREMULTIPLIED, _STRAIGHT = 1, 2
-_JPEG = (6, 7, 33007, 34892)
+_APERIO_YCBCR = 33003  # Whatever its photometric tag says.
+_JPEG, _JPEG_2000 = (6, 7, 33007, 34892), (_APERIO_YCBCR, 33004, 33005, 34712)
 _COMMON_DIALECTS = ("generic", "shaped", "imagej", "ome")
 
 # tifffile objects to usual spellings of nodata, which is parsed here anyway.
 logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
 
 
-def _is_converted_by_jpeg(page: Any) -> bool:
+def _is_converted_by_its_codec(page: Any) -> bool:
+    """Whether YCbCr is decoded as RGB. OpenJPEG does that just where the chroma is subsampled."""
+    if page.compression in _JPEG_2000:
+        return jpeg2000_header.is_subsampled(colorspaces.first_bytes(page))
     return page.compression in _JPEG and page.planarconfig == 1 and not page.extrasamples
 
 
@@ -61,7 +66,7 @@ def _samples(series: Series, fields: ifd.Directory, decoder: Decoder | None) -> 
     key, axes, factors = series.key, series.axes, (1, 1)
     if key.dtype is None:
         raise ValueError(f"its samples of {key.bitspersample} bits have no supported type")
-    if key.photometric == colorspaces.YCBCR and key.compression not in _JPEG:
+    if key.photometric == colorspaces.YCBCR and key.compression not in _JPEG + _JPEG_2000:
         factors = colorspaces.subsampling(key, fields)
     if factors == (1, 1):
         array = _stored(series, decoder)
@@ -127,10 +132,13 @@ def _interpreted(image: Image, series: Series, fields: ifd.Directory, raw: bool)
             array=image.array.astype(np.uint8) if bits == 1 else image.array,
             palette=_palette(fields),
         )
-        image = image if raw else palette.expanded(image)
+        image = image if raw else with_notes(palette.expanded(image), palette.AS_COLORS)
+    elif key.photometric == coding.MINISWHITE and array.dtype.kind == "f":
+        # Floats are measurements, with no greatest value to count down from.
+        own = dataclasses.replace(own, is_raw=True, label="the tag that shows zero as white")
     elif key.photometric == coding.MINISWHITE and not raw:
         image = coding.inverted(image)
-    elif image.color == "ycbcr" and _is_converted_by_jpeg(key):
+    elif image.color == "ycbcr" and _is_converted_by_its_codec(key):
         image = image.replace(color="rgb")
     elif image.color in ("lab", "ycbcr"):
         if array.dtype.kind not in "iu" or bits not in (8, 16):
@@ -178,14 +186,16 @@ def _image(series: Series, mask: Series | None, raw: bool, decoder: Decoder | No
     if key.photometric not in _COLORS:
         kind = getattr(key.photometric, "name", key.photometric)
         raise ValueError(f"its colour space {kind} is not supported")
-    nodata = geo.nodata(fields)
+    nodata = None
     if key.dtype is not None:
-        nodata = gaps.as_sample(nodata, key.dtype)
+        nodata = geo.nodata(fields, key.dtype)
         key.nodata = nodata or 0  # For the blocks that a sparse file leaves out.
+    if key.compression == lerc.COMPRESSION:
+        lerc.keep_masks(series.pages)
     array, page_axes = _samples(series, fields, decoder)
     has_channels = array.ndim > 2 + len(page_axes)
     alpha = has_channels and key.extrasamples[-1:] in ((_PREMULTIPLIED,), (_STRAIGHT,))
-    color = _COLORS[key.photometric]
+    color = "ycbcr" if key.compression == _APERIO_YCBCR else _COLORS[key.photometric]
     if not has_channels or array.shape[-1] - alpha < {"gray": 1, "cmyk": 4}.get(color, 3):
         color = "gray"
     image = Image(array, -1 if has_channels else None, color, alpha, page_axes, nodata=nodata)
