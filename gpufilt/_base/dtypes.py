@@ -123,6 +123,8 @@ def cast(xp: Namespace, array: Array, dtype: DType) -> Array:
         return xp.astype(clipped(array, max(low, least), min(high, most)), target)
     wide = cast(xp, array, working(source, dtype))
     wide = xp.round(xp.where(xp.isnan(wide), xp.zeros_like(wide), wide))
+    if int(of(wide).type(high)) == high:
+        return xp.astype(clipped(wide, float(low), float(high)), target)
     # The largest integer may round up as a float, so it is set apart from the rest.
     below_high = float(np.nextafter(of(wide).type(high), 0))
     result = xp.astype(clipped(wide, float(low), below_high), target)

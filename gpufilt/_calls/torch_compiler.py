@@ -76,9 +76,10 @@ def outside_the_compiler(
 
 
 def _is_constant(value: Any) -> bool:
-    if isinstance(value, list | tuple):
+    """The compiler reads this, and before PyTorch 2.10 it cannot read a union of types."""
+    if isinstance(value, (list, tuple)):
         return all(map(_is_constant, value))
-    return value is None or isinstance(value, int | float | str | torch.dtype)
+    return value is None or isinstance(value, (int, float, str, torch.dtype))
 
 
 def compiled(

@@ -12,6 +12,7 @@ from gpufilt._files import gif, jpeg, npy, pillow, png, pnm, tiff, unsupported, 
 from gpufilt._files.image import Encoding, Image, Reading
 from gpufilt._files.photos import avif, heic, jpeg2000, jxl
 from gpufilt._files.stores import nodes, reading
+from gpufilt._files.video.containers import TRANSPORT_STREAM
 
 # It takes a list of images, or for a video any iterable of frames.
 Write = Callable[[BinaryIO, Any, Encoding], list[str]]
@@ -224,9 +225,9 @@ FORMATS = (
     _video("MP4", "mp4 m4v", rb"....ftyp", "mp4"),
     _video("QuickTime", "mov qt", rb"....(moov|mdat|wide|free)", "mov", "alpha"),
     _video("Matroska", "mkv", rb"\x1aE\xdf\xa3", "matroska", "alpha"),
-    _video("WebM", "webm", rb"(?!)", "webm"),
+    _video("WebM", "webm", rb"(?!)", "webm", "alpha"),
     _video("AVI", "avi", rb"RIFF....AVI ", "avi"),
-    _video("MPEG-TS", "mts m2ts ts m2t", rb"G.{187}G.{187}G|....G.{191}G.{191}G", "mpegts"),
+    _video("MPEG-TS", "mts m2ts ts m2t", TRANSPORT_STREAM, "mpegts"),
     _video(
         "older video",
         "mpg mpeg vob wmv asf flv f4v mxf ogv y4m 3gp 3g2",

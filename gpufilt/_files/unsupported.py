@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-START_BYTES = 400
+START_BYTES = 600
 
 
 class _Kind(NamedTuple):

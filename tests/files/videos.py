@@ -78,7 +78,8 @@ def write(
     times = milliseconds or [40 * index for index in range(len(frames))]
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, 25, dict(options))
-        stream.width, stream.height, stream.pix_fmt = width, height, pixel_format
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = width, height, pixel_format
         if milliseconds:
             stream.time_base = stream.codec_context.time_base = Fraction(1, 1000)
         for key, value in colors.items():

@@ -141,6 +141,7 @@ def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
         effort=_EFFORT,
         bitspersample=bits,
         photometric=image.color,
+        planar=False,
         usecontainer=True,
         numthreads=get_threads(),
     )

@@ -19,7 +19,7 @@ from gpufilt._files.video.track import FULL_RANGE, Colors
 # The weights of red and blue in luma, by the code points of ITU-T H.273.
 _BT601, _YCGCO = (0.299, 0.114), 8
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
-_WEIGHTS |= dict.fromkeys((0, 2, 3, 5, 6), _BT601)  # FFmpeg too takes it where none is named.
+_WEIGHTS |= dict.fromkeys((0, 3, 5, 6), _BT601)
 
 
 def _differences(colorspace: int) -> Array:
@@ -73,7 +73,7 @@ def convert(
 ) -> None:
     """Fill one side from the other. Both have one type, and rows without gaps."""
     white = int(dtypes.white(rgb.dtype))
-    matrix = _matrix(colors, bits, white, to_rgb)
+    matrix = _matrix(colors.assumed(*rgb.shape[1::-1]), bits, white, to_rgb)
     top, (across, down) = white if to_rgb else 2**bits - 1, steps
     fields = 2 if is_interlaced and len(rgb) % (2 * down) == 0 else 1  # Each has its own chroma.
     for field in range(fields):

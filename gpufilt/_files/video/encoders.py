@@ -1,5 +1,6 @@
 """Chooses a result's codec, pixel format and settings: its source's, where the container allows."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 from gpufilt._base.optional import optional
 from gpufilt._files.image import Image, channel_count
 from gpufilt._files.video.pixels import SUBSAMPLINGS, Samples
-from gpufilt._files.video.track import FULL_RANGE, Colors, Track
+from gpufilt._files.video.track import FULL_RANGE, RGB_MATRIX, Colors, Track
 
 DEFAULT_QUALITY = 88
 _X264, _X265, _VP9, _AV1, _PRORES, _FFV1 = (
@@ -19,6 +20,7 @@ _X264, _X265, _VP9, _AV1, _PRORES, _FFV1 = (
     "prores_ks",
     "ffv1",
 )
+_X264_RGB = "libx264rgb"
 _BY_CODEC = {"h264": _X264, "hevc": _X265, "vp9": _VP9, "av1": _AV1, "prores": _PRORES}
 _BY_MUXER = {
     "mp4": (_X264, _X265),
@@ -28,7 +30,22 @@ _BY_MUXER = {
     "avi": (_X264, _FFV1),
     "mpegts": (_X264, _X265),
 }
-_ONLY_IN = {_PRORES: ("mov", "matroska"), _X265: ("mp4", "mov", "matroska", "mpegts")}
+# What keeps the pixels exactly, if it is asked to.
+_EXACT_BY_MUXER = {
+    "mp4": (_X264, _X264_RGB, _X265),
+    "mov": (_X264, _X264_RGB, _X265),
+    "matroska": (_FFV1,),
+    "webm": (_VP9,),
+    "avi": (_FFV1,),
+    "mpegts": (_X264, _X264_RGB, _X265),
+}
+_NEVER_EXACT = (_AV1, _PRORES)
+# PyAV's own list of a container's codecs is wrong for these.
+_ONLY_IN = {
+    _PRORES: ("mov", "matroska"),
+    _X265: ("mp4", "mov", "matroska", "mpegts"),
+    _X264: ("mp4", "mov", "matroska", "mpegts", "avi"),
+}
 _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3"}
 
 
@@ -43,18 +60,22 @@ class Choice(NamedTuple):
     notes: list[str]
 
 
-def _formats_of(encoder: str) -> set[str]:
+def _formats_of(encoder: str, muxer: str) -> set[str]:
     """A raw codec lists none, and is not used: what a container makes of its bytes is uncertain."""
     try:
         formats = optional("av").Codec(encoder, "w").video_formats
     except ValueError:  # Not in this build of FFmpeg.
         return set()
-    # Few players see the alpha that these two can add.
-    hides_alpha = encoder in (_X265, _VP9)
-    return {f.name for f in formats or () if not (hides_alpha and len(f.components) == 4)}
+    names = {f.name for f in formats or ()}
+    with_alpha = {name for name in names if Samples.of(name).has_alpha}
+    if encoder == _X265 or (encoder == _VP9 and muxer not in ("webm", "matroska")):
+        return names - with_alpha  # Few players would see it.
+    return names - (with_alpha - {"yuva420p"}) if encoder == _VP9 else names
 
 
-def _pixel_formats(track: Track, image: Image, size: tuple[int, int]) -> Iterator[str]:
+def _pixel_formats(
+    track: Track, image: Image, size: tuple[int, int], is_exact: bool
+) -> Iterator[str]:
     """From the one that changes least."""
     is_deep, is_grey = image.array.itemsize > 1, channel_count(image) == 1
     usual = Samples("yuv", 10 if is_deep else 8, image.alpha, (2, 2))
@@ -67,22 +88,26 @@ def _pixel_formats(track: Track, image: Image, size: tuple[int, int]) -> Iterato
     is_same_kind = own.has_alpha == image.alpha and (own.model != "gray" or is_grey)
     if track.pixel_format not in ("", "pal8") and is_same_kind and divides(own.steps):
         yield track.pixel_format
-    if track.is_lossless and own.model == "rgb":  # FFV1's.
-        yield (("bgr0", "bgra"), ("gbrp16le", "gbrap16le"))[is_deep][image.alpha]
+    if is_exact and (own.model != "yuv" or not track.pixel_format):
+        if is_deep:
+            yield from (f"gbr{'a' * image.alpha}p{bits}le" for bits in (16, 12))
+        else:
+            yield from ("bgra",) if image.alpha else ("bgr0", "gbrp")
     deeper = [bits for bits in (8, 10, 12, 16) if bits >= own.bits]
     layouts = [name for s, name in SUBSAMPLINGS.items() if divides(s)]
     layouts.sort(key=lambda name: name < SUBSAMPLINGS.get(own.steps, "420") and own.model != "gray")
-    for bits in [*deeper, *(bits for bits in (12, 10) if bits < own.bits)]:
-        for layout in layouts:
-            yield f"yuv{'a' * image.alpha}{layout}p{f'{bits}le' * (bits > 8)}"
+    depths = [*deeper, *(bits for bits in (12, 10, 8) if bits < own.bits)]
+    for model in ("yuva", "yuv") if image.alpha else ("yuv",):
+        for bits, layout in itertools.product(depths, layouts):
+            yield f"{model}{layout}p{bits}le" if bits > 8 else f"{model}{layout}p"
 
 
 def _options(
     encoder: str, track: Track, samples: Samples, width: int, quality: int
 ) -> dict[str, str]:
     loss = math.sqrt(1 - quality / 100)  # A quality then looks much as it does in a JPEG.
-    if encoder in (_X264, _X265):
-        is_x264 = encoder == _X264
+    if encoder in (_X264, _X264_RGB, _X265):
+        is_x264 = encoder != _X265
         more = {
             "mastering-display" if is_x264 else "master-display": track.mastering,
             "cll" if is_x264 else "max-cll": track.light,
@@ -97,7 +122,9 @@ def _options(
             "crf" if loss or not is_x264 else "qp": str(round(51 * loss)),
             "preset": "veryfast",
         }
-        return options | ({f"{encoder[3:]}-params": parameters} if parameters else {})
+        return options | (
+            {"x264-params" if is_x264 else "x265-params": parameters} if parameters else {}
+        )
     if encoder == _VP9:
         rate = {"crf": str(round(63 * loss)), "b": "0"} if loss else {"lossless": "1"}
         return rate | {"cpu-used": "4", "row-mt": "1"}
@@ -112,16 +139,20 @@ def _options(
     return {}
 
 
-def _colors(track: Track, image: Image, samples: Samples) -> Colors:
+def _colors(track: Track, image: Image, samples: Samples, size: tuple[int, int]) -> Colors:
     colors = track.colors
+    if colors.assumed(*size) != colors.assumed(*track.size):  # Players would now guess otherwise.
+        colors = colors.assumed(*track.size)
     if "cicp" in image.extras and not track.path:
         named = image.extras["cicp"]
         colors = colors._replace(color_primaries=named.primaries, color_trc=named.transfer)
     if track.pixel_format.startswith("yuvj"):
         return colors._replace(color_range=FULL_RANGE)
-    if track.pixel_format and Samples.of(track.pixel_format).model != samples.model:
-        return colors._replace(color_range=Colors().color_range, colorspace=Colors().colorspace)
-    return colors
+    if track.pixel_format and Samples.of(track.pixel_format).model == samples.model:
+        return colors
+    if samples.model == "rgb":
+        return colors._replace(color_range=FULL_RANGE, colorspace=RGB_MATRIX)
+    return colors._replace(color_range=Colors().color_range, colorspace=Colors().colorspace)
 
 
 def _changes(track: Track, image: Image, encoder: str, name: str) -> Iterator[str]:
@@ -130,8 +161,10 @@ def _changes(track: Track, image: Image, encoder: str, name: str) -> Iterator[st
         yield f"the video is coded with {codec} in place of {track.codec}"
     if track.pixel_format and Samples.of(track.pixel_format) != Samples.of(name):
         yield f"the video's pixels are written as {name} in place of {track.pixel_format}"
-    elif not track.pixel_format and image.array.itemsize > 1:
+    elif not track.pixel_format and image.array.itemsize > 1 and Samples.of(name).bits < 16:
         yield f"16-bit samples are written to video with {Samples.of(name).bits} bits"
+    if image.alpha and not Samples.of(name).has_alpha:
+        yield f"{codec} cannot hold these frames' transparency, so they are laid on white"
     if encoder not in (_X264, _X265) and (track.mastering or track.light):
         yield f"{codec} is written without HDR10's display and light levels"
 
@@ -140,11 +173,13 @@ def chosen(
     container: Any, track: Track, image: Image, size: tuple[int, int], quality: int | None
 ) -> Choice:
     """For frames like `image`, whose width and height are stored as `size`."""
-    muxer, formats = container.format.name, list(_pixel_formats(track, image, size))
-    is_exact = track.is_lossless and quality is None
-    own = [track.codec, _FFV1] if is_exact else [_BY_CODEC.get(track.codec, "")]
-    own = [e for e in own if e in container.supported_codecs and muxer in _ONLY_IN.get(e, [muxer])]
-    offers = {e: _formats_of(e) for e in [*own, *_BY_MUXER[muxer]] if e}
+    muxer, is_exact = container.format.name, quality == 100 or (track.is_lossless and not quality)
+    formats = list(_pixel_formats(track, image, size, is_exact))
+    own = _BY_CODEC.get(track.codec, track.codec if track.is_lossless and is_exact else "")
+    is_held = muxer in _ONLY_IN[own] if own in _ONLY_IN else own in container.supported_codecs
+    wanted = [own] if is_held and not (is_exact and own in _NEVER_EXACT) else []
+    wanted += _EXACT_BY_MUXER[muxer] if is_exact else ()
+    offers = {encoder: _formats_of(encoder, muxer) for encoder in (*wanted, *_BY_MUXER[muxer])}
     pairs = (
         (encoder, name)
         for name in formats
@@ -160,8 +195,11 @@ def chosen(
     fields = track.fields if encoder in (_X264, _PRORES, _FFV1) else None
     if fields != track.fields:
         notes.append("the video is no longer marked as interlaced; add -f deinterlace")
-    quality = quality or (100 if is_exact else DEFAULT_QUALITY)
+    has_own_model = samples.model in ("rgb", Samples.of(track.pixel_format or "rgb24").model)
+    if is_exact and (encoder in _NEVER_EXACT or not has_own_model):
+        notes.append(f"no codec for {muxer} keeps these frames exactly; write .mkv for that")
+    quality = 100 if is_exact else quality or DEFAULT_QUALITY
     options = _options(encoder, track, samples, size[0], quality)
     if fields:
         options |= {"flags": "+ildct+ilme", "field_order": "tt" if fields == "tff" else "bb"}
-    return Choice(encoder, name, _colors(track, image, samples), fields, options, notes)
+    return Choice(encoder, name, _colors(track, image, samples, size), fields, options, notes)

@@ -81,6 +81,11 @@ def _rescaled(values: Array, old: int, new: int) -> Array:
     return values if old == new else np.rint(values * np.float32(new / old)).astype(values.dtype)
 
 
+def _on_white(array: Array) -> Array:
+    white = np.float32(np.iinfo(array.dtype).max)
+    return np.rint(white - (white - array[..., :3]) * (array[..., 3:] / white)).astype(array.dtype)
+
+
 class Unpacker:
     """Gives the arrays of a video whose first frame has some format."""
 
@@ -137,6 +142,8 @@ class Packer:
         samples, array = self._samples, array.reshape(*array.shape[:2], -1)
         if array.shape[-1] == 2 or (array.shape[-1] == 1 and samples.model != "gray"):
             array = array[..., [0, 0, 0, 1][: array.shape[-1] + 2]]
+        if array.shape[-1] == 4 and not samples.has_alpha:
+            array = _on_white(array)
         if samples.bits > 8 and array.itemsize == 1:
             array = array * np.uint16(257)
         elif samples.bits == 8 and array.itemsize > 1:

@@ -15,22 +15,13 @@ from gpufilt._base.deferred import Box, Deferred
 from gpufilt._base.optional import optional
 from gpufilt._base.prefetching import prefetched
 from gpufilt._base.typing import Array
-from gpufilt._files.image import Image, Reading, picture, with_extras
+from gpufilt._files.image import Image, Reading, picture, with_extras, with_notes
 from gpufilt._files.metadata import cicp
-from gpufilt._files.video import integrity, track
+from gpufilt._files.video import containers, decoding, integrity, track
 from gpufilt._files.video.pixels import Unpacker
 from gpufilt._files.video.track import Track
-from gpufilt._threads import get_threads
 
 _USUAL_RATE = 25
-
-
-def opened(path: Path) -> Any:
-    """PyAV's container. It may open nothing else, whatever the file refers to."""
-    options = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf,flv,mxf,ogg,yuv4mpegpipe"}
-    return optional("av").open(
-        f"file:{path.absolute()}", options=options, metadata_errors="surrogateescape"
-    )
 
 
 class _Timed(NamedTuple):
@@ -41,66 +32,46 @@ class _Timed(NamedTuple):
     duration: Fraction
     track: Track
     share: float  # Of the file, that has been read.
+    notes: tuple[str, ...] = ()  # On what has been left out so far.
 
 
-def _picture_stream(container: Any) -> Any:
-    cover = optional("av.stream").Disposition.attached_pic
-    streams = [stream for stream in container.streams.video if not stream.disposition & cover]
-    if not streams:
-        raise ValueError("it holds no video")
-    if streams[0].codec_context is None:
-        raise ValueError("PyAV has no decoder for its video")
-    return streams[0]
-
-
-def _decoded(stream: Any, size: int) -> Iterator[tuple[Any, float]]:
-    stream.thread_type, stream.thread_count = "AUTO", min(get_threads(), 8)
-    stream.codec_context.options = {"err_detect": "+explode"}  # Or else it paints damage over.
-    # A recording that was cut out of a broadcast starts with frames that nobody can decode.
-    packets = itertools.dropwhile(
-        lambda p: p.size and not p.is_keyframe, stream.container.demux(stream)
-    )
-    share, count = 0.0, 0
+@contextlib.contextmanager
+def _in_our_words() -> Iterator[None]:
+    av = optional("av")
     try:
-        for packet in packets:
-            progress.check()
-            share = max(share, (packet.pos or 0) / size)
-            for frame in packet.decode():
-                if frame.is_corrupt:
-                    raise ValueError(f"it is damaged at frame {count:,}")
-                yield frame, share
-                count += 1
-    except optional("av").FFmpegError as error:
-        raise ValueError(f"it is damaged near frame {count:,}: {error.strerror}") from error
-    if not count:
-        raise ValueError("it holds no frame that can be decoded")
+        yield
+    except (av.InvalidDataError, av.EOFError, av.ArgumentError) as error:
+        raise ValueError("its container is damaged or incomplete") from error
 
 
 def _timed(path: Path, how: Reading) -> Generator[_Timed, None, None]:
     """The frames. Each lasts until the next starts."""
-    optional("av")
-    with path.open("rb") as file:
-        integrity.check(file)
-    with opened(path) as container:
-        stream, last = _picture_stream(container), None
-        how.check_size((stream.height, stream.width))
-        for frame, share in _decoded(stream, path.stat().st_size):
-            own = last.track if last else track.described(path, stream, frame, turns=how.turns)
+    with _in_our_words(), containers.opened(path) as container:
+        stream, last = decoding.picture_stream(container), None
+        how.check_size((stream.codec_context.height, stream.codec_context.width))
+        decoded = decoding.Frames(stream, path.stat().st_size)
+        for frame in decoded:
+            if last is None:
+                own = track.described(path, stream, frame, decoded.header, turns=how.turns)
             ticks = frame.best_effort_timestamp
-            start = None if ticks is None else ticks * own.time_base
+            start = None if ticks is None else ticks * own.time_base - own.origin
             if last and (frame.width, frame.height) != (last.frame.width, last.frame.height):
                 raise ValueError(f"its frames change their size at {float(last.start):.1f} s")
             if last:
-                start = (
-                    last.start + last.duration if start is None or start <= last.start else start
-                )
+                if start is None or start <= last.start:
+                    start = last.start + last.duration
                 yield last._replace(duration=start - last.start)
-            duration = (frame.duration or 0) * own.time_base or 1 / Fraction(
-                own.rate or _USUAL_RATE
-            )
-            last = _Timed(frame, start or Fraction(0), duration, own, share)
+            usual = 1 / Fraction(own.rate or _USUAL_RATE)
+            duration = (frame.duration or 0) * own.time_base or usual
+            last = _Timed(frame, start or Fraction(0), duration, own, decoded.share)
         assert last is not None
-        yield last
+        yield last._replace(notes=tuple(decoded.notes))
+
+
+def _check(path: Path) -> None:
+    optional("av")
+    with path.open("rb") as file:
+        integrity.check(file)
 
 
 class _Pixels:
@@ -131,6 +102,7 @@ def frames(path: Path, how: Reading, group_bytes: int = 0) -> Generator[Image, N
 
     def images() -> Iterator[Image]:
         nonlocal share
+        _check(path)
         decoded, pixels = _timed(path, how), None
         for first in decoded:
             pixels, share = pixels or _Pixels(first.track), first.share
@@ -138,7 +110,8 @@ def frames(path: Path, how: Reading, group_bytes: int = 0) -> Generator[Image, N
             rest = list(itertools.islice(decoded, max(group_bytes // array.nbytes - 1, 0)))
             array = np.stack([array, *map(pixels, rest)]) if rest else array
             lengths = [timed.duration for timed in (first, *rest)]
-            yield _image(array, "T" * bool(rest), first.track, first.start, lengths)
+            image = _image(array, "T" if rest else "", first.track, first.start, lengths)
+            yield with_notes(image, *[first, *rest][-1].notes)
 
     progress.follow(lambda: share)
     return prefetched(images())
@@ -171,9 +144,13 @@ class _Window:
 
 def read(path: Path, how: Reading) -> Image:
     """A stack. Only decoding tells how many frames there are, so that is done once beforehand."""
+    _check(path)
     with contextlib.closing(_timed(path, how)) as decoded:
         first = next(decoded)
-        lengths = [first.duration, *(timed.duration for timed in decoded)]
+        lengths, notes = [first.duration], first.notes
+        for timed in decoded:
+            lengths.append(timed.duration)
+            notes = timed.notes
     sample = _Pixels(first.track)(first)
     shape, defers = (len(lengths), *sample.shape), how.defers(len(lengths) * sample.nbytes)
     how.check_size(shape[:3], page=shape[1:3] if defers else None)
@@ -185,5 +162,8 @@ def read(path: Path, how: Reading) -> Image:
         array, stack = np.empty(shape, sample.dtype), array
         for index, frame in enumerate(stack):
             array[index] = deferred.loaded(frame)
-    own = dataclasses.replace(first.track, label="the video's sound and tags")
-    return _image(array, "T", own, first.start, lengths)
+    label = "the video's sound and tags"
+    if first.track.aspect not in (None, 1):
+        label += ", and the aspect of its pixels, which are not square"
+    own = dataclasses.replace(first.track, label=label)
+    return with_notes(_image(array, "T", own, first.start, lengths), *notes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import struct
 from fractions import Fraction
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from gpufilt._base.optional import optional
 from gpufilt._base.typing import Array
 from gpufilt._files.metadata.change import Metadata
+from gpufilt._files.video import containers, integrity
 
 _UNKEPT = {
     "A53_CC": "closed captions",
@@ -21,7 +23,9 @@ _UNKEPT = {
     "STEREO3D": "the stereo layout",
     "ICC_PROFILE": "the ICC profile",
 }
-FULL_RANGE = 2
+_LOSSLESS_SETTINGS = re.compile(rb" rc=cqp mbtree=0 qp=0\b|x265 .* lossless ")
+_LEAD = 10  # Seconds by which sound may start before the first picture.
+FULL_RANGE, UNSPECIFIED, RGB_MATRIX, BT709, BT601 = 2, 2, 0, 1, 6
 
 
 class Colors(NamedTuple):
@@ -31,6 +35,12 @@ class Colors(NamedTuple):
     colorspace: int = 1
     color_primaries: int = 1
     color_trc: int = 1
+
+    def assumed(self, width: int, height: int) -> "Colors":
+        """With the matrix that players take where none is named: HD's from 1280 x 720 on."""
+        if self.colorspace != UNSPECIFIED:
+            return self
+        return self._replace(colorspace=BT709 if width >= 1280 or height > 576 else BT601)
 
 
 class Turn(NamedTuple):
@@ -83,6 +93,8 @@ class Track(Metadata):
     pixel_format: str = ""
     colors: Colors = Colors()  # noqa: RUF009
     time_base: Fraction = Fraction(1, 90_000)
+    origin: Fraction = Fraction(0)  # The second of its own clock that becomes 0.
+    size: tuple[int, int] = (0, 0)
     rate: Fraction | None = None
     aspect: Fraction | None = None
     matrix: tuple[int, ...] | None = None
@@ -131,25 +143,49 @@ def _fields(frame: Any) -> str:
     return "tff" if through_filter(frame, "select", "eq(interlace_type,TOPFIRST)") else "bff"
 
 
-def described(path: Path, stream: Any, first: Any, *, turns: bool) -> Track:
-    """From PyAV's stream and its first frame."""
+def _origin(stream: Any, first: Any) -> Fraction:
+    """A recording's clock has run for hours before it, and other containers would show those."""
+    if not containers.is_recording(stream.container):
+        return Fraction(0)
+    starts = [Fraction((first.best_effort_timestamp or 0) * stream.time_base)]
+    for sound in stream.container.streams.audio:
+        if (
+            sound.start_time is not None
+            and abs(sound.start_time * sound.time_base - starts[0]) < _LEAD
+        ):
+            starts.append(sound.start_time * sound.time_base)
+    return min(starts)
+
+
+def _is_lossless(codec: Any, header: bytes) -> bool:
+    """H.264 and HEVC may be either, and their usual encoders write down their settings."""
+    if codec.canonical_name in ("h264", "hevc"):
+        return _LOSSLESS_SETTINGS.search(header) is not None
+    return bool(codec.lossless and not codec.lossy)
+
+
+def described(path: Path, stream: Any, first: Any, header: bytes, *, turns: bool) -> Track:
+    """From PyAV's stream, its first frame, and the bytes that this was decoded from."""
     context = stream.codec_context
     side = {data.type.name: bytes(data) for data in first.side_data[:]}
     matrix = struct.unpack("9i", side["DISPLAYMATRIX"]) if "DISPLAYMATRIX" in side else None
     mastering, light = side.get("MASTERING_DISPLAY_METADATA"), side.get("CONTENT_LIGHT_LEVEL")
     notes = [f"the video is written without {_UNKEPT[key]}" for key in _UNKEPT if key in side]
-    if {key.lower(): value for key, value in stream.metadata.items()}.get("alpha_mode") == "1":
-        notes.append("a WebM's transparency is left out")
+    with path.open("rb") as file:
+        if integrity.is_cropped(file):
+            notes.append("the video is written without its cropping, so all stored pixels show")
     return Track(
         path.absolute(),
         stamp_of(path),
         stream.index,
         context.codec.canonical_name,
-        stream.profile,
-        context.codec.lossless and not context.codec.lossy,
+        context.profile,
+        _is_lossless(context.codec, header),
         first.format.name,
         Colors(*(int(getattr(first, name)) for name in Colors._fields)),
         stream.time_base,
+        _origin(stream, first),
+        (first.width, first.height),
         stream.guessed_rate or stream.average_rate,
         stream.sample_aspect_ratio,
         matrix,

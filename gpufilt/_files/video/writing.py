@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import Any, BinaryIO
 
@@ -13,8 +13,8 @@ from gpufilt._base.optional import optional
 from gpufilt._base.prefetching import prefetched
 from gpufilt._files import animation
 from gpufilt._files.image import Encoding, Image, outline
-from gpufilt._files.video import encoders
-from gpufilt._files.video.companions import Companions
+from gpufilt._files.video import containers, encoders, quicktime, verifying
+from gpufilt._files.video.companions import Companions, tags_of
 from gpufilt._files.video.encoders import Choice
 from gpufilt._files.video.pixels import Packer
 from gpufilt._files.video.track import Track
@@ -29,11 +29,41 @@ def _seconds(frame: Image) -> float:
     return (animation.durations(frame)[0] or animation.DEFAULT_DURATION) / 1000
 
 
+class _Sink:
+    """A file for FFmpeg to write to. PyAV would print the file's errors, and raise another."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._error: BaseException | None = None
+
+    def _attempt(self, action: Callable[..., int], *args: Any, otherwise: int) -> int:
+        try:
+            return otherwise if self._error else action(*args)
+        except BaseException as error:
+            self._error = error
+            return otherwise
+
+    def write(self, data: bytes) -> int:
+        return self._attempt(self._file.write, data, otherwise=len(data))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._attempt(self._file.seek, offset, whence, otherwise=offset)
+
+    def tell(self) -> int:
+        return self._attempt(self._file.tell, otherwise=0)
+
+    def check(self) -> None:
+        """Raise the first error."""
+        if self._error:
+            raise self._error
+
+
 class _Clock:
     """Turns frames' times into ticks. A frame without a timestamp follows the one before."""
 
     def __init__(self, time_base: Fraction) -> None:
         self.time_base, self.end, self.has_slipped = time_base, 0.0, False
+        self.count, self.first, self.last = 0, 0.0, -math.inf  # Of the frames' starts.
         self._last = -math.inf
 
     def ticks(self, frame: Image) -> tuple[int, int]:
@@ -43,6 +73,8 @@ class _Clock:
         start = int(max(round(wanted / tick), self._last + 1))
         self.has_slipped |= abs(start * tick - wanted) > _NOTICEABLE_SECONDS
         self._last, self.end = start, wanted + seconds
+        self.first = self.first if self.count else start * tick
+        self.count, self.last = self.count + 1, start * tick
         return start, max(round(seconds / tick), 1)
 
 
@@ -68,7 +100,9 @@ def _stream(
     return stream
 
 
-def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[str]:
+def _encode(
+    output: Any, sink: _Sink, frames: Iterator[Image], quality: int | None
+) -> tuple[verifying.Meant, list[str]]:
     if not (opening := list(itertools.islice(frames, _FEWEST_TO_REORDER))):
         raise ValueError("a video needs at least one frame")
     first, is_short = outline(opening[0]), len(opening) < _FEWEST_TO_REORDER
@@ -97,6 +131,7 @@ def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[s
 
     with contextlib.ExitStack() as cleanup:
         companions = Companions(track, output, cleanup)
+        output.start_encoding()  # Only now do the streams have their final time bases.
         ahead = cleanup.enter_context(contextlib.closing(prefetched(prepared(), _FRAMES_AHEAD)))
         for frame in itertools.chain(ahead, [None]):
             durations |= {frame.pts: frame.duration} if frame else {}
@@ -104,17 +139,38 @@ def _encode(output: Any, frames: Iterator[Image], quality: int | None) -> list[s
                 packet.duration = durations.pop(packet.pts, 0)  # Encoders do not pass it on.
                 companions.copy_until(float(packet.pts * packet.time_base))
                 output.mux(packet)
-        companions.copy_until(math.inf, clock.end - _NOTICEABLE_SECONDS)
-    slipped = ["some frames' times had to be rounded or moved"] * clock.has_slipped
-    return choice.notes + companions.notes + slipped
+            sink.check()
+        slack = max(float(clock.time_base), _NOTICEABLE_SECONDS) / 2
+        companions.copy_until(math.inf, clock.last + slack, clock.end - _NOTICEABLE_SECONDS)
+    meant = verifying.Meant(
+        clock.count,
+        clock.first,
+        clock.last,
+        companions.sound_ends,
+        track.aspect,
+        choice.colors,
+        tags_of(output),
+        companions.chapter_count,
+    )
+    slipped = ["some frames' times had to be rounded or moved"] if clock.has_slipped else []
+    return meant, choice.notes + companions.notes + slipped
 
 
 def write(muxer: str, file: BinaryIO, frames: Iterable[Image], encoding: Encoding) -> list[str]:
     """`frames` are grey or RGB, in uint8 or uint16."""
-    av = optional("av")
-    options = {"movflags": "use_metadata_tags"} if muxer in ("mp4", "mov") else {}
+    av, sink = optional("av"), _Sink(file)
     try:
-        with av.open(file, "w", muxer, options, metadata_errors="surrogateescape") as output:
-            return _encode(output, iter(frames), encoding.quality)
+        with containers.created(sink, muxer) as output:
+            meant, notes = _encode(output, sink, iter(frames), encoding.quality)
     except av.FFmpegError as error:
-        raise ValueError(f"the video cannot be coded as {muxer}: {error}") from error
+        sink.check()
+        if isinstance(error, MemoryError):
+            raise
+        raise ValueError(
+            f"FFmpeg's {muxer} writer or its encoder refuses these pictures or their sound; "
+            ".mkv holds the most"
+        ) from error
+    sink.check()
+    if muxer in ("mp4", "mov") and (others := verifying.lost_tags(file, meant.tags)):
+        quicktime.add_keys(file, others)
+    return notes + verifying.differences(file, meant)
