@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Installs gpufilt away from the checkout and runs the main job there.
 # Usage: packaging.sh VENV_BIN PYTHON [wheel] [bare] [sdist] [git]; the default is all four.
-#   wheel  a wheel built from the sdist, which also runs the property tests
+#   wheel  a wheel built from the sdist. It also runs the property tests, and the file tests on the newest
+#          releases of every dependency
 #   bare   the sdist without a C++ compiler
 set -euo pipefail
 tools=$1 python=$2
@@ -35,10 +36,12 @@ for route in ${@:-wheel bare sdist git}; do
     case $route in
     wheel)
         pip wheel -q --no-deps --no-cache-dir ./*.tar.gz
-        pip install -q --no-compile ./*.whl pytest hypothesis array-api-strict
+        wheel=$(echo ./*.whl)
+        pip install -q --no-compile "$wheel"
         check cpu
-        cp -r "$root/tests" .
-        GPUFILT_TEST_ENGINES=cpu python -m pytest -q tests/test_properties.py
+        cp -r "$root/tests" "$root/pyproject.toml" .
+        "$tools/pip" --python venv/bin/python install -q --no-compile "$wheel[dask,heic,video]" --group test-files
+        GPUFILT_TEST_ENGINES=cpu python -m pytest -q -n auto tests/test_properties.py tests/files
         ;;
     bare)
         CXX=/nonexistent pip install -q --no-compile --no-cache-dir ./*.tar.gz

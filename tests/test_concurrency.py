@@ -60,6 +60,8 @@ def test_process_pools_work_after_the_parent_has_filtered(method):
         "gaussian(image, 3000)",
         "median(image, 1001)",
         "mean(image, footprint=gpufilt.masks.disk(200))",
+        "gaussian(image.ravel(), 100_000, order=1)",
+        "gaussian_pyramid(image.ravel(), 2, sigma=100_000)",
     ],
 )
 def test_ctrl_c_interrupts_a_long_call(call):

@@ -141,3 +141,9 @@ def test_chunks_share_the_threads_and_keep_the_forced_engine(monkeypatch):
         lazy = gpufilt.median(da.ones((8, 8), chunks=4), 3)
     lazy.compute(scheduler="threads")
     assert seen == {(2, "portable")}
+
+
+def test_an_empty_result_of_many_axes():
+    volume = da.ones((6, 3, 56, 14, 7), chunks=(5, 1, 39, 11, 3))
+    result = gpufilt.mean(volume, 7, mode="valid", axes=(0, 1, 2, 3))
+    assert result.compute().shape == (0, 0, 50, 8, 7)

@@ -1,6 +1,7 @@
 """`fuse` and `explain`, and what plans promise: few tasks, few launches and little memory."""
 
 import functools
+import gc
 import pickle
 import sys
 from unittest import mock
@@ -15,6 +16,7 @@ from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_arguments, sample_call
 from gpufilt._cli.agreement import disagreement
 from gpufilt._engines.cpu import schedule
+from gpufilt._graph import nodes
 from tests.cudasim import array
 from tests.processes import python
 from tests.reference import assert_accurate, assert_same, noise
@@ -293,3 +295,32 @@ print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 - res
 def test_no_full_size_temporary(call, shape, dtype):
     script = MEMORY.format(call=call, shape=shape, dtype=dtype)
     assert int(python(script, GPUFILT_THREADS="4")) < 32e6
+
+
+@pytest.mark.parametrize("make", [np.empty, lambda length: [0] * length])
+def test_an_array_counts_as_it_was_when_it_was_used(make):
+    def weighted(image):
+        gains, total = make(4), 0
+        for gain in (1, 2, 2, 3):
+            gains[:] = [gain] * 4
+            total = total + image * gains
+        gains[:] = [0] * 4
+        return total
+
+    assert_same(gpufilt.fuse(weighted)(np.ones((4, 4))), np.full((4, 4), 8.0))
+
+
+@pytest.mark.parametrize(
+    "bounds", [(300, 400.5), (-1.5, 300), (np.int16(-3), 300), (None, 0.5), (2, 999)]
+)
+def test_clip_promotes_its_bounds_together(bounds):
+    image = np.array([1, 200], "u1")
+    assert_same(gpufilt.fuse(lambda x: np.clip(x, *bounds))(image), np.clip(image, *bounds))
+
+
+def test_no_cache_keeps_a_large_mask_alive():
+    image = np.zeros((8, 8), "f4")
+    gpufilt.motion_blur(image, 500, 45)
+    gpufilt.fuse(lambda x: gpufilt.motion_blur(x, 501, 45) + 1)(image)
+    gc.collect()
+    assert not [node for node in nodes._nodes.values() if node.is_heavy]

@@ -1,11 +1,15 @@
 """CLAHE and Otsu's level, against OpenCV, scikit-image and their definitions."""
 
+import tracemalloc
+
 import cv2
 import numpy as np
 import pytest
 from scipy import ndimage
 from skimage import filters
 
+import gpufilt
+from gpufilt._engines import batching
 from tests.reference import assert_accurate, assert_same, noise
 
 
@@ -77,7 +81,10 @@ def test_otsus_level_is_scikit_images_for_each_image(gf, rng, photograph, dtype)
     images = np.stack([photograph[:60, :70], photograph[200:260, 200:270]]).astype(float)
     images = images * (1 if dtype[1] == "1" else 50) - (0 if dtype[0] == "u" else 128)
     images = (images + rng.random(images.shape) * (dtype[0] == "f")).astype(dtype)
-    expected = np.stack([image > filters.threshold_otsu(image) for image in images])
+    levels = [filters.threshold_otsu(image) for image in images]
+    if dtype[0] == "f":  # Its level is the middle of the darker class's last bin, and ours the end.
+        levels = np.add(levels, np.ptp(images, (1, 2)) / 512)
+    expected = images > np.reshape(levels, (2, 1, 1))
     assert_same(gf.threshold(images, axes=(1, 2)), expected)
 
 
@@ -102,3 +109,42 @@ def test_grey(gf, rng, dtype):
     assert_accurate(gf.to_gray(photo), expected, scale)
     assert_accurate(gf.to_gray(np.moveaxis(photo, 2, 0), channel_axis=0), expected, scale)
     assert_same(gf.to_gray(photo[..., [0, 0, 0]]), photo[..., 0])
+
+
+@pytest.mark.parametrize("shape", [(110, 110), (37, 90), (13, 17, 19)], ids=str)
+def test_clahe_draws_no_grid_where_its_tiles_differ(gf, rng, shape):
+    image, counted = np.full(shape, 100, "u1"), rng.random(shape) < 0.7
+    result = gf.clahe(image)
+    assert np.ptp(result) == 0
+    assert np.ptp(gf.clahe(image, 3, mask=gf.move(counted))[counted]) == 0
+    if len(shape) == 2:
+        assert_same(result, cv2.createCLAHE(2).apply(image))
+
+
+def test_otsu_of_floats_cuts_no_class(gf, rng):
+    image = rng.uniform(0, 3, (50, 50)).astype("f4")
+    image[:10] = 1000
+    assert_same(gf.threshold(image), image == 1000)
+
+
+@pytest.mark.parametrize("axes", [(1, 2), (0, 1)])
+def test_a_batch_of_small_images_is_taken_in_parts(gf, rng, monkeypatch, axes):
+    monkeypatch.setattr(batching, "_MOST_BINS", 3 * 4 * 256)
+    images = noise(rng, (8, 8, 8), "u1")
+    batch = 3 - sum(axes)
+    assert "images at a time" in gpufilt.explain(gpufilt.clahe, images, 2, axes=axes)
+    expected = np.stack(
+        [cv2.createCLAHE(2, (2, 2)).apply(x.copy()) for x in np.moveaxis(images, batch, 0)], batch
+    )
+    assert np.abs(gf.clahe(images, 2, axes=axes) - expected.astype(int)).max() <= 1
+
+
+def test_the_memory_of_a_batch_follows_its_pixels(rng):
+    images = noise(rng, (1000, 28, 28), "u1")
+    tracemalloc.start()
+    try:
+        gpufilt.clahe(images, axes=(1, 2))
+        gpufilt.threshold(images[:200].astype("u2"), axes=(1, 2))
+        assert tracemalloc.get_traced_memory()[1] < 150 << 20
+    finally:
+        tracemalloc.stop()

@@ -169,3 +169,16 @@ def test_backgrounds_of_long_images_with_a_wide_range(cpu, rng, shape, size, rad
     for image in (smooth, noise(rng, size, "u2")):
         expected = opening(image, element(shape, radius))
         assert_accurate(cpu.rolling_ball(image, radius, shape=shape), expected, peak(image))
+
+
+@pytest.mark.parametrize("dtype", ["?", "f4"])
+@pytest.mark.parametrize("is_turned", [False, True])
+def test_reconstruction_follows_a_long_path_from_its_middle(cpu, dtype, is_turned):
+    path = np.zeros((5, 40_001), dtype)
+    path[:, ::2] = path[0, 1::4] = path[-1, 3::4] = 1
+    path[:, 30_000] = 0
+    seed = np.zeros_like(path)
+    seed[2, 10_000] = 1
+    expected = np.where(np.arange(path.shape[1]) < 30_000, path, seed)
+    turn = (lambda x: x.T.copy()) if is_turned else (lambda x: x)
+    assert_same(cpu.reconstruct(turn(seed), turn(path), axes=(0, 1)), turn(expected))

@@ -80,6 +80,18 @@ def resolved(array: Array) -> Array:
     return array.resolve_conj().resolve_neg() if is_instance(array, "torch", "Tensor") else array
 
 
+def snapshot(array: Array) -> Array:
+    """The array as it is now: a copy, unless it cannot be changed."""
+    if isinstance(array, np.ndarray):
+        is_frozen = not array.flags.writeable and not isinstance(array.base, np.ndarray)
+        # A broadcast axis is copied once.
+        compact = array[tuple(slice(1) if step == 0 else slice(None) for step in array.strides)]
+        return array if is_frozen else np.broadcast_to(np.array(compact), array.shape)
+    if is_instance(array, "torch", "Tensor"):
+        return array.clone()
+    return array.copy() if is_cupy(array) or is_dask(array) else array
+
+
 def namespace(array: Array) -> Namespace:
     """The array API namespace of an array."""
     if isinstance(array, np.ndarray) and hasattr(np, "cumulative_sum"):

@@ -1,6 +1,5 @@
 """From a graph and its arrays to results: the engine, its cached plan, and the way back."""
 
-import math
 from collections.abc import Sequence
 
 from gpufilt._base.arrays import is_dask, is_instance, is_traced
@@ -11,26 +10,20 @@ from gpufilt._devices import on_device_of
 from gpufilt._engines import selection
 from gpufilt._engines.base import Engine, Plan
 from gpufilt._engines.checked import plan_of
-from gpufilt._graph import primitives as p
+from gpufilt._graph import nodes
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Trace, Value
 
 # A plan keeps its nodes, masks and tables alive.
 _MOST_NODES, _MOST_WEIGHTS = 2000, 1 << 16
-_BY_AXIS = p.Separable | p.PerImage | p.BoxMean | p.BoxVariance
 
 _plans: Cache[tuple[Engine, tuple[Node, ...]], Plan] = Cache(128)
 
 
 def is_worth_keeping(graph: Graph) -> bool:
     """Whether a cache may hold on to a graph."""
-    weights = sum(
-        (sum if isinstance(op, _BY_AXIS) else math.prod)(op.window.size)
-        * len(getattr(op, "filters", [op]))
-        for op in (node.op for node in graph.nodes)
-        if isinstance(op, p.Stencil)
-    )
+    weights = sum(nodes.weight_count(node.op) for node in graph.nodes)
     return len(graph.nodes) <= _MOST_NODES and weights <= _MOST_WEIGHTS
 
 

@@ -15,6 +15,7 @@ from gpufilt._base.arrays import is_cupy, resolved
 from gpufilt._base.caches import Cache
 from gpufilt._base.typing import Array, Shape
 from gpufilt._calls import destination, execution, inputs, shortcuts
+from gpufilt._calls.request import may_hold_colors_first
 from gpufilt._devices import cupy_view, on_device_of
 from gpufilt._engines import selection
 from gpufilt._engines.base import Plan
@@ -23,6 +24,7 @@ from gpufilt._graph.graph import Graph
 from gpufilt._graph.values import Trace, Value, current_trace, is_tracing, own
 
 _LARGEST_ARGUMENT = 4096
+_NAMING_AXES = frozenset({"axes", "channel_axis"})
 _SCALARS = frozenset({int, bool, str, type(None), type})
 
 
@@ -157,6 +159,8 @@ class Formula:
             is_for_gpus
             and args
             and inputs.is_foreign_cuda(args[0])
+            # A view would hide from the filter that it has to warn.
+            and not (may_hold_colors_first(args[0]) and _NAMING_AXES.isdisjoint(kwargs))
             and (out is None or (inputs.is_foreign_cuda(out) and resolved(out) is out))
         ):
             return self._on_views(args, kwargs, out, call)
@@ -240,7 +244,7 @@ class Formula:
 
     def _within_trace(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         trace = current_trace()
-        key = _key((self, trace.bands), args, kwargs)
+        key = _key((self, trace.bands, *map(type, trace.arrays[:1])), args, kwargs)
         if (result := _traced.get(key)) is None:
             uses, result = trace.uses, self._built(args, kwargs)
             listed = [result] if isinstance(result, Value) else result

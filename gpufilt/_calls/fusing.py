@@ -11,7 +11,7 @@ import numpy as np
 from gpufilt._base import arrays, checks, host
 from gpufilt._calls import execution, labelled, wrappers
 from gpufilt._calls.facts import images
-from gpufilt._graph.values import Trace, Value, is_tracing, own
+from gpufilt._graph.values import Trace, Value, current_trace, is_tracing, own
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -68,7 +68,8 @@ def traced(
     # Augmented assignment changes a value, so the function gets its own.
     sources = [Value(value.node, None, value.facts) for value in inputs.values()]
     args, kwargs = _mapped(lambda leaf: inputs.get(id(leaf), leaf), [list(args), dict(kwargs)])
-    result = function(*args, **kwargs)
+    with trace.copying():
+        result = function(*args, **kwargs)
     return _mapped(
         lambda x: images.as_array(own(x), sources) if isinstance(x, Value) else x, result
     )
@@ -85,7 +86,8 @@ class Fused:
         if wrappers.is_compiling():
             return wrappers.compiler().outside_the_compiler(self, args, kwargs)
         if is_tracing() and values_in([args, kwargs]):
-            return self._function(*args, **kwargs)
+            with current_trace().copying():
+                return self._function(*args, **kwargs)
         if wrappers.has_bfloat16((*args, *kwargs.values())):
             return wrappers.pytorch().in_float32(self, 0, args, kwargs)
         like = next(filter(labelled.is_labelled, _leaves([args, kwargs])), None)

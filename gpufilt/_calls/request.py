@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import borders, checks, dtypes, host, limits
+from gpufilt._base import arrays, borders, checks, dtypes, host, limits, warning
 from gpufilt._base.errors import AxesError
 from gpufilt._base.typing import DType, Footprint, Shape, Weights
 from gpufilt._graph import channels, ops
@@ -24,6 +24,26 @@ def may_hold_colors(shape: Shape) -> bool:
     return len(shape) > 2 and shape[-1] in (3, 4)
 
 
+def may_hold_colors_first(array: Any) -> bool:
+    """Whether it is a tensor of the shape that PyTorch gives a picture, or a batch of pictures."""
+    if not arrays.is_instance(array, "torch", "Tensor") or array.ndim not in (3, 4):
+        return False
+    return (
+        array.shape[-3] in ((3, 4) if array.ndim == 3 else (1, 3, 4)) and min(array.shape[-2:]) > 4
+    )
+
+
+def _warn_of_colors_first(shape: Shape) -> None:
+    trace = current_trace()
+    if any(may_hold_colors_first(x) and x.shape[:-2] == shape[:-2] for x in trace.arrays[:1]):
+        trace.is_repeatable = False
+        warning.warn(
+            f"a tensor of shape {shape} may hold colours before its rows, and they are being mixed. "
+            "Pass channel_axis=-3 with axes=(-2, -1) to filter each colour by itself, or "
+            f"axes={tuple(range(len(shape)))} to filter along every axis"
+        )
+
+
 def _implied_channel_axis(shape: Shape) -> int | None:
     """For a call that says nothing of its axes."""
     if len(shape) == 3 and is_tracing() and 0 < current_trace().bands == shape[-1]:
@@ -36,6 +56,8 @@ def _implied_channel_axis(shape: Shape) -> int | None:
             "Pass --channel-axis -1 to filter each colour by itself, or give the step "
             f"axes={','.join(map(str, every))} to filter along every axis",
         )
+    if len(shape) > 2 and is_tracing():
+        _warn_of_colors_first(shape)
     return None
 
 

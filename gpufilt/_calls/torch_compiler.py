@@ -11,6 +11,13 @@ from gpufilt._base.typing import Array
 from gpufilt._calls.pytorch import Compute, empty_results, opaque_runner
 from gpufilt._graph.graph import Graph
 
+_OLDEST = (2, 8)
+if tuple(map(int, torch.__version__.split(".")[:2])) < _OLDEST:
+    raise ImportError(
+        f"torch.compile and torch.export need PyTorch {_OLDEST[0]}.{_OLDEST[1]} or later with "
+        f"gpufilt, and this is {torch.__version__}. Upgrade it, or filter outside the compiled code"
+    )
+
 _ARRAYS = ("mask", "guide")
 # Compiled code knows a graph by a digest of it. The compiler keeps that code on disk for other
 # processes, so nothing less than the graph's content tells one operation from another.

@@ -1,17 +1,20 @@
 """Any graph on any engine: empty results and guards are dealt with here."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpufilt._base import arrays as array_tools
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, heap
 from gpufilt._base.typing import Array
-from gpufilt._engines import lowering
+from gpufilt._engines import batching, lowering
 from gpufilt._engines.base import Engine, Plan
 from gpufilt._graph import nodes, ops
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.values import Value
+
+_HUGE_MASK = 1 << 19
 
 
 class _CheckedPlan(Plan):
@@ -50,6 +53,9 @@ class _CheckedPlan(Plan):
 
 def plan_of(engine: Engine, graph: Graph) -> Plan:
     """The engine's plan for a graph."""
+    if any(node.is_heavy and nodes.weight_count(node.op) > _HUGE_MASK for node in graph.nodes):
+        heap.trim()  # Or else each such call would leave the room of its masks behind.
     if any(isinstance(node.op, nodes.Guard) or 0 in node.shape for node in graph.nodes):
         return _CheckedPlan(engine, graph)
-    return engine.plan(lowering.simplified(graph, engine))
+    in_parts = batching.batched(graph, functools.partial(plan_of, engine))
+    return in_parts or engine.plan(lowering.simplified(graph, engine))

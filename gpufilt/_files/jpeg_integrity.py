@@ -13,6 +13,7 @@ from gpufilt._base.typing import Array
 _FRAMES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)  # Those that are coded in blocks.
 _PROGRESSIVE = (0xC2, 0xCA)
 _END_OF_IMAGE, _START_OF_SCAN, _RESTART_INTERVAL = 0xD9, 0xDA, 0xDD
+_HUFFMAN_TABLES = 0xC4
 _MARKER = re.compile(rb"\xff[^\x00\xff\xd0-\xd7\x01]")
 _RESTART = re.compile(rb"\xff([\xd0-\xd7])")
 _ANY_MARKER = re.compile(rb"\xff[^\x00]")
@@ -35,6 +36,7 @@ class Layout(NamedTuple):
     scans: list[Scan]
     end: int | None
     is_progressive: bool
+    are_zeros_flat: bool  # Whether zero bits may be the code of flat blocks.
 
 
 def _units(frame: bytes, scan: bytes) -> int:
@@ -46,25 +48,37 @@ def _units(frame: bytes, scan: bytes) -> int:
     return ceil_div(width * across, 8 * widest) * ceil_div(height * down, 8 * tallest)
 
 
+def _ends_blocks_with_zeros(tables: bytes) -> bool:
+    """Whether in one of a segment's Huffman tables the first code, of zeros, ends a block."""
+    at = 0
+    while at + 17 < len(tables):
+        if tables[at] >> 4 == 1 and tables[at + 17] == 0:
+            return True
+        at += 17 + sum(tables[at + 1 : at + 17])
+    return False
+
+
 def layout(data: bytes) -> Layout:
     """The scans of the file's first picture."""
     scans, frame, interval, is_progressive, at = list[Scan](), b"", 0, False, 2
-    found = _MARKER.search(data, at)
+    are_zeros_flat, found = False, _MARKER.search(data, at)
     while found:
         kind, at = data[found.start() + 1], found.end()
         if kind == _END_OF_IMAGE:
-            return Layout(scans, at, is_progressive)
+            return Layout(scans, at, is_progressive, are_zeros_flat)
         length = int.from_bytes(data[at : at + 2])
         body, at = data[at + 2 : at + length], at + length
         found = _MARKER.search(data, at)
         if kind in _FRAMES:
             frame, is_progressive = body, kind in _PROGRESSIVE
+        elif kind == _HUFFMAN_TABLES:
+            are_zeros_flat = are_zeros_flat or _ends_blocks_with_zeros(body)
         elif kind == _RESTART_INTERVAL:
             interval = int.from_bytes(body)
         elif kind == _START_OF_SCAN and len(body) > 1:
             restarts = ceil_div(_units(frame, body), interval) - 1 if interval and frame else 0
             scans.append(Scan(at, found.start() if found else len(data), restarts))
-    return Layout(scans, None, is_progressive)
+    return Layout(scans, None, is_progressive, are_zeros_flat)
 
 
 def _check_restarts(data: bytes, scan: Scan) -> None:
@@ -92,15 +106,18 @@ def _may_end_early(data: bytes, found: Layout, pixels: Array) -> bool:
     return data[start - 2 : start] not in (b"\x3f\x00", b"\x3f\x10")  # Coefficient 63's last bit.
 
 
-def _check_zeros(data: bytes, scan: Scan, pixels: Array) -> None:
+def _check_zeros(data: bytes, found: Layout, pixels: Array) -> None:
     """Lost sectors read as zeros. So may a flat area, but then the data still ends with the blocks."""
-    start = data.find(_ZEROS, scan.start, scan.end)
+    start = data.find(_ZEROS, found.scans[-1].start, found.scans[-1].end)
     inside = start + len(_NOISE)
     if start < 0 or not _matters(data, pixels, inside, inside + len(_NOISE)):  # Mere padding.
         return
     marker = _ANY_MARKER.search(data, start)
     end = marker.start() if marker else len(data)
-    if _matters(data, pixels, end, end) or not _matters(data, pixels, end - len(_NOISE), end):
+    if _matters(data, pixels, end, end):
+        raise ValueError(_DAMAGED)
+    # Spare data after a flat area may be padding too.
+    if not found.are_zeros_flat and not _matters(data, pixels, end - len(_NOISE), end):
         raise ValueError(_DAMAGED)
 
 
@@ -115,4 +132,4 @@ def check(data: bytes, found: Layout, pixels: Array) -> None:
     if _may_end_early(data, found, pixels) and _matters(data, pixels, end, end):
         raise ValueError("it is truncated")
     if not found.is_progressive:
-        _check_zeros(data, found.scans[-1], pixels)
+        _check_zeros(data, found, pixels)

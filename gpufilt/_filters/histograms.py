@@ -7,7 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpufilt._base import checks, dtypes, limits
-from gpufilt._base.dtypes import FLOAT64, INT32, INT64, UINT8
+from gpufilt._base.dtypes import FLOAT64, INT16, INT32, INT64, UINT8
+from gpufilt._base.rounding import ceil_div
 from gpufilt._base.typing import Array, DType, Ints, Selective
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
@@ -88,13 +89,21 @@ def _running(counts: Value) -> tuple[Value, Value]:
     return sums, ops.along(sums, counts.ndim - 1, bins - 1, bins)
 
 
-def _tone_curves(counts: Value, clip_limit: float) -> Value:
-    """From 0 to 1. What is clipped is dealt out in whole counts, as OpenCV does it."""
+def _tone_curves(counts: Value, clip_limit: float, full_area: int | None) -> Value:
+    """From 0 to 1. What is clipped is dealt out in whole counts, as OpenCV does it.
+
+    That rounding would give tiles of different areas different curves, even in a flat image. So if
+    some tiles have fewer pixels than `full_area`, their counts are scaled up to it.
+    """
     bins, (sums, area) = counts.shape[-1], _running(counts)
+    if clip_limit and full_area is not None:
+        counts = counts * full_area / ops.maximum(area, 1)
+        area = ops.minimum(area, 1) * full_area
     passed = ops.position(counts, counts.ndim - 1, FLOAT64) + 1
     if clip_limit:
         limit = ops.maximum(ops.floor(area * clip_limit / bins), 1)
         sums, kept = _running(ops.minimum(counts, limit))
+        kept = ops.minimum(kept, area)  # Scaled counts may add up to a last place more.
         each = ops.floor((area - kept) / bins)
         rest = area - kept - each * bins
         step = ops.floor(bins / ops.maximum(rest, 1))
@@ -113,7 +122,13 @@ def _equalised(
         numbered = numbered + (index * count // length * stride).astype(numbered.dtype)
         place = index.astype(FLOAT64) * (count / length) - 0.5
         places.append(ops.convert(place.clip(0, count - 1), real))
-    curves = _tone_curves(images.histograms(numbered, math.prod(tiles), bins), clip_limit)
+    full_area = math.prod(
+        ceil_div(codes.shape[a], n) for a, n in zip(images.axes, tiles, strict=True)
+    )
+    pixels = math.prod(codes.shape[axis] for axis in images.axes)
+    are_alike = images.counted is None and full_area * math.prod(tiles) == pixels
+    counts = images.histograms(numbered, math.prod(tiles), bins)
+    curves = _tone_curves(counts, clip_limit, None if are_alike else full_area)
     return ops.interpolated(codes, ops.convert(curves, real), tuple(tiles), places)
 
 
@@ -212,15 +227,11 @@ def _otsu(images: _Images, codes: Value, bins: int) -> Value:
 def _above_otsu(images: _Images) -> Any:
     values, dtype = images.values, images.values.dtype
     if dtype.kind == "f":
+        # Whole bins are compared. A level in the middle of one would cut the darker class.
         low, high = images.range()
-        share = (
-            _otsu(images, _binned(values, low, high, _FLOAT_BINS), _FLOAT_BINS) + 0.5
-        ) / _FLOAT_BINS
-        low, high = (ops.convert(end, FLOAT64) for end in (low, high))
-        rise = share * (high * 0.5 - low * 0.5)
-        return values > ops.convert(
-            ops.where(high > low, low + rise + rise, high), dtypes.signed(dtype)
-        )
+        codes = _binned(values, low, high, _FLOAT_BINS).astype(INT16)
+        is_above = codes > ops.convert(_otsu(images, codes, _FLOAT_BINS), INT16)
+        return is_above | (values == math.inf)
     if dtype.itemsize <= 2:
         least, bins = dtypes.extremes(dtype)[0], 256**dtype.itemsize
         level = _otsu(images, values.astype(INT32) - least if least else values, bins) + least

@@ -1,6 +1,7 @@
 """The nodes of a graph. Equal nodes are one object, so equal subgraphs are computed once."""
 
 import dataclasses
+import math
 import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -11,6 +12,7 @@ from gpufilt._base.typing import DType, Shape
 from gpufilt._graph import primitives as p
 
 _LONGEST_KEY_BYTES = 4096
+_MOST_LIGHT_WEIGHTS = 4096
 _OWN_KEYS = frozenset({int, bool, str, type(None)})
 
 
@@ -137,12 +139,13 @@ class Node:
     operands: tuple["Node", ...]
     shape: Shape
     dtype: DType
+    is_heavy: bool = False  # Whether it, or a node behind it, holds a large mask.
 
 
 _nodes: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
 
-def _digest(data: bytes) -> bytes:
+def _digest(data: memoryview) -> bytes:
     import hashlib  # It is slow to load, and seldom needed.
 
     return hashlib.blake2b(data).digest()
@@ -155,12 +158,24 @@ def _key(value: Any) -> Hashable:
     if kind is p.Window:
         return value if type(value.cval) is int else value._replace(cval=_key(value.cval))  # type: ignore[no-any-return]
     if kind is np.ndarray or isinstance(value, np.generic):
-        data = value.tobytes()
-        digest = data if len(data) <= _LONGEST_KEY_BYTES else _digest(data)
-        return value.dtype, value.shape, digest
+        if value.nbytes <= _LONGEST_KEY_BYTES:
+            return value.dtype, value.shape, value.tobytes()
+        return value.dtype, value.shape, _digest(np.ascontiguousarray(value).data)
     if isinstance(value, tuple):
         return tuple([item if type(item) in _OWN_KEYS else _key(item) for item in value])
     return value  # type: ignore[no-any-return]
+
+
+def weight_count(op: Operation) -> int:
+    """About how many weights, or pixels of a footprint, an operation and its kernel hold."""
+    window = getattr(op, "window", None)
+    if window is None:
+        return 0
+    if isinstance(op, p.PerImage):
+        return sum(window.size) * len(op.filters)
+    return (sum if isinstance(op, p.Separable | p.BoxMean | p.BoxVariance) else math.prod)(
+        window.size
+    )
 
 
 def node(op: Operation, operands: Sequence[Node], shape: Shape, dtype: DType) -> Node:
@@ -169,7 +184,8 @@ def node(op: Operation, operands: Sequence[Node], shape: Shape, dtype: DType) ->
     key: Any = type(op), _key(op), operands, shape, dtype
     found = _nodes.get(key)
     if found is None:
-        found = _nodes[key] = Node(op, operands, shape, dtype)
+        is_heavy = any(x.is_heavy for x in operands) or weight_count(op) > _MOST_LIGHT_WEIGHTS
+        found = _nodes[key] = Node(op, operands, shape, dtype, is_heavy)
     return found
 
 

@@ -144,7 +144,12 @@ def apply(ufunc: np.ufunc, operands: Sequence[Operand], dtype: Any = None) -> No
     """A supported ufunc of operands, of which at least one is a node."""
     # Fused functions are traced on every call. 1 and 1.0, or 0.0 and -0.0, must be told apart.
     key = ufunc, dtype, *[x.hex() if type(x) is float else x for x in operands]
-    return _applied.get(key) or _applied.put(key, _apply(ufunc, operands, dtype))
+    if (found := _applied.get(key)) is None:
+        found = _apply(ufunc, operands, dtype)
+        # A node keeps all that is behind it alive.
+        if not any(isinstance(x, Node) and x.is_heavy for x in operands):
+            _applied.put(key, found)
+    return found
 
 
 def _apply(ufunc: np.ufunc, operands: Sequence[Operand], dtype: Any) -> Node:
@@ -180,10 +185,15 @@ def where(condition: Operand, *choices: Operand) -> Node:
 def clip(values: Node, low: Operand | None, high: Operand | None) -> Node:
     """`np.clip`, to which a Python integer beyond the type's range is no bound."""
     least, most = dtypes.extremes(values.dtype)
-    is_whole = values.dtype.kind in "iu"
-    if low is not None and not (is_whole and type(low) is int and low <= least):
+    if values.dtype.kind in "iu":
+        low = None if type(low) is int and low <= least else low
+        high = None if type(high) is int and high >= most else high
+    # All three are promoted together, so a float bound makes room for the other.
+    given = (x.dtype if isinstance(x, Node) else x for x in (values, low, high) if x is not None)
+    values = cast(values, dtypes.checked("the type of clip", np.result_type(*given)))
+    if low is not None:
         values = _call("maximum", values, low)
-    if high is not None and not (is_whole and type(high) is int and high >= most):
+    if high is not None:
         values = _call("minimum", values, high)
     return values
 

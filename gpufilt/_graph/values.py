@@ -1,9 +1,10 @@
 """What filters and fused functions compute with: arrays that only remember what is done to them."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -138,6 +139,21 @@ class Value(NDArrayOperatorsMixin):
 _current: ContextVar["Trace | None"] = ContextVar("gpufilt_trace", default=None)
 
 
+class _Input(NamedTuple):
+    given: Any  # Held, so that no other object takes its id.
+    slot: int
+    node: Node
+    is_copy: bool
+
+
+def _is_unchanged(array: Array, copy: Array) -> bool:
+    """Only host arrays are compared, by their bytes."""
+    if not isinstance(array, np.ndarray) or (array.shape, array.dtype) != (copy.shape, copy.dtype):
+        return False
+    bits = np.dtype(f"u{array.itemsize}")
+    return np.array_equal(array.view(bits), copy.view(bits))
+
+
 class Trace:
     """Within its block, each array that meets a value or a filter becomes an input of the graph."""
 
@@ -151,7 +167,8 @@ class Trace:
         self.is_repeatable = (
             True  # Whether like arguments would give this graph, and do nothing else.
         )
-        self._known: dict[int, tuple[Any, Node]] = {}
+        self._known: dict[int, _Input] = {}
+        self._copies = False
 
     def __enter__(self) -> "Trace":
         self._token = _current.set(self)
@@ -160,17 +177,33 @@ class Trace:
     def __exit__(self, *error: object) -> None:
         _current.reset(self._token)
 
+    @contextlib.contextmanager
+    def copying(self) -> Iterator[None]:
+        """For a user's function, which may change an array between its use and the plan's run."""
+        was_copying, self._copies = self._copies, True
+        try:
+            yield
+        finally:
+            self._copies = was_copying
+
     def input(self, name: str, given: Any) -> Value:
         """The value for an array."""
         self.uses += 1
-        if id(given) not in self._known:
-            array, self.bands = host.checked_array(name, given), self.bands or host.bands_of(given)
-            shape = tuple(map(int, array.shape))
-            found = nodes.node(nodes.Input(len(self.arrays)), (), shape, dtypes.of(array))
-            self._known[id(given)] = given, found
-            self.arrays.append(array)
-            self.names.append(name)
-        return Value(self._known[id(given)][1])
+        known = self._known.get(id(given))
+        if known is not None and not known.is_copy:
+            return Value(known.node)
+        array = host.checked_array(name, given)
+        if known is not None and _is_unchanged(array, self.arrays[known.slot]):
+            return Value(known.node)
+        self.bands, slot = self.bands or host.bands_of(given), len(self.arrays)
+        node = nodes.node(nodes.Input(slot), (), tuple(map(int, array.shape)), dtypes.of(array))
+        kept = arrays.snapshot(array) if self._copies else array
+        self._known[id(given)] = _Input(given, slot, node, kept is not array)
+        if kept is not given:  # `concrete` hands it out.
+            self._known[id(kept)] = _Input(kept, slot, node, False)
+        self.arrays.append(kept)
+        self.names.append(name)
+        return Value(node)
 
     def resident(self, name: str, weights: Any) -> Value | None:
         """The value for weights that may stay on their GPU, and None for any others."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpufilt import _devices
-from gpufilt._base import spooling
+from gpufilt._base import progress, spooling
 from gpufilt._base.arrays import is_dask
 from gpufilt._files import formats, pieces, staging, storage
 from gpufilt._files.image import Image, Reading, check_size, outline, with_extras
@@ -159,6 +159,7 @@ class Batch:
             # A decoder would call a file damaged that is only being written again.
             watching.check(job.source, opened.state)
             raise
+        progress.check()
         watching.check(job.source, opened.state)
         return Report(job, None, tuple(written.notes), written.clipped, tuple(written.files))
 

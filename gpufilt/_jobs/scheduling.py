@@ -1,7 +1,9 @@
 """Spreads a batch's jobs over threads, GPUs or a cluster, a bounded number at a time."""
 
 import collections
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -21,6 +23,7 @@ from gpufilt._threads import get_threads
 
 T = TypeVar("T")
 _MOST_FILES_AT_ONCE = 16
+_PATIENCE_SECONDS = 2
 
 
 def _ahead(submit: Callable[[T], Any], items: Iterable[T], depth: int) -> Iterator[Any]:
@@ -36,6 +39,20 @@ def _ahead(submit: Callable[[T], Any], items: Iterable[T], depth: int) -> Iterat
     finally:
         for future in pending:
             future.cancel()
+
+
+@contextlib.contextmanager
+def _pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Signals reach the main thread alone. So after one, a kernel on another is not waited for long."""
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool
+    except BaseException:
+        closing = threading.Thread(target=pool.shutdown, daemon=True)
+        closing.start()
+        closing.join(_PATIENCE_SECONDS)
+        raise
+    pool.shutdown()
 
 
 def _shown(board: Board, run: Callable[[Job], Report], job: Job) -> Report:
@@ -92,7 +109,7 @@ def _on_this_machine(batch: Batch, jobs: list[Job], board: Board) -> Iterator[Re
     else:  # Each thread takes a file through all three stages, while it is in the cache.
         _keep_freed_memory()
         run = functools.partial(batch.run, threads=threads // workers)
-        with ThreadPoolExecutor(workers) as pool, board.cancelling():
+        with _pool(workers) as pool, board.cancelling():
             yield from _ahead(lambda job: pool.submit(_shown, board, run, job), jobs, 4 * workers)
 
 

@@ -4,6 +4,7 @@
 
 #include "copied_rows.hpp"
 #include "kernels.hpp"
+#include "taps.hpp"
 
 namespace gpufilt {
 namespace {
@@ -60,6 +61,7 @@ template <bool MindsNan, class T> void erode_row(const CopiedRows<T>& rows, cons
                 });
             }
             unrolled<vectors>([&](int v) INLINED { store(best + x + v * lanes, held[v]); });
+            report_if_long(2 * i64(line.pairs.size()), vectors * lanes);
         }
         checkpoint(length * i64(line.pairs.size() + line.rows.size()));
     }

@@ -2,6 +2,8 @@
 // A block takes from its neighbours as vectors, and then passes values along itself in the sweep's direction.
 //
 // Flipping some of their bits gives every type, and an erosion too, the order of a dilation.
+#include <deque>
+
 #include "sweeps.hpp"
 
 namespace gpufilt {
@@ -33,26 +35,64 @@ public:
         std::vector<u8> flags(blocks + 2 * margin);
         u8* const is_due = flags.data() + margin;
         std::fill_n(is_due, blocks, 1);
-        for (bool is_forth = true, has_changed = true; std::exchange(has_changed, false); is_forth = !is_forth)
-            for (i64 done = 0; done < blocks; ++done) {
-                const i64 index = is_forth ? done : blocks - 1 - done, first = reach_ + index * block;
-                if (!is_due[index]) {
-                    const u8* const coming = is_due + index - (is_forth ? 0 : kVectorBytes - 1);
-                    if (!byte_mask(load(coming) != 0)) done += kVectorBytes - 1;
-                    continue;
-                }
-                is_due[index] = 0;
-                if (index % 256 == 0) checkpoint(256 * block * i64(offsets_.size()));
-                const i64 count = count_ - index * block;
-                if (count >= block ? grow(values + first, bounds + first, is_forth)
-                                   : grow_few(values + first, bounds + first, count)) {
-                    for (const i64 reader : readers_) is_due[index + reader] = 1;
-                    has_changed = true;
-                }
-            }
+        for (bool is_forth = true;; is_forth = !is_forth) {
+            const i64 changed = sweep(values, bounds, is_due, blocks, is_forth);
+            if (!changed) return;
+            if (changed * kBlocksPerChange < blocks) follow(values, bounds, is_due, blocks);
+        }
     }
 
 private:
+    // A sweep looks at every block's flag. Along a winding path it would change only a few of them each time.
+    static constexpr i64 kBlocksPerChange = 256;
+
+    ALWAYS_INLINE bool visit(T* values, const T* bounds, i64 index, bool is_forth) const {
+        const i64 first = reach_ + index * block, count = count_ - index * block;
+        if (count >= block) return grow(values + first, bounds + first, is_forth);
+        return grow_few(values + first, bounds + first, count);
+    }
+
+    // Visits the blocks that are due, in one direction. Returns how many changed.
+    i64 sweep(T* values, const T* bounds, u8* is_due, i64 blocks, bool is_forth) const {
+        i64 changed = 0;
+        for (i64 done = 0; done < blocks; ++done) {
+            const i64 index = is_forth ? done : blocks - 1 - done;
+            if (!is_due[index]) {
+                const u8* const coming = is_due + index - (is_forth ? 0 : kVectorBytes - 1);
+                if (!byte_mask(load(coming) != 0)) done += kVectorBytes - 1;
+                continue;
+            }
+            is_due[index] = 0;
+            if (index % 256 == 0) checkpoint(256 * block * i64(offsets_.size()));
+            if (!visit(values, bounds, index, is_forth)) continue;
+            for (const i64 reader : readers_) is_due[index + reader] = 1;
+            ++changed;
+        }
+        checkpoint(changed * block * i64(offsets_.size()) + blocks);
+        return changed;
+    }
+
+    // Visits the blocks that are due from a queue, for as long as they are few.
+    void follow(T* values, const T* bounds, u8* is_due, i64 blocks) const {
+        std::deque<std::pair<i64, bool>> queue;
+        for (i64 index = 0; index < blocks; ++index)
+            if (is_due[index]) queue.emplace_back(index, true);
+        const std::size_t longest = blocks / 8 + 4 * readers_.size();
+        while (!queue.empty() && queue.size() < longest) {
+            const auto [index, is_forth] = queue.front();
+            queue.pop_front();
+            is_due[index] = 0;
+            checkpoint(block * i64(offsets_.size()));
+            if (!visit(values, bounds, index, is_forth)) continue;
+            for (const i64 reader : readers_) {
+                const i64 next = index + reader;
+                if (next < 0 || next >= blocks || std::exchange(is_due[next], 1)) continue;
+                // Values go on as they came, and within this block they turn back.
+                queue.emplace_back(next, reader ? reader > 0 : !is_forth);
+            }
+        }
+    }
+
     ALWAYS_INLINE bool grow(T* values, const T* given, bool is_forth) const {
         Vec<T> best[vectors];
         T bounds[block];

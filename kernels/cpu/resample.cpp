@@ -113,6 +113,7 @@ void Halver<T>::filter(const T* line, T start, T* out, i64 length, Ahead ahead, 
         const bool shifts = kVectorBytes == 64 && span == lanes && last * pair <= lanes;
         for (i64 x = 0; x < length; x += 4 * span) {
             ahead.fetch<T, 8>(2 * x), further.fetch<T, 8>(2 * x);
+            report_if_long(2 * last, 4 * span);
             const T* const from = line + 2 * x;
             Vec<T> sums[8] = {};
             const auto add_pairs = [&](auto values) INLINED {

@@ -56,6 +56,7 @@ void weighted_sum(const void* const* rows, const T* weights, i64 count, T start,
         return loops[count - 1](rows, weights, start, out, length, ahead);
     for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
         ahead.fetch<T, vectors>(x);
+        report_if_long(count, vectors * lanes);
         Vec<T> sums[vectors];
         unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
         for (i64 i = 0; i < count; ++i) {
@@ -72,13 +73,12 @@ void odd_sum(const void* const* rows, const T* weights, i64 count, T start, T* o
     constexpr int lanes = kLanes<T>;
     for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
         ahead.fetch<T, vectors>(x);
+        report_if_long(count, vectors * lanes);
         Vec<T> sums[vectors];
         unrolled<vectors>([&](int v) INLINED { sums[v] = Vec<T>{}; });
         for (i64 i = 0; 2 * i < count; ++i) {
-            const Stored *const left = static_cast<const Stored*>(rows[i]) + x, *const right =
-                                                                                    static_cast<const Stored*>(
-                                                                                        rows[count - 1 - i]) +
-                                                                                    x;
+            const Stored* const left = static_cast<const Stored*>(rows[i]) + x;
+            const Stored* const right = static_cast<const Stored*>(rows[count - 1 - i]) + x;
             const Vec<T> weight = splat(weights[i]);
             unrolled<vectors>([&](int v) INLINED {
                 sums[v] += weight * (load_as<T, Stored>(left, v * lanes) - load_as<T, Stored>(right, v * lanes));
@@ -96,6 +96,7 @@ void folded_sum(const T* row, i64 stride, const T* weights, i64 radius, T start,
         return loops[radius - 1](row, stride, weights, start, out, length, ahead);
     for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
         ahead.fetch<T, vectors>(x);
+        report_if_long(2 * radius, vectors * lanes);
         const T *left = row + x, *right = left + 2 * radius * stride;
         Vec<T> sums[vectors];
         unrolled<vectors>(
@@ -114,6 +115,7 @@ void chained_sum(const T* row, const T* weights, i64 count, T start, T* out, i64
     constexpr int lanes = kLanes<T>;
     for_vectors<lanes, 8>(length, [&](auto vectors, i64 x) INLINED {
         ahead.fetch<T, vectors>(x);
+        report_if_long(count, vectors * lanes);
         Vec<T> sums[vectors];
         unrolled<vectors>([&](int v) INLINED { sums[v] = splat(start); });
         for (i64 group = 0; group < count; group += 2 * lanes) {
@@ -139,6 +141,7 @@ void stacked_sums(const Column<T>* columns, i64 count, T start, T* const* out, i
     for_vectors<lanes, kVectorBytes == 64 ? 4 : 2>(length, [&](auto block, i64 x) INLINED {
         constexpr int vectors = block;
         for (int r = 0; ahead && r < stack; ++r) ahead[r].fetch<T, vectors>(x);
+        report_if_long(count * columns->height, stack * vectors * lanes);
         Vec<T> sums[stack][vectors];
         unrolled<stack>([&](int r) INLINED { unrolled<vectors>([&](int v) INLINED { sums[r][v] = splat(start); }); });
         for (const Column<T>* column = columns; column < columns + count; ++column) {

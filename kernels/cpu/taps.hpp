@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "lanes.hpp"
+#include "pool.hpp"
 
 namespace gpufilt {
 
@@ -13,6 +14,12 @@ constexpr int kRowsAtOnce = 4;
 constexpr int kLargestUnrolledRadius = GPUFILT_IS_LEAN ? 2 : 8;
 // Loops along a row overrun one that is shorter than this many vectors.
 constexpr int kVectorsAlong = 2;
+
+// With a long mask, one row takes too long to wait for before Ctrl-C is noticed.
+constexpr i64 kFewestReportedTaps = 1024;
+ALWAYS_INLINE void report_if_long(i64 taps, i64 outputs) {
+    if (taps >= kFewestReportedTaps) checkpoint(taps * outputs);
+}
 
 // out[x] = start + sum of weights[i] * rows[i][x], for rows of type `Stored`.
 template <class Stored, class T>

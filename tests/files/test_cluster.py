@@ -148,3 +148,10 @@ def test_losing_the_last_worker_fails_what_is_left_by_name(cli, pictures):
         for name in ("poison.png", "z.zarr")
     )
     assert not list(Path("out").glob(".*"))
+
+
+def test_a_large_file_becomes_a_store_on_a_worker(run):
+    np.lib.format.open_memmap("a.npy", "w+", "u2", (70, 700, 700))[:, 9, 9] = 7
+    with local_cluster(1) as cluster:
+        run(f"a.npy -o b.zarr -f maximum:3 --scheduler {cluster.scheduler_address}")
+    assert_same(zarr.open_array("b.zarr")[60, 7:12, 9], np.array([0, 7, 7, 7, 0], "u2"))

@@ -394,7 +394,12 @@ def test_a_pyav_from_before_the_extras_bound_is_named(cli, clip, monkeypatch):
     bound = re.search(r'"av>=([\d.]+)"', (Path(__file__).parents[2] / "pyproject.toml").read_text())
     assert bound[1] == ".".join(map(str, optional._OLDEST["av"]))
     own = av.__version__.partition(".")[0]
-    for version, is_old in ((f"{own}.99", False), ("18.1.0", True), ("9.2.0", True), ("100.0", False)):
+    for version, is_old in (
+        (f"{own}.99", False),
+        ("18.1.0", True),
+        ("9.2.0", True),
+        ("100.0", False),
+    ):
         monkeypatch.setattr(sys.modules["av"], "__version__", version)
         status, said = cli(f"run in.mp4 -o out.mp4 --overwrite {UNCHANGED}")
         assert (status > 0, f"av {version} is too old" in said) == (is_old, is_old)

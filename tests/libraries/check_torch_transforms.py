@@ -1,6 +1,7 @@
 """Under each of PyTorch's transforms and tracers, a filter is right or refuses."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import gpufilt
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
+from tests.processes import python
 from tests.reference import assert_accurate, assert_same
 
 pytestmark = pytest.mark.filterwarnings(
@@ -123,6 +125,39 @@ def test_compile_makes_one_graph_of_plain_calls(images):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for image, sigma in [(images[0], 1.0), (images[1], 2.0), (images[1, :7], 0.5)]:
         assert_same(compiled(image, sigma).numpy(), model(image, sigma).numpy())
+
+
+def test_inductors_cache_never_gives_another_calls_code(tmp_path):
+    script = """
+        import sys, torch, gpufilt
+        def model(x):
+            return gpufilt.gaussian(x, 2.0, dtype=getattr(torch, sys.argv[1])) * 2
+        x = torch.rand(64, 64)
+        torch.testing.assert_close(torch.compile(model, fullgraph=True)(x), model(x))
+    """
+    for dtype in ("float32", "float64"):  # As if the script were edited between two runs.
+        python(script, dtype, timeout=300, TORCHINDUCTOR_CACHE_DIR=str(tmp_path), CXX="g++")
+
+
+def test_an_old_pytorch_is_told_what_compiling_needs():
+    script = """
+        import torch, gpufilt
+        torch.__version__ = "2.7.1"
+        torch.compile(lambda x: gpufilt.median(x, 3), backend="eager")(torch.ones(4, 4))
+    """
+    assert "need PyTorch 2.8 or later" in python(script, fails=True)
+
+
+@pytest.mark.parametrize("shape", [(3, 16, 16), (2, 1, 16, 16), (5, 4, 16, 16)])
+def test_a_tensor_that_looks_channels_first_gets_a_warning(shape):
+    picture = torch.rand(shape)
+    for call in (gpufilt.gaussian, gpufilt.fuse(gpufilt.gaussian)) * 2:
+        with pytest.warns(UserWarning, match="channel_axis=-3"):
+            call(picture, 1)
+    with warnings.catch_warnings(action="error"):
+        gpufilt.gaussian(picture, 1, channel_axis=-3, axes=(-2, -1))
+        gpufilt.gaussian(picture, [1] * len(shape))
+        gpufilt.gaussian(torch.rand(9, 16, 16), 1)
 
 
 def test_compile_keeps_gradients_and_takes_any_other_call(images):

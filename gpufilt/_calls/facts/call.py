@@ -9,7 +9,7 @@ from gpufilt._calls.entry import Entry
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
-from gpufilt._graph.values import Trace, Value
+from gpufilt._graph.values import Trace, Value, current_trace
 
 
 class Call:
@@ -51,6 +51,7 @@ class Outline:
     ) -> None:
         """With a `dtype`, the images have that type."""
         self._call, self._changes, self.leaves = call, changes, list[Node]()
+        self._bands = current_trace().bands
         for index, value in enumerate(inputs):
             own = dtype if dtype is not None and index < call.pictures else value.dtype
             # A copy, since a formula would ask the trace for the array behind a bare input.
@@ -60,7 +61,8 @@ class Outline:
     @functools.cached_property
     def graph(self) -> Graph:
         """It is traced when it is first needed."""
-        with Trace():
+        with Trace() as trace:
+            trace.bands = self._bands
             results = self._call(list(map(Value, self.leaves)), **self._changes)
         return Graph([result.node for result in results])
 

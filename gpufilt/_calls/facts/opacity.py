@@ -99,6 +99,8 @@ class WithOpacity:
             return self.inputs, None
         mode = "wrap" if self._call.options.get("mode") == "wrap" else "nearest"
         inputs, reach = list(self.inputs), outline.reach
+        if self._policy == "filtered":  # A pixel that it makes visible looks as far again.
+            reach = tuple(2 * far for far in reach)
         for index in filter(self._has_alpha, range(len(inputs))):
             image = inputs[index]
             counted = Value(self._opacity(index).plane) > 0

@@ -70,7 +70,8 @@ def of_results(
     for index, result in enumerate(results, -len(results)):
         units = _following(call, outline, given, index, result)
         values = call.entry.values_with(call.options, is_last=index == -1)
-        is_picture = units.keeps_scale and values != "sum"
+        # Intervals would wildly overrate what a clever filter can make of a picture.
+        is_picture = units.keeps_scale and values not in ("rank", "selection", "sum")
         formula = functools.partial(outline.result, index)
         estimate = Estimate(formula, estimates, units.span if is_picture else ANYTHING)
         found.append(units._replace(estimate=estimate))

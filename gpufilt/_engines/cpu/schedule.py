@@ -46,7 +46,7 @@ def schedule_of(graph: Graph) -> list[Pass]:
         and not isinstance(only.op, p.PerImage)
     ):
         return [Pass(only.shape, tiles.Tiling(only.shape, False, 0), [([1], [1])], [1])]
-    if len(graph.nodes) > _LARGEST_KEPT:
+    if len(graph.nodes) > _LARGEST_KEPT or any(output.is_heavy for output in graph.outputs):
         return _scheduled(graph)
     structure = graph.structure
     return _schedules.get(structure) or _schedules.put(structure, _scheduled(graph))

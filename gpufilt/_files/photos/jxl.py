@@ -1,5 +1,7 @@
 """JPEG XL."""
 
+import functools
+import inspect
 import math
 from pathlib import Path
 from typing import BinaryIO
@@ -123,6 +125,12 @@ def _linear(image: Image) -> Array:
     return dtypes.cast(np, values * np.float32(dtypes.white(image.array.dtype)), image.array.dtype)
 
 
+@functools.cache
+def _takes_alpha() -> bool:
+    """Later versions must be told of it, or take grey with alpha for frames that are two pixels wide."""
+    return "hasalpha" in inspect.signature(imagecodecs.jpegxl_encode).parameters
+
+
 def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
     colors, is_lossless, notes = cicp.of(image), encoding.quality in (None, 100), []
     if colors.primaries not in jxl_header.PRIMARIES or colors.transfer not in jxl_header.TRANSFERS:
@@ -141,7 +149,7 @@ def write(file: BinaryIO, image: Image, encoding: Encoding) -> list[str]:
         effort=_EFFORT,
         bitspersample=bits,
         photometric=image.color,
-        planar=False,
+        **({"hasalpha": image.alpha} if _takes_alpha() else {}),
         usecontainer=True,
         numthreads=get_threads(),
     )
