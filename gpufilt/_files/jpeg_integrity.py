@@ -13,7 +13,7 @@ from gpufilt._base.typing import Array
 _FRAMES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)  # Those that are coded in blocks.
 _PROGRESSIVE = (0xC2, 0xCA)
 _END_OF_IMAGE, _START_OF_SCAN, _RESTART_INTERVAL = 0xD9, 0xDA, 0xDD
-_HUFFMAN_TABLES = 0xC4
+_HUFFMAN_TABLES, _END_OF_BLOCK = 0xC4, 0
 _MARKER = re.compile(rb"\xff[^\x00\xff\xd0-\xd7\x01]")
 _RESTART = re.compile(rb"\xff([\xd0-\xd7])")
 _ANY_MARKER = re.compile(rb"\xff[^\x00]")
@@ -48,37 +48,37 @@ def _units(frame: bytes, scan: bytes) -> int:
     return ceil_div(width * across, 8 * widest) * ceil_div(height * down, 8 * tallest)
 
 
-def _ends_blocks_with_zeros(tables: bytes) -> bool:
-    """Whether in one of a segment's Huffman tables the first code, of zeros, ends a block."""
-    at = 0
+def _first_symbols(tables: bytes) -> set[int]:
+    """What zero bits stand for, in each of a segment's Huffman tables for coefficients."""
+    at, found = 0, set()
     while at + 17 < len(tables):
-        if tables[at] >> 4 == 1 and tables[at + 17] == 0:
-            return True
+        if tables[at] >> 4 == 1:
+            found.add(tables[at + 17])
         at += 17 + sum(tables[at + 1 : at + 17])
-    return False
+    return found
 
 
 def layout(data: bytes) -> Layout:
     """The scans of the file's first picture."""
     scans, frame, interval, is_progressive, at = list[Scan](), b"", 0, False, 2
-    are_zeros_flat, found = False, _MARKER.search(data, at)
+    symbols, found = set[int](), _MARKER.search(data, at)
     while found:
         kind, at = data[found.start() + 1], found.end()
         if kind == _END_OF_IMAGE:
-            return Layout(scans, at, is_progressive, are_zeros_flat)
+            return Layout(scans, at, is_progressive, symbols == {_END_OF_BLOCK})
         length = int.from_bytes(data[at : at + 2])
         body, at = data[at + 2 : at + length], at + length
         found = _MARKER.search(data, at)
         if kind in _FRAMES:
             frame, is_progressive = body, kind in _PROGRESSIVE
         elif kind == _HUFFMAN_TABLES:
-            are_zeros_flat = are_zeros_flat or _ends_blocks_with_zeros(body)
+            symbols |= _first_symbols(body)
         elif kind == _RESTART_INTERVAL:
             interval = int.from_bytes(body)
         elif kind == _START_OF_SCAN and len(body) > 1:
             restarts = ceil_div(_units(frame, body), interval) - 1 if interval and frame else 0
             scans.append(Scan(at, found.start() if found else len(data), restarts))
-    return Layout(scans, None, is_progressive, are_zeros_flat)
+    return Layout(scans, None, is_progressive, symbols == {_END_OF_BLOCK})
 
 
 def _check_restarts(data: bytes, scan: Scan) -> None:

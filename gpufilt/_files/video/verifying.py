@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any, BinaryIO, NamedTuple
 
 from gpufilt._files.video import containers
-from gpufilt._files.video.track import BT709, RGB_MATRIX, UNSPECIFIED, Colors
+from gpufilt._files.video.track import BT709, FULL_RANGE, RGB_MATRIX, UNSPECIFIED, Colors
 
 _SLACK = 0.2  # Seconds, by which a muxer may shift all streams to make room for a decoder's delay.
 # Containers make these up, or keep them in fields of their own.
@@ -71,10 +71,11 @@ def _of_pictures(stream: Any, meant: Meant) -> Iterator[str]:
     if abs(aspect / (meant.aspect or 1) - 1) > 0.001:
         yield f"the video is written without its pixels' aspect of {meant.aspect}, so it looks squeezed"
     for name, label, value in zip(Colors._fields, _COLOR_LABELS, meant.colors, strict=True):
-        # The range's "unspecified" is 0, and players take it for limited.
-        is_usual = (
-            value <= 1 if name == "color_range" else value in (RGB_MATRIX, BT709, UNSPECIFIED)
-        )
+        if name == "color_range":
+            # Without a tag, players take YUV for limited and RGB for full.
+            is_usual = value != FULL_RANGE or meant.colors.colorspace == RGB_MATRIX
+        else:
+            is_usual = value in (RGB_MATRIX, BT709, UNSPECIFIED)
         if not is_usual and int(getattr(stream.codec_context, name)) != value:
             yield f"the video is written without the tag for its colours' {label}"
 
