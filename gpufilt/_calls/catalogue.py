@@ -95,6 +95,7 @@ def public_filter(
     several: bool = False,
     from_range: Mapping[str, FromRange] | None = None,
     is_separable: bool = False,
+    is_magnitude: bool = False,
     joins_fields: bool = False,
     **defaults: Any,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -197,6 +198,7 @@ def public_filter(
             takes_mask="mask" in shared,
             from_range=from_range or {},
             is_separable=is_separable,
+            is_magnitude=is_magnitude,
             joins_fields=joins_fields,
         )
         return checked

@@ -39,6 +39,7 @@ class Entry(NamedTuple):
     takes_mask: bool = False  # Whether it has the shared keyword, as against an effect's own.
     from_range: Mapping[str, FromRange] = types.MappingProxyType({})
     is_separable: bool = False  # Whether its `weights` are one mask for each axis.
+    is_magnitude: bool = False  # Whether it is a difference whose first term is the larger.
     joins_fields: bool = False  # Whether it needs an interlaced video's rows as they are stored.
 
     def leaves_several(self, had_several: bool) -> bool:

@@ -16,7 +16,7 @@ from gpufilt._graph.primitives import Extreme, Thin, Window
 from gpufilt._graph.values import Value
 
 _morphology = public_filter("filtered", "selection", mode="shrink")
-_residue = public_filter("kept", "difference", mode="shrink")
+_residue = public_filter("kept", "difference", is_magnitude=True, mode="shrink")
 
 
 class _Element:

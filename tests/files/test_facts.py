@@ -223,7 +223,10 @@ def stated_range(steps):
 
 @pytest.mark.parametrize(
     "step",
-    ["sobel:1", "laplacian", "gradient_magnitude", "scharr:0", "gradient_direction", "std:2"],
+    [
+        *["sobel:1", "laplacian", "gradient_magnitude", "scharr:0", "gradient_direction", "std:2"],
+        *["white_tophat:dtype=float32", "morphological_gradient:dtype=float32"],
+    ],
 )
 def test_a_stated_range_is_that_of_all_black_and_white_pictures(run, step):
     patterns = np.reshape(list(itertools.product([0, 255], repeat=9)), (-1, 3, 3)).astype("u1")

@@ -1,6 +1,7 @@
 """What a filter's values mean, from what its input's did."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 from gpufilt._base import dtypes
@@ -70,9 +71,10 @@ def of_results(
     for index, result in enumerate(results, -len(results)):
         units = _following(call, outline, given, index, result)
         values = call.entry.values_with(call.options, is_last=index == -1)
+        limit = (0, math.inf) if call.entry.is_magnitude else ANYTHING
         # Intervals would wildly overrate what a clever filter can make of a picture.
-        is_picture = units.keeps_scale and values not in ("rank", "selection", "sum")
-        formula = functools.partial(outline.result, index)
-        estimate = Estimate(formula, estimates, units.span if is_picture else ANYTHING)
+        if units.keeps_scale and values not in ("rank", "selection", "sum"):
+            limit = units.span
+        estimate = Estimate(functools.partial(outline.result, index), estimates, limit)
         found.append(units._replace(estimate=estimate))
     return found
