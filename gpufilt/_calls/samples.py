@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufilt._base.arrays import namespace
-from gpufilt._base.typing import Array, Shape
+from gpufilt._base.typing import Array, Reals, Shape
 from gpufilt._calls.catalogue import CATALOGUE
 
 _BY_NAME: dict[str, Any] = {
@@ -53,14 +53,36 @@ def sample_arguments(name: str, axes: Shape) -> dict[str, Any]:
     }
 
 
-def sample_call(name: str, image: Array, axes: Shape, **options: Any) -> Any:
-    """A filter's result on an image, or on the pair or pyramid that it needs, made from that."""
+def _is_real(parameter: inspect.Parameter) -> bool:
+    return parameter.annotation in (float, Reals, float | None)
+
+
+def drawn_arguments(name: str, axes: Shape, rng: np.random.Generator) -> dict[str, Any]:
+    """Like `sample_arguments`, with new weights and a new number for each real-valued parameter."""
+    arguments = sample_arguments(name, axes)
+    for key, parameter in inspect.signature(CATALOGUE[name].function).parameters.items():
+        value = arguments.get(key, parameter.default)
+        if key in ("weights", "psf", "sigmas"):
+            drawn = np.multiply(value, rng.uniform(0.7, 1, np.shape(value)))
+            arguments[key] = drawn if isinstance(value, np.ndarray) else type(value)(drawn)
+        elif _is_real(parameter) and value and key not in ("spacing", "truncate"):
+            arguments[key] = value * rng.uniform(0.7, 1)
+    return arguments
+
+
+def sample_images(name: str, image: Array, axes: Shape) -> list[Any]:
+    """The image, or the pair or the pyramid that a filter needs, made from it."""
     entry = CATALOGUE[name]
-    images = [image]
+    if entry.images == 0:
+        return [CATALOGUE["laplacian_pyramid"].function(image, 3, axes=axes)]
     if entry.images == 2:
-        images.append(namespace(image).flip(image, axis=axes[0]))
-    elif entry.images == 0:
-        images = [CATALOGUE["laplacian_pyramid"].function(image, 3, axes=axes)]
+        return [image, namespace(image).flip(image, axis=axes[0])]
+    return [image]
+
+
+def sample_call(name: str, image: Array, axes: Shape, **options: Any) -> Any:
+    """A filter's result on an image, with its sample arguments."""
     if name == "to_gray" and (image.shape[-1] != 3 or image.ndim - 1 in axes):
         options = {"channel_axis": None, **options}
-    return entry.function(*images, **{"axes": axes, **sample_arguments(name, axes), **options})
+    arguments = {"axes": axes, **sample_arguments(name, axes), **options}
+    return CATALOGUE[name].function(*sample_images(name, image, axes), **arguments)
