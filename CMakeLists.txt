@@ -60,7 +60,7 @@ endif()
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 # A build should take under 4 minutes on 2 cores, so files without inner loops get less of it.
-foreach(name bindings frame pool python shortcuts stencils)
+foreach(name bind_passes bindings fourier_block frame pool python replay shortcuts stencils)
   set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 endforeach()
 # A processor predicts the branches of a long program far better than its jumps through a table.

@@ -34,11 +34,11 @@ def sweep(
     out = call(image)
 
     def forced(choice: Any) -> Callable[[], Any]:
-        """A plan of its own, which keeps the choice that its first run saw."""
-        run = functools.partial(plan_of(engine_named("cpu"), graph).run, [image], out)
+        """A plan of its own, which keeps the choice."""
+        engine = engine_named("cpu")
         with mock.patch.object(methods, chooser, return_value=choice):
-            run()
-        return run
+            plan = plan_of(engine, graph, engine.layout_of([image]))
+        return functools.partial(plan.run, [image], out)
 
     runs = {str(choice): forced(choice) for choice in choices}
     times = interleaved_medians({**runs, "chosen": lambda: call(image, out=out)}, 0.03)

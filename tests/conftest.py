@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpufilt
-from gpufilt._base.caches import Cache
+from gpufilt._base import caches
 from gpufilt._cli.main import main
 from gpufilt._engines.cpu import arithmetic
 from tests.engines import ENGINES, running_on
@@ -100,4 +100,4 @@ def public_images():
 def _clean_slate():
     yield
     gpufilt.set_threads(None)
-    Cache.clear_all()
+    caches.clear_all()

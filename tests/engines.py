@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gpufilt
-from gpufilt._base.caches import Cache
+from gpufilt._base import caches
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._engines.cpu import extension
 
@@ -102,6 +102,6 @@ def running_on(name):
             cupy = importlib.import_module("cupy")
             move = lambda array: same_layout(np.asarray(array), cupy.asarray)  # noqa: E731
         stack.enter_context(gpufilt.use_engine(engine))
-        Cache.clear_all()  # A plan holds the kernels of one instruction set.
-        stack.callback(Cache.clear_all)
+        caches.clear_all()  # A plan holds the kernels of one instruction set.
+        stack.callback(caches.clear_all)
         yield Library(name, move)

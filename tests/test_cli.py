@@ -1,4 +1,3 @@
-import dataclasses
 import json
 import os
 import signal
@@ -14,7 +13,7 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt import io
-from gpufilt._base.caches import Cache
+from gpufilt._base import caches
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
 from gpufilt._engines.chunked import sides
@@ -332,11 +331,11 @@ def test_selftest_passes_and_can_fail(cli, monkeypatch):
     assert (status, " 0 failed" in said) == (0, True)
     real = binding.kernel_for
 
-    def opposite(node, tile):
-        return real(dataclasses.replace(node, op=node.op._replace(maximum=True)), tile)
+    def opposite(node, op, tiling):
+        return real(node, op._replace(maximum=True), tiling)
 
     monkeypatch.setattr(binding, "kernel_for", opposite)
-    Cache.clear_all()
+    caches.clear_all()
     status, said = cli("selftest minimum")
     assert (status, "FAILED on cpu: minimum on uint8" in said) == (1, True)
 

@@ -246,18 +246,28 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         return kernels.Stencil(size, before, before, (1, 1), 0, 1, channels, 1, result, 0, 0.0, 0)
 
     def run(stencil=None, shape=(4, 70), out=None, tile=(4, 70)):
-        stencil, tiled = stencil or task(), kernels.Pass(shape, tile, True)
+        stencil = stencil or task()
         stencil.box_extreme(False, False)
-        tiled.store(tiled.stencil(tiled.array(0, (4, 70), 1), shape, stencil), 1)
+        parts = kernels.array(0, (4, 70), 1), kernels.stencil(0, shape, stencil)
+        tiled = kernels.assembled(shape, (tile, True, 0), (*parts, kernels.store(1, 1)))
         arrays = [np.ones((4, 70), "u1"), np.zeros(shape, "u1") if out is None else out]
         tiled.run(arrays, 1, False)
         return arrays[1]
 
     def stage(name, *arguments):
-        tiled = kernels.Pass((4, 70), (4, 70), True)
-        tiled.array(0, (4, 70), 1)
-        return getattr(tiled, name)(*arguments)
+        parts = kernels.array(0, (4, 70), 1), getattr(kernels, name)(*arguments)
+        return kernels.assembled((4, 70), ((4, 70), True, 0), parts)
 
+    def program(result_type=1, is_level=0, first_result=1):
+        lines = [("load", 1, [0, is_level]), ("add", result_type, [0, 0])]
+        return kernels.program(lines, [1], first_result)
+
+    def tiling(extent, shapes):
+        model = kernels.TileModel(((extent, 1, 0, 0),), (), 0, ((1, 1),))
+        return model.tiling(shapes, (1, 1))
+
+    stage("pointwise", (4, 70), program())
+    assert tiling((0, [(0, 1, 0, 0)]), [(9,)])
     assert run().all()
     ones, no_steps = np.ones(9, "u1"), np.zeros((0, 4), "i4")
     for unsafe in [
@@ -269,16 +279,21 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: run(out=np.empty((4, 70), "u2")),
         lambda: run(shape=(5, 70)),
         lambda: run(tile=(0, 70)),
-        lambda: stage("remap", 1, (4, 70), [[0, 0, 1, 1], [1, 0, 1, 1]], 0, 0),
-        lambda: stage("remap", 0, (4, 70), [[0, 0, 1, 1], [2, 0, 1, 1]], 0, 0),
-        lambda: stage("pointwise", (4, 71), [("load", 1, [0]), ("add", 1, [0, 0])], [1]),
-        lambda: stage("pointwise", (4, 70), [("load", 1, [0]), ("add", 10, [0, 0])], [1]),
+        lambda: stage("remap", 1, (4, 70), [(0, 0, 1, 1), (1, 0, 1, 1)], 0, 0),
+        lambda: stage("remap", 0, (4, 70), [(0, 0, 1, 1), (2, 0, 1, 1)], 0, 0),
+        lambda: stage("pointwise", (4, 71), program()),
+        lambda: stage("pointwise", (4, 70), program(result_type=10)),
+        lambda: stage("pointwise", (4, 70), program(is_level=1)),
+        lambda: stage("pointwise", (4, 70), program(first_result=2)),
+        lambda: tiling((1, [(0, 1, 0, 0)]), [(9,)]),
+        lambda: tiling((0, [(1, 1, 0, 0)]), [(9,)]),
+        lambda: tiling((0, [(0, 1, 0, 0)]), [(0,)]),
         lambda: stage("concat", [0, 0], 2),
         lambda: task(result=3).box_extreme(False, False),
         lambda: task().dense(np.ones(8), 0.0, 1, ()),
         lambda: task().dense(np.ones(9), 0.0, 1, (1, 24, 24, 1024 + 24)),
         lambda: task().dense(np.ones(9), 0.0, 1, (1, 64, 64, 1024)),
-        lambda: task().try_smooth_bytes([0.5, 0.5], [1.0], 1.0),
+        lambda: task().try_smooth_bytes(np.full(2, 0.5), np.ones(1), 1.0),
         lambda: task().bisected_rank(ones, 9),
         lambda: task().pivot_rank(ones, np.full(10, 9, "i4"), False),
         lambda: task().run_extreme(np.array([[0, 0, 2, 2]], "i4"), False, False),

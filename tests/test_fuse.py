@@ -12,10 +12,10 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
+from gpufilt._calls import plans
 from gpufilt._calls.catalogue import CATALOGUE
 from gpufilt._calls.samples import sample_arguments, sample_call
 from gpufilt._cli.agreement import disagreement
-from gpufilt._engines.cpu import schedule
 from gpufilt._graph import nodes
 from tests.cudasim import array
 from tests.processes import python
@@ -208,10 +208,10 @@ def test_explain(cpu):
     assert "not fused" in gpufilt.explain(gpufilt.Pipeline(["mean:3", np.flip, "mean:3"]), [1, 2])
 
 
-def test_a_new_sigma_or_scalar_keeps_the_schedule(cpu, monkeypatch, rng):
+def test_a_new_sigma_or_size_keeps_the_plan(cpu, monkeypatch, rng):
+    local_contrast(rng.random((35, 45)), 1.5)
     image = rng.random((30, 40))
-    local_contrast(image, 2)
-    monkeypatch.setattr(schedule, "_scheduled", None)
+    monkeypatch.setattr(plans, "_recorded", lambda *_: pytest.fail("planned again"))
     assert_accurate(local_contrast(image, 2.05), contrast_by_scipy(image, 2.05), 1e3)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import gpufilt
-from gpufilt._engines.cpu import passes, schedule, tiles
+from gpufilt._base import symbols
+from gpufilt._engines.cpu import passes, tiles
 from gpufilt._engines.cpu.lowering import row_axis
 from gpufilt._engines.cuda import fusion
 from tests.graphs import random_case
@@ -29,13 +30,13 @@ def check(seed, move, steps=8):
 @pytest.fixture
 def small_tiles(monkeypatch, rng):
     def tiling(shape, stages, stored, leaves):
-        row = row_axis(shape)
+        row, shape = row_axis(shape), symbols.pinned(shape)
         tile = [
             n if a > row else int(rng.integers(n // 8 + 1, n // 2 + 2)) for a, n in enumerate(shape)
         ]
-        return tiles.Tiling(tuple(map(min, tile, shape)) or (1,), rng.random() < 0.7, 0)
+        return tuple(map(min, tile, shape)) or (1,), rng.random() < 0.7, 0
 
-    monkeypatch.setattr(schedule.tiles, "tiling", tiling)
+    monkeypatch.setattr(tiles, "tiling", tiling)
 
 
 @pytest.mark.parametrize("redundancy", [0, 1e9], ids=["every stencil stored", "none stored"])

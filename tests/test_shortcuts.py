@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._calls import formula, shortcuts
+from gpufilt._calls import formula
 from gpufilt._engines.cpu import extension
 from tests.reference import assert_same, noise
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(bool(extension.obstacle()), reason="there is no 
 
 
 def repeated(call):
-    call(), call()
+    call()
     with mock.patch.object(formula.Formula, "__call__", side_effect=AssertionError("no shortcut")):
         return call()
 
@@ -93,7 +93,7 @@ def test_calls_on_several_arrays_are_planned_once(gf, rng):
 def test_a_repeated_call_on_a_pyramid_is_not_traced(rng):
     pyramid = gpufilt.laplacian_pyramid(rng.random((9, 9)), 3)
     expected = gpufilt.mosaic(pyramid)
-    with mock.patch.object(formula, "Trace", side_effect=AssertionError):
+    with mock.patch.object(formula.Formula, "built", side_effect=AssertionError):
         assert_same(gpufilt.mosaic([2 * level for level in pyramid]), 2 * expected)
 
 
@@ -101,9 +101,9 @@ def test_settings_end_a_shortcut(monkeypatch):
     image = np.zeros((5, 5))
 
     def is_short():
-        with mock.patch.object(shortcuts, "add") as add:
-            gpufilt.mean(image, 3), gpufilt.mean(image, 3)
-        return not add.called
+        with mock.patch.object(formula.Formula, "__call__") as slow:
+            gpufilt.mean(image, 3)
+        return not slow.called
 
     repeated(lambda: gpufilt.mean(image, 3))
     assert is_short()

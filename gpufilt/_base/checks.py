@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpufilt._base import arrays
+from gpufilt._base import arrays, symbols
+from gpufilt._base.symbols import kind_of
 
 T = TypeVar("T")
 _SHORT = reprlib.Repr()
@@ -61,27 +62,41 @@ def integer(name: str, value: Any, low: float = -math.inf, high: float = math.in
     return number
 
 
+def length(name: str, value: Any, most: int) -> int:
+    """A positive `integer`, which may stay a symbol."""
+    if kind_of(value) is int and 1 <= value <= most:
+        return value  # type: ignore[no-any-return]
+    return integer(name, value, 1, most)
+
+
 def number(name: str, value: Any) -> float:
     """Any real scalar, NaN and infinities too. Integers stay exact."""
-    value = value if type(value) in (int, float) else scalar(name, value)
+    value = value if kind_of(value) in (int, float) else scalar(name, value)
     if not isinstance(value, float | int | numbers.Real):
         raise TypeError(f"{name} must be a real number, not {shown(value)}")
-    if isinstance(value, int) and value.bit_length() > 1023:
+    if isinstance(value, int) and not -(2**1023) < value < 2**1023:
         raise ValueError(f"{name} must fit in a float, not {shown(value)}")
+    if kind_of(value) in (int, float):
+        return value  # type: ignore[return-value]
     return int(value) if isinstance(value, int) else float(value)
+
+
+def _float(name: str, value: Any) -> float:
+    result = number(name, value)
+    return result if isinstance(result, float) else symbols.call(float, result)
 
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number within bounds."""
-    result = float(number(name, value))
-    if not (low <= result <= high and math.isfinite(result)):
+    result = _float(name, value)
+    if not (low <= result <= high and -math.inf < result < math.inf):
         raise ValueError(f"{name} must be a finite number{_bounds(low, high)}, not {shown(value)}")
     return result
 
 
 def positive(name: str, value: Any, high: float = 1e30) -> float:
     """A number above 0, by which float32 can divide."""
-    result = float(number(name, value))
+    result = _float(name, value)
     if not 1e-30 <= result <= high:
         raise ValueError(
             f"{name} must be a positive number from 1e-30 to {high:g}, not {shown(value)}"

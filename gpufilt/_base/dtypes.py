@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufilt._base import symbols
 from gpufilt._base.arrays import clipped, is_cupy, is_dask
 from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array, DType, Namespace
@@ -21,7 +22,7 @@ SUPPORTED = {
     np.dtype(code): np.dtype(code)
     for code in ["?", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f2", "f4", "f8"]
 }
-_BY_NAME = {dtype.name: dtype for dtype in SUPPORTED}
+BY_NAME = {dtype.name: dtype for dtype in SUPPORTED}
 
 
 def checked(name: str, dtype: Any) -> DType:
@@ -32,11 +33,11 @@ def checked(name: str, dtype: Any) -> DType:
         text = np.dtype(dtype).name
     except (TypeError, ValueError, SyntaxError):
         text = str(dtype).rpartition(".")[2]
-    if text not in _BY_NAME:
+    if text not in BY_NAME:
         raise TypeError(
             f"{name} must be bool, an integer type, float16, float32 or float64, not {shown(text)}"
         )
-    return _BY_NAME[text]
+    return BY_NAME[text]
 
 
 def of(array: Array) -> DType:
@@ -94,12 +95,12 @@ def black_and_white(dtype: DType) -> tuple[float, float]:
 def held(name: str, value: float, dtype: DType) -> float:
     """`value` as a Python scalar of the type's kind; an error if the type cannot hold it."""
     if dtype.kind == "f":
-        if not math.isfinite(value) or abs(value) <= float(np.finfo(dtype).max):
-            return float(value)
+        if not float(np.finfo(dtype).max) < abs(value) < math.inf:
+            return symbols.call(float, value)
     else:
         low, high = extremes(dtype)
-        if low <= value <= high and value == int(value):
-            return bool(value) if dtype.kind == "b" else int(value)
+        if low <= value <= high and value == math.floor(value):
+            return bool(value) if dtype.kind == "b" else math.floor(value)
     raise ValueError(
         f"{name}={shown(value)} cannot be held by {dtype}; give a value of that type, "
         "or convert the image first"

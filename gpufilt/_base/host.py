@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._base import arrays, deferred, dtypes
+from gpufilt._base import arrays, deferred, dtypes, symbols
 from gpufilt._base.checks import shown
 from gpufilt._base.typing import Array
 
@@ -29,6 +29,7 @@ def _refuse_a_mask(name: str, value: Any) -> None:
         )
 
 
+@symbols.one_step
 def unmasked(name: str, value: Any) -> np.ndarray[Any, Any]:
     """The values in host memory, unless a mask or a derivative would be lost on the way."""
     if arrays.is_traced(value):
@@ -56,6 +57,7 @@ def bands_of(value: Any) -> int:
     return count if count > 1 else 0
 
 
+@symbols.one_step
 def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
     """A plain, native-endian NumPy array of a supported type."""
     if type(value) is not np.ndarray:

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 from gpufilt._base import checks, host
-from gpufilt._calls import destination, each, labelled, masked, shortcuts, wrappers
+from gpufilt._calls import destination, each, labelled, masked, plans, wrappers
 from gpufilt._calls.entry import Alpha, Entry, FromRange, Values
 from gpufilt._calls.facts import filtering
 from gpufilt._calls.facts import images as file_images
 from gpufilt._calls.formula import Formula
-from gpufilt._graph.values import Value
+from gpufilt._graph.values import Value, is_tracing
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -153,20 +153,25 @@ def public_filter(
                 )
             return None
 
-        formula = Formula(build, pictures, defaults, takes_weights="weights" in known)
+        planes = known & {"mask", "guide"}
+        formula = Formula(
+            build, pictures, defaults, planes=planes, takes_weights="weights" in known
+        )
 
         @functools.wraps(function)
         def checked(*args: P.args, **kwargs: P.kwargs) -> R:
             if wrappers.is_compiling():
                 return wrappers.compiler().compiled(checked, name, images, args, kwargs)  # type: ignore[no-any-return]
-            call = formula.number, args, kwargs, kwargs.get("out")
-            if (result := shortcuts.take(*call)) is not None:
+            call = formula, args, kwargs, kwargs.get("out")
+            if (result := plans.take(*call)) is not None:
                 return result  # type: ignore[no-any-return]
             if not known.issuperset(kwargs):
                 unknown = min(kwargs.keys() - known)
                 hint = checks.suggestion(unknown, known)
                 raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
-            if (result := unwrapped(args, kwargs)) is not None:
+            if is_tracing() and "out" not in kwargs:
+                result = formula.logged(args, kwargs)
+            if result is not None or (result := unwrapped(args, kwargs)) is not None:
                 return result  # type: ignore[no-any-return]
             options = dict(kwargs)
             out: Any = options.pop("out", None)

@@ -1,44 +1,117 @@
-"""From a graph and its arrays to results: the engine, its cached plan, and the way back."""
+"""The one way from a call to its results: its arrays' engine, the cached plan, and the way back.
 
-from collections.abc import Sequence
+A filter, a pipeline, a fused function and a finished graph differ only in how they are taken apart.
+"""
 
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from gpufilt._base import dtypes
 from gpufilt._base.arrays import is_dask, is_instance, is_traced
-from gpufilt._base.caches import Cache
-from gpufilt._base.typing import Array
-from gpufilt._calls import destination, inputs, wrappers
+from gpufilt._base.typing import Array, Shape
+from gpufilt._calls import destination, graph_templates, inputs, plans, wrappers
+from gpufilt._calls.signatures import Filler, Signature, Template
 from gpufilt._devices import on_device_of
 from gpufilt._engines import selection
 from gpufilt._engines.base import Engine, Plan
 from gpufilt._engines.checked import plan_of
 from gpufilt._graph import nodes
 from gpufilt._graph.graph import Graph
-from gpufilt._graph.nodes import Node
-from gpufilt._graph.values import Trace, Value
+from gpufilt._graph.values import ReusedTrace, Trace, Value
 
-# A plan keeps its nodes, masks and tables alive.
-_MOST_NODES, _MOST_WEIGHTS = 2000, 1 << 16
-
-_plans: Cache[tuple[Engine, tuple[Node, ...]], Plan] = Cache(128)
+# What a plan holds, about: for each node, and for each weight in its several forms.
+_NODE_BYTES, _WEIGHT_BYTES, _FEW_WEIGHTS = 1024, 32, 256
 
 
-def is_worth_keeping(graph: Graph) -> bool:
-    """Whether a cache may hold on to a graph."""
-    weights = sum(nodes.weight_count(node.op) for node in graph.nodes)
-    return len(graph.nodes) <= _MOST_NODES and weights <= _MOST_WEIGHTS
+class Work(NamedTuple):
+    """`function(trace, filler, template)` gives values from the template, and from nothing else.
+
+    Its filler has a value for each of the `arrays`, which have the `shapes`.
+    """
+
+    function: Callable[[ReusedTrace, Filler, Template], Any]
+    template: Template
+    variables: plans.Variables
+    arrays: Sequence[Array]
+    shapes: tuple[Template, ...]
+    call: plans.Call | None = None  # If it has these variables and one array, and no other.
 
 
-def cached_plan(engine: Engine, graph: Graph) -> Plan:
-    """The engine's plan for a graph."""
-    if (plan := _plans.get((engine, graph.outputs))) is None:
-        plan = plan_of(engine, graph)
-        if is_worth_keeping(graph):
-            _plans.put((engine, graph.outputs), plan)
-    return plan
+class _NoPlan:
+    """Stands in the cache for a call that has to be traced each time."""
+
+    procedure = None
+
+
+def _size(graph: Graph) -> int:
+    """In coarse steps, so that it holds for many windows."""
+    weights, room = sum(nodes.weight_count(node.op) for node in graph.nodes), _FEW_WEIGHTS
+    while weights > room:
+        room *= 4
+    return len(graph.nodes) * _NODE_BYTES + room * _WEIGHT_BYTES
+
+
+def _planned(
+    work: Work, engine: Engine, arrays: Sequence[Array], graph: Graph | None
+) -> tuple[Any, type | None, Shape]:
+    """The plan, the container of its results, and the first one's shape."""
+    layout, types = engine.layout_of(arrays), tuple([array.dtype for array in arrays])
+
+    def build(variables: Sequence[Any]) -> tuple[Any, int]:
+        shapes = [Filler(variables).filled(shape) for shape in work.shapes]
+        with ReusedTrace(work.arrays, shapes, list(map(dtypes.of, arrays))) as trace:
+            result = work.function(trace, Filler(variables, trace.inputs), work.template)
+        container = None if isinstance(result, Value) else type(result)
+        built = Graph([value.node for value in (result if container else [result])])
+        return (plan_of(engine, built, layout), container, built.outputs[0].shape), _size(built)
+
+    def otherwise() -> tuple[Any, int]:
+        if graph is None:
+            return (_NoPlan, None, ()), _NODE_BYTES
+        return (plan_of(engine, graph, layout), list, graph.outputs[0].shape), _size(graph)
+
+    key: Hashable = engine, work.function, work.template, work.shapes, types, layout
+    named = None
+    if work.call and engine.has_shortcuts and arrays[0] is work.arrays[0]:
+        shortcut = plans.shortcut_for(work.call)
+        if shortcut and shortcut[1] == work.variables:
+            key, _, named = shortcut
+    recordable = build if engine.takes_symbols else None
+    return plans.planned(key, work.variables, recordable, otherwise, named)  # type: ignore[no-any-return]
 
 
 def run(plan: Plan, arrays: Sequence[Array], out: Array) -> list[Array]:
     """A plan's results, of which the first may be `out`."""
     return plan.run(arrays, out if out is not None and destination.is_direct(out, arrays) else None)
+
+
+def perform(work: Work, names: Sequence[str] = (), out: Array = None) -> Any:
+    """What the work's function gives, as arrays. None if it must be traced with plain values.
+
+    The arrays must pass `inputs.is_in_memory`. A single result may be `out`.
+    """
+    with on_device_of(work.arrays[0]):
+        arrays, restore = inputs.adopt_all(names, work.arrays)
+        engine = selection.engine_of(arrays[0])
+        if not engine.takes_symbols:
+            return None
+        plan, container, shape = _planned(work, engine, arrays, None)
+        if plan is _NoPlan:
+            return None
+        if out is not None:
+            destination.check_shape(out, shape)
+        results = _delivered(plan, arrays, out, restore)
+    return container(results) if container else results[0]
+
+
+def _delivered(
+    plan: Plan, arrays: Sequence[Array], out: Array, restore: inputs.Restore
+) -> list[Array]:
+    target = inputs.target_for(out, arrays[0])
+    results = run(plan, arrays, target)
+    if results[0] is target and target is not out:
+        restore(target)  # This is what makes the other library's stream wait.
+    return [out if result is target else restore(result) for result in results]
 
 
 def compute(
@@ -48,22 +121,24 @@ def compute(
     is_transformed = any(is_instance(x, "torch", "Tensor") and is_traced(x) for x in arrays)
     if is_transformed and (found := wrappers.pytorch().transformed(graph, arrays, compute)):
         return found  # type: ignore[no-any-return]
-    name, *others = names or ["image"] * len(arrays)
     with on_device_of(arrays[0]):
-        first, restore = inputs.adopt(name, arrays[0])
-        adopted = [
-            first,
-            *(inputs.beside(*each, first) for each in zip(others, arrays[1:], strict=True)),
-        ]
-        if is_dask(first):
+        adopted, restore = inputs.adopt_all(names, arrays)
+        if is_dask(adopted[0]):
             from gpufilt._engines.chunked.engine import lazily
 
             return lazily(graph, adopted, compute)
-        results = run(cached_plan(selection.engine_of(first), graph), adopted, out)
-        return [result if result is out else restore(result) for result in results]
+        engine = selection.engine_of(adopted[0])
+        if _size(graph) > plans.MOST_BYTES // 4:  # Even its key would be large.
+            return _delivered(
+                plan_of(engine, graph, engine.layout_of(adopted)), adopted, out, restore
+            )
+        signature = Signature()
+        template = graph_templates.template_of(graph, signature)
+        work = Work(graph_templates.values_of, template, tuple(signature.variables), (), ())
+        return _delivered(_planned(work, engine, adopted, graph)[0], adopted, out, restore)
 
 
 def evaluate(trace: Trace, values: Sequence[Value]) -> list[Array]:
     """The arrays for some of a trace's values."""
-    trace.is_repeatable = False
+    trace.note_side_effect()
     return compute(Graph([v.node for v in values]), trace.arrays, trace.names) if values else []

@@ -1,109 +1,86 @@
-"""Calls a function that builds a graph, on arrays or within another such function.
+"""Calls a function that builds a graph, on arrays or within another such function."""
 
-Tracing takes longer than a small image's kernel, and far longer than most GPU kernels. So a call
-whose arguments were met before goes straight to its plan.
-"""
-
-import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from gpufilt._base import host
-from gpufilt._base.arrays import is_cupy, resolved
-from gpufilt._base.caches import Cache
-from gpufilt._base.typing import Array, Shape
-from gpufilt._calls import destination, execution, inputs, shortcuts
+from gpufilt._base.arrays import is_cupy
+from gpufilt._base.typing import Array
+from gpufilt._calls import destination, execution, inputs, plans, signatures
+from gpufilt._calls.log import Logged, Operands
 from gpufilt._calls.request import may_hold_colors_first
-from gpufilt._devices import cupy_view, on_device_of
+from gpufilt._calls.signatures import Filler, NoTemplateError, Signature, Template
+from gpufilt._devices import on_device_of
 from gpufilt._engines import selection
-from gpufilt._engines.base import Plan
-from gpufilt._engines.checked import plan_of
 from gpufilt._graph.graph import Graph
-from gpufilt._graph.values import Trace, Value, current_trace, is_tracing, own
-
-_LARGEST_ARGUMENT = 4096
-_NAMING_AXES = frozenset({"axes", "channel_axis"})
-_SCALARS = frozenset({int, bool, str, type(None), type})
+from gpufilt._graph.values import ReusedTrace, Trace, Value, current_trace, is_tracing
 
 
-class _Planned(NamedTuple):
-    plan: Plan
-    inputs: list[int]  # Their places among the call's arrays.
-    shape: Shape  # Of the first result.
-    container: type | None
-
-
-_planned: Cache[Hashable, _Planned] = Cache(128)
-_traced: Cache[Hashable, Any] = Cache(256)
-_numbers = itertools.count()
-
-
-def _frozen(value: Any) -> Any:
-    """Equal only for values that are alike in type too, since 3, 3.0 and True are checked differently."""
-    kind = type(value)
-    if kind in _SCALARS or isinstance(value, np.dtype):
-        return kind, value
-    if kind is float:
-        return value.hex()
-    if (kind is list or isinstance(value, tuple)) and len(value) <= _LARGEST_ARGUMENT:
-        return kind, *map(_frozen, value)
-    if kind is Value:
-        return own(value).node
-    if (
-        (kind is np.ndarray or isinstance(value, np.number))
-        and value.size <= _LARGEST_ARGUMENT
-        and not value.dtype.hasobject
-    ):
-        return kind, value.dtype, value.shape, value.tobytes()
-    raise TypeError
-
-
-def _key(identity: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Hashable:
-    try:
-        return identity, *kwargs, *map(_frozen, (*args, *kwargs.values()))
-    except (TypeError, RecursionError):
-        return None
-
-
-def _layouts(images: Sequence[Any]) -> tuple[list[Array], Any] | None:
-    """The arrays in these arguments and all that a plan may depend on, if one engine has them all."""
-    arrays: list[Array] = []
-    for image in images:
-        arrays += image if type(image) in (list, tuple) else [image]
-    kind = type(arrays[0]) if arrays else None
-    if not (kind is np.ndarray or (kind and is_cupy(arrays[0]))):
-        return None
-    if len(arrays) == 1 and arrays[0] is images[0]:
-        return arrays, (kind, arrays[0].shape, arrays[0].dtype)
-    if any(type(array) is not kind or array.device != arrays[0].device for array in arrays):
-        return None
-    # An array that is given twice is one input.
-    places = {id(array): place for place, array in enumerate(arrays)}
-    nesting = [len(image) if type(image) in (list, tuple) else None for image in images]
-    return arrays, (kind, *nesting, *((a.shape, a.dtype, places[id(a)]) for a in arrays))
+def _listed(argument: Any) -> Sequence[Any]:
+    return argument if type(argument) in (list, tuple) else (argument,)
 
 
 def _holds_values(argument: Any) -> bool:
     """Whether an argument is a traced array, or a list with one."""
-    listed = argument if type(argument) in (list, tuple) else (argument,)
-    return Value in map(type, listed)
+    return any(isinstance(item, Value) for item in _listed(argument))
 
 
-def _copied(result: Any) -> Any:
-    """Augmented assignment changes a value, so no two callers may hold the same."""
-    return (
-        Value(result.node, result.placement)
-        if isinstance(result, Value)
-        else type(result)(map(_copied, result))
-    )
+def _is_on_a_gpu(array: Any) -> bool:
+    return is_cupy(array) or inputs.is_foreign_cuda(array)
+
+
+def _must_warn(array: Any, kwargs: Mapping[str, Any]) -> bool:
+    """Whether a filter has to be traced with the array itself, to see that it may mix colours."""
+    if type(array) is np.ndarray or not may_hold_colors_first(array):
+        return False
+    return kwargs.get("axes") is None and kwargs.get("channel_axis") is None
+
+
+class _Arrays:
+    """Those of one call. An array that is given twice is one input."""
+
+    def __init__(self, signature: Signature) -> None:
+        self._signature = signature
+        self.found: list[Array] = []
+        self.names: list[str] = []
+        self.shapes: list[Template] = []
+        self.uses = 0
+
+    def template(self, name: str, argument: Any, *, has_fixed_shape: bool = False) -> Template:
+        """For an array, or a list of them."""
+        if type(argument) in (list, tuple) and argument:
+            items = [self.template(name, x, has_fixed_shape=has_fixed_shape) for x in argument]
+            return signatures.sequence(type(argument), items)
+        if not inputs.is_in_memory(argument):
+            raise NoTemplateError
+        self.uses += 1
+        for slot, known in enumerate(self.found):
+            if known is argument:
+                return signatures.operand(slot)
+        self.found.append(argument)
+        self.names.append(name)
+        shape = tuple(argument.shape)
+        self.shapes.append(
+            signatures.fixed(shape) if has_fixed_shape else self._signature.shape(shape)
+        )
+        return signatures.operand(len(self.found) - 1)
+
+
+def _repeatable(call: plans.Call, arrays: _Arrays, out: Array) -> plans.Call | None:
+    """The call, if all that a shortcut would have to do is to run its plan on its first argument."""
+    if arrays.uses != 1:
+        return None
+    if out is None:
+        return None if isinstance(call.out, np.ndarray) else call
+    return call if out is call.out and destination.is_direct(out, arrays.found) else None
 
 
 class Formula:
-    """`images` names the function's first parameters, which it takes as values, as it does a `mask`.
+    """`images` names the function's first parameters, which it takes as values.
 
-    If it `takes_weights` next, it may ask the trace for them as `resident`.
+    So it does the keywords in `planes`. If it `takes_weights` next, it may ask the trace for them as
+    `resident`.
     """
 
     def __init__(
@@ -112,147 +89,130 @@ class Formula:
         images: Sequence[str],
         defaults: Mapping[str, Any],
         *,
+        planes: Collection[str] = (),
         takes_weights: bool = False,
     ) -> None:
         self._function, self._images, self._defaults = function, images, defaults
-        self.number, self._takes_weights = next(_numbers), takes_weights
+        self._planes, self._takes_weights = planes, takes_weights
 
     def __call__(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
     ) -> Any:
         """The result of a call, in `out` if there is one, which must have its type.
 
-        `call` is what `shortcuts.take` has just missed.
+        `call` is what `plans.take` has just missed. Its numbers are in the order of those here.
         """
         if is_tracing():
             args, kwargs = self._with_constants(args, kwargs)
             if any(map(_holds_values, (*args, *kwargs.values(), out))):
                 if out is not None:
                     raise TypeError("out= and output= cannot be traced: use the filter's result")
-                return self._within_trace(args, kwargs)
-        if self._takes_weights and len(args) == 1 and "weights" in kwargs:
-            args, kwargs = (
-                (*args, kwargs["weights"]),
-                {k: v for k, v in kwargs.items() if k != "weights"},
-            )
-        key, count, arrays, forced = (
-            None,
-            len(self._images),
-            list[Array](),
-            selection.forced_engine(),
-        )
-        found, is_for_gpus = _layouts(args[:count]), forced in (None, "cuda")
-        if (
-            found
-            and self._takes_weights
-            and is_for_gpus
-            and is_cupy(args[0])
-            and (both := _layouts(args[:2]))
-        ):
-            found, count = both, 2
-        if found:
-            arrays, layouts = found
-            # An array that has to travel to the forced engine has no plan of its own.
-            if forced != ("cuda" if type(arrays[0]) is np.ndarray else "cpu"):
-                key = _key((self, forced, layouts), args[count:], kwargs)
-        elif (
-            is_for_gpus
-            and args
-            and inputs.is_foreign_cuda(args[0])
-            # A view would hide from the filter that it has to warn.
-            and not (may_hold_colors_first(args[0]) and _NAMING_AXES.isdisjoint(kwargs))
-            and (out is None or (inputs.is_foreign_cuda(out) and resolved(out) is out))
-        ):
-            return self._on_views(args, kwargs, out, call)
-        if (planned := _planned.get(key)) is None:
-            results, container = self._first_call(key, arrays, args, kwargs, out)
-        else:
-            if out is not None:
-                destination.check_shape(out, planned.shape)
-            given = [arrays[place] for place in planned.inputs]
-            results, container = execution.run(planned.plan, given, out), planned.container
-            if len(arrays) == 1 and type(arrays[0]) is np.ndarray:
-                made = shortcuts.Call(*call)
-                if results[0] is made.out or (out is None and type(made.out) is not np.ndarray):
-                    shortcuts.add(made, planned.plan, container)
-        if container:
-            return container(results)
-        if out is None or results[0] is out:
-            return results[0]
+                result = self.logged(args, kwargs)
+                return self.built(args, kwargs) if result is None else result
+        if self._takes_weights and len(args) == 1 and "weights" in kwargs and _is_on_a_gpu(args[0]):
+            others = dict(kwargs)
+            args, kwargs = (*args, others.pop("weights")), others
+        result = self._by_template(args, kwargs, out, call)
+        if result is None:
+            result = self._by_tracing(args, kwargs, out)
+        if out is None or result is out:
+            return result
         with on_device_of(out):
-            out[...] = results[0]
+            out[...] = result
         return out
 
-    def _on_views(
-        self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
-    ) -> Any:
-        """Another library's CUDA arrays take the plans of CuPy's views of them."""
-        count = len(self._images) + self._takes_weights
-        host.checked_array(self._images[0], args[0])
-        views = [cupy_view(each) if inputs.is_foreign_cuda(each) else each for each in args[:count]]
-        result = self(
-            (*views, *args[count:]), kwargs, None if out is None else cupy_view(out), call
-        )
-        # Even for `out`, since this is what makes the library's stream wait.
-        restore = inputs.restorer(args[0])
-        result = (
-            type(result)(map(restore, result)) if type(result) in (list, tuple) else restore(result)
-        )
-        return result if out is None else out
-
-    def _built(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    def built(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        """The function's values."""
         with np.errstate(all="ignore"):
             return self._function(*args, **{**self._defaults, **kwargs})
 
-    def _first_call(
-        self,
-        key: Hashable,
-        arrays: list[Array],
-        args: Sequence[Any],
-        kwargs: Mapping[str, Any],
-        out: Array,
-    ) -> tuple[list[Array], type | None]:
-        with Trace(arrays[1:] if self._takes_weights else ()) as trace:
-            result = self._built(args, kwargs)
+    def logged(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+        """The function's values as one step of a fused function's log, or None if they cannot be."""
+        count = len(self._images)
+        first = _listed(args[0])[:1] if len(args) >= count else ()
+        if not first or type(first[0]) is not Logged or (trace := first[0].log.trace) is None:
+            return None
+        if _must_warn(trace.arrays[0], kwargs):
+            return None
+        signature = Operands(first[0].log)
+        try:
+            items = [*map(signature.image, args[:count]), *map(signature.of, args[count:])]
+            for key, value in kwargs.items():
+                is_plane = key in self._planes and value is not None
+                items.append(signature.image(value) if is_plane else signature.of(value))
+        except (NoTemplateError, RecursionError):
+            return None
+        template = signatures.sequence(tuple, [signatures.fixed(tuple(kwargs)), *items])
+        return first[0].log.call(self._from_items, template, signature)
+
+    def _from_items(self, keys: Sequence[str], *items: Any) -> Any:
+        count = len(items) - len(keys)
+        return self.built(items[:count], dict(zip(keys, items[count:], strict=True)))
+
+    def _residents(self, args: Sequence[Any]) -> Sequence[Array]:
+        """The weights, if they may stay on the image's GPU."""
+        if not (self._takes_weights and len(args) > 1 and _is_on_a_gpu(args[0])):
+            return ()
+        weights = _listed(args[1])
+        if selection.forced_engine() not in (None, "cuda") or not all(map(_is_on_a_gpu, weights)):
+            return ()
+        gpus = {inputs.gpu_of(array) for array in (args[0], *weights)}
+        return weights if len(gpus) == 1 else ()
+
+    def _by_template(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
+    ) -> Any:
+        count, signature = len(self._images), Signature()
+        if len(args) < count or _must_warn(args[0], kwargs):
+            return None
+        arrays, has_residents = _Arrays(signature), bool(self._residents(args))
+        try:
+            listed = list(map(arrays.template, self._images, args))
+            if has_residents:
+                listed.append(arrays.template("weights", args[1], has_fixed_shape=True))
+            listed += map(signature.of, args[len(listed) :])
+            named = [
+                arrays.template(key, value)
+                if key in self._planes and value is not None
+                else signature.of(value)
+                for key, value in kwargs.items()
+            ]
+        except (NoTemplateError, RecursionError):
+            return None
+        work = execution.Work(
+            self._from_template,
+            (tuple(listed), tuple(kwargs), tuple(named), has_residents),
+            tuple(signature.variables),
+            arrays.found,
+            tuple(arrays.shapes),
+            _repeatable(plans.Call(*call), arrays, out),
+        )
+        return execution.perform(work, arrays.names, out)
+
+    def _from_template(self, trace: ReusedTrace, filler: Filler, template: Template) -> Any:
+        listed, keys, named, has_residents = template
+        args = list(map(filler.filled, listed))
+        kwargs = dict(zip(keys, map(filler.filled, named), strict=True))
+        if not has_residents:
+            return self.built(args, kwargs)
+        with trace.keeping(args[1]) as weights:
+            return self.built([args[0], weights, *args[2:]], kwargs)
+
+    def _by_tracing(self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array) -> Any:
+        with Trace(self._residents(args)) as trace:
+            result = self.built(args, kwargs)
         container = None if isinstance(result, Value) else type(result)
         graph = Graph([value.node for value in (result if container else [result])])
         if out is not None:
             destination.check_shape(out, result.shape)
-        places = {id(array): place for place, array in enumerate(arrays)}
-        used = [places.get(id(array), -1) for array in trace.arrays]
-        takes_all = {*used} == {*places.values()} and (
-            self._takes_weights or trace.uses == len(arrays)
-        )
-        if not (key and trace.is_repeatable and takes_all):
-            return execution.compute(graph, trace.arrays, trace.names, out), container
-        plan = plan_of(selection.engine_of(arrays[0]), graph)
-        if execution.is_worth_keeping(graph):
-            _planned.put(key, _Planned(plan, used, graph.outputs[0].shape, container))
-        return execution.run(plan, trace.arrays, out), container
+        results = execution.compute(graph, trace.arrays, trace.names, out)
+        return container(results) if container else results[0]
 
     def _with_constants(
         self, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> tuple[list[Any], dict[str, Any]]:
         """Weights and footprints that a fused function was given as arrays are arrays again."""
-        concrete, count, traced = (
-            current_trace().concrete,
-            len(self._images),
-            (*self._images, "mask"),
-        )
+        concrete, count = current_trace().concrete, len(self._images)
+        traced = (*self._images, *self._planes)
         named = {k: v if k in traced else concrete(v) for k, v in kwargs.items()}
         return [*args[:count], *map(concrete, args[count:])], named
-
-    def _within_trace(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-        trace = current_trace()
-        key = _key((self, trace.bands, *map(type, trace.arrays[:1])), args, kwargs)
-        if (result := _traced.get(key)) is None:
-            uses, result = trace.uses, self._built(args, kwargs)
-            listed = [result] if isinstance(result, Value) else result
-            if (
-                key
-                and trace.is_repeatable
-                and trace.uses == uses
-                and execution.is_worth_keeping(Graph([v.node for v in listed]))
-            ):
-                _traced.put(key, result)
-        return _copied(result)

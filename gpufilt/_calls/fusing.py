@@ -3,19 +3,22 @@
 import functools
 import sys
 import types
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from gpufilt._base import arrays, checks, host
-from gpufilt._calls import execution, labelled, wrappers
+from gpufilt._calls import inputs, labelled, wrappers
 from gpufilt._calls.facts import images
+from gpufilt._calls.log import Log
 from gpufilt._graph.values import Trace, Value, current_trace, is_tracing, own
 
 P = ParamSpec("P")
 R = TypeVar("R")
 _NOT_ARRAYS = (int, float, str, type(None), Value, np.generic)
+_SEQUENCES = (list, tuple)
+_NAME = "an array argument"
 _INNER = ".__wrapped__"
 
 
@@ -35,18 +38,19 @@ def _mapped(change: Callable[[Any], Any], item: Any) -> Any:
     """Lists, tuples and dictionaries are looked into."""
     if type(item) is dict:
         return {key: _mapped(change, value) for key, value in item.items()}
-    if not isinstance(item, list | tuple):
+    if not isinstance(item, _SEQUENCES):
         return change(item)
     parts = [_mapped(change, part) for part in item]
     return item._make(parts) if hasattr(item, "_make") else type(item)(parts)
 
 
-def _leaves(item: Any) -> Iterator[Any]:
-    if type(item) is dict or isinstance(item, list | tuple):
-        for part in item.values() if type(item) is dict else item:
-            yield from _leaves(part)
-    else:
-        yield item
+def _leaves(item: Any) -> list[Any]:
+    if type(item) is not dict and not isinstance(item, _SEQUENCES):
+        return [item]
+    found = []
+    for part in item.values() if type(item) is dict else item:
+        found += _leaves(part)
+    return found
 
 
 def values_in(item: Any) -> list[Value]:
@@ -55,19 +59,31 @@ def values_in(item: Any) -> list[Value]:
 
 
 def traced(
-    trace: Trace, function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
+    trace: Trace,
+    function: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    log: Log | None = None,
 ) -> Any:
-    """What a function returns when its array arguments are inputs of the open trace."""
-    given = [leaf for leaf in _leaves([list(args), dict(kwargs)]) if _is_array(leaf)]
+    """What a function returns when its array arguments are inputs of the open trace.
+
+    With a `log` its steps are only noted, if its arrays are all plain.
+    """
+    given = list(filter(_is_array, _leaves([*args, *kwargs.values()])))
     # The first input says where the work is done, and host data goes to it.
     given.sort(key=lambda array: isinstance(array, np.ndarray) or host.is_image(array))
-    inputs = {
-        id(x): images.traced(x) if host.is_image(x) else trace.input("an array argument", x)
-        for x in given
-    }
+    is_logged = log is not None and all(map(inputs.is_in_memory, given))
+    values: dict[int, Value] = {}
+    for array in given:
+        value = log.input(_NAME, array) if log and is_logged else None
+        if value is None:
+            is_image = host.is_image(array)
+            values[id(array)] = images.traced(array) if is_image else trace.input(_NAME, array)
+        else:
+            values[id(array)] = value
     # Augmented assignment changes a value, so the function gets its own.
-    sources = [Value(value.node, None, value.facts) for value in inputs.values()]
-    args, kwargs = _mapped(lambda leaf: inputs.get(id(leaf), leaf), [list(args), dict(kwargs)])
+    sources = [] if is_logged else [Value(v.node, None, v.facts) for v in values.values()]
+    args, kwargs = _mapped(lambda leaf: values.get(id(leaf), leaf), [list(args), dict(kwargs)])
     with trace.copying():
         result = function(*args, **kwargs)
     return _mapped(
@@ -94,8 +110,9 @@ class Fused:
         if like is not None:
             args, kwargs = _mapped(lambda x: labelled.complete_beside(x, like), [args, kwargs])
         with Trace() as trace:
-            result = traced(trace, self._function, args, kwargs)
-        computed = iter(execution.evaluate(trace, values_in(result)))
+            log = Log(trace)
+            result = traced(trace, self._function, args, kwargs, log)
+        computed = iter(log.evaluate(values_in(result)))
 
         def delivered(leaf: Any) -> Any:
             if not isinstance(leaf, Value):

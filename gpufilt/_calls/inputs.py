@@ -1,11 +1,12 @@
 """Turns what the caller gave into an array that an engine works on, and the result back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from gpufilt import _devices
-from gpufilt._base import arrays, warning
+from gpufilt._base import arrays, dtypes, warning
 from gpufilt._base.typing import Array
 from gpufilt._engines import selection
 
@@ -59,7 +60,39 @@ def adopt(name: str, array: Array) -> tuple[Array, Restore]:
     return array, restore
 
 
-def beside(name: str, array: Array, first: Array) -> Array:
+def adopt_all(names: Sequence[str], given: Sequence[Array]) -> tuple[list[Array], Restore]:
+    """A call's checked arrays where the first is computed on, and the way back to its library."""
+    name, *others = names or ["image"] * len(given)
+    first, restore = adopt(name, given[0])
+    return [
+        first,
+        *(_beside(*each, first) for each in zip(others, given[1:], strict=True)),
+    ], restore
+
+
+def is_in_memory(array: Any) -> bool:
+    """Whether it is an array of a supported type, without a wrapper, that a compiled engine can read."""
+    if type(array) is np.ndarray or arrays.is_cupy(array):
+        return array.dtype in dtypes.SUPPORTED
+    if isinstance(array, np.ndarray | np.generic) or not arrays.is_standard(array):
+        return False
+    if arrays.is_dask(array) or arrays.hides_values(array) or not _devices.dlpack_kind(array):
+        return False
+    return str(array.dtype).rpartition(".")[2] in dtypes.BY_NAME
+
+
+def gpu_of(array: Array) -> int:
+    """The number of a CUDA array's device, in any library."""
+    return int(array.device.id if arrays.is_cupy(array) else array.__dlpack_device__()[1])
+
+
+def target_for(out: Array, first: Array) -> Array:
+    """What a plan on an adopted array could write to, in place of another library's `out`."""
+    is_viewed = out is not None and arrays.is_cupy(first) and is_foreign_cuda(out)
+    return _devices.cupy_view(out) if is_viewed and arrays.resolved(out) is out else out
+
+
+def _beside(name: str, array: Array, first: Array) -> Array:
     """Another array of a call, where its adopted first is. Host data moves there."""
     array, _ = adopt(name, array)
     if isinstance(array, np.ndarray):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import arrays, borders, checks, dtypes, host, limits, warning
+from gpufilt._base import arrays, borders, checks, dtypes, host, limits, symbols, warning
 from gpufilt._base.errors import AxesError
 from gpufilt._base.typing import DType, Footprint, Shape, Weights
 from gpufilt._graph import channels, ops
@@ -36,7 +36,7 @@ def may_hold_colors_first(array: Any) -> bool:
 def _warn_of_colors_first(shape: Shape) -> None:
     trace = current_trace()
     if any(may_hold_colors_first(x) and x.shape[:-2] == shape[:-2] for x in trace.arrays[:1]):
-        trace.is_repeatable = False
+        trace.note_side_effect()
         warning.warn(
             f"a tensor of shape {shape} may hold colours before its rows, and they are being mixed. "
             "Pass channel_axis=-3 with axes=(-2, -1) to filter each colour by itself, or "
@@ -73,6 +73,11 @@ def filtered_axes(shape: Shape, axes: Any, channel_axis: int | None) -> Shape:
             f"axes must be distinct and leave out channel_axis, not {checks.shown(axes)}"
         )
     return chosen
+
+
+@symbols.one_step
+def _turned(mask: Any, order: Shape, shape: Shape) -> Any:
+    return np.ascontiguousarray(mask.transpose(order)).reshape(shape)
 
 
 class Request:
@@ -203,8 +208,8 @@ class Request:
                 f"and 1 to {limits.WINDOW_ELEMENTS:,} elements, not shape {mask.shape}. "
                 "Use axes or channel_axis to choose the axes"
             )
-        turned = np.transpose(mask, np.argsort(self.axes))
-        return np.ascontiguousarray(turned).reshape(self.spread(mask.shape, 1))
+        order = tuple(sorted(range(len(self.axes)), key=self.axes.__getitem__))
+        return _turned(mask, order, self.spread(mask.shape, 1))
 
     def require_planes(self, name: str, *, volumes: bool = False) -> None:
         """Refuse anything but two filtered axes, or three for a filter that takes volumes."""
@@ -267,14 +272,14 @@ class Request:
         """A separable term from one mask for each filtered axis."""
         longer: list[Weights | None] = []
         for mask in masks:
-            longer.append(mask if len(mask) > 1 else None)
-            if len(mask) == 1:
-                scale *= float(mask[0])
+            longer.append(mask if mask.size > 1 else None)
+            if mask.size == 1:
+                scale *= mask.item()
         return Term(self.spread(longer, None), scale)
 
     def separable(self, masks: Sequence[Weights], scale: float = 1.0, **more: Any) -> Separable:
         """Correlation with one mask along each filtered axis."""
-        window = self.window([len(mask) for mask in masks])
+        window = self.window([mask.size for mask in masks])
         return Separable(window, (self.term(masks, scale),), **more)
 
     def result_dtype(self, default: DType) -> DType:

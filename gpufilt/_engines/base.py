@@ -1,16 +1,23 @@
 """What an engine must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
+from gpufilt._base import recording
 from gpufilt._base.typing import Array
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 
+Description = Callable[[], list[str]]
+
 
 class Plan(ABC):
-    """A graph, made ready to run on any arrays of its inputs' shapes and types."""
+    """A graph, made ready to run on any arrays of its inputs' shapes, types and layout."""
+
+    __slots__ = ()
+
+    procedure: Any = None  # The extension's `Procedure`, if that is all of a run.
 
     @abstractmethod
     def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
@@ -19,17 +26,39 @@ class Plan(ABC):
         `out` is C-contiguous and shares no memory with `arrays`.
         """
 
-    def native(self) -> Any:
-        """The extension's `Procedure` that is all of a run on one contiguous array, or None."""
-        return None
-
     @abstractmethod
     def describe(self) -> list[str]:
-        """The passes, for people."""
+        """The passes, for people. Only a plan that was made without symbols knows them."""
+
+
+def unless_recording(description: Description) -> Description:
+    """A recipe must not hold on to a graph, whose symbols it outlives."""
+    return list if recording.current() else description
+
+
+class Lowering(NamedTuple):
+    """A named pass, which replaces each node by an equivalent."""
+
+    name: str
+    rewrite: Callable[[Node], Node]
 
 
 class Engine(ABC):
-    """Makes plans for arrays in memory."""
+    """Makes plans for arrays in memory.
+
+    One that `takes_symbols` builds its plan with `symbols.call`, so that a recipe can do it again.
+    """
+
+    takes_symbols = False
+    has_shortcuts = False  # Whether its plans can have a `procedure`.
+
+    def layout_of(self, arrays: Sequence[Array]) -> Hashable:
+        """What a plan must know of its arrays, besides their shapes and types."""
+        return None
+
+    def plain_layout(self, count: int) -> Hashable:
+        """That of so many contiguous arrays."""
+        return None
 
     def has_kernel_for(self, node: Node) -> bool:
         """For a `PerImage`, a `BoxVariance` or an `Extreme` of whole pixels, which can be spelt out."""
@@ -40,5 +69,9 @@ class Engine(ABC):
         return False
 
     @abstractmethod
-    def plan(self, graph: Graph) -> Plan:
-        """For a graph that `lowering.simplified` gave, which has no empty output."""
+    def lowerings(self, layout: Any) -> list[Lowering]:
+        """Its own passes, which follow those in `lowering.py`."""
+
+    @abstractmethod
+    def plan(self, graph: Graph, layout: Any) -> Plan:
+        """For a lowered graph, which has no empty output."""

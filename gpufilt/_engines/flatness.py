@@ -4,14 +4,12 @@ An average's weights are put on a binary grid and sum to exactly 1. Every partia
 exact, in any order, and since rounding keeps order, nothing within 0 to 1 can leave that range.
 """
 
-import functools
 import itertools
-import math
 from typing import TypeVar
 
 import numpy as np
 
-from gpufilt._base.caches import LONGEST_CACHED_MASK
+from gpufilt._base import symbols
 from gpufilt._base.typing import DType, Weights
 from gpufilt._graph import primitives as p
 
@@ -20,11 +18,13 @@ Weighted = TypeVar("Weighted", p.Separable, p.Dense)
 _MOST_DENSE_WEIGHTS = 256
 
 
+@symbols.one_step
 def is_odd(mask: Weights) -> bool:
     """Whether a mask is its own mirror image, negated. Engines then subtract before they multiply."""
     return bool(mask[0] == -mask[-1] and mask.any() and (mask == -mask[::-1]).all())
 
 
+@symbols.one_step
 def is_average(weights: Weights) -> bool:
     """Whether they sum to 1, and none is negative."""
     return bool(abs(weights.sum() - 1) < 1e-12 and weights.min() >= 0)
@@ -34,14 +34,13 @@ def flat_count(op: p.Dense) -> int:
     """The elements of a plain mean that has too many for the grid, or else 0."""
     if op.weights.size <= _MOST_DENSE_WEIGHTS or op.offset or not is_average(op.weights):
         return 0
-    count = int(np.count_nonzero(op.weights))
+    count: int = symbols.call(int, np.count_nonzero(op.weights))
     is_flat = count == np.count_nonzero(op.weights == op.weights.max())
     return count if is_flat and count > _MOST_DENSE_WEIGHTS else 0
 
 
-def _on_grid(data: bytes, steps: float) -> Weights:
+def _on_grid(mask: list[float], steps: float) -> Weights:
     """Rounds the running sum, in plain Python, which is sooner done with a short mask than NumPy is."""
-    mask = np.frombuffer(data).tolist()
     sums, half = list(itertools.accumulate(mask)), len(mask) // 2
     is_symmetric = half > 0 and mask == mask[::-1]
     total = 2 * sums[half - 1] + mask[half] * (len(mask) % 2) if is_symmetric else sums[-1]
@@ -56,31 +55,37 @@ def _on_grid(data: bytes, steps: float) -> Weights:
     )
 
 
-_cached_on_grid = functools.lru_cache(maxsize=128)(_on_grid)
-
-
+@symbols.one_step
 def _gridded(weights: Weights, real: DType) -> Weights:
-    build = _cached_on_grid if weights.size <= LONGEST_CACHED_MASK else _on_grid
-    return build(weights.tobytes(), 2.0 ** (24 if real.itemsize == 4 else 53)).reshape(
-        weights.shape
-    )
+    steps = 2.0 ** (24 if real.itemsize == 4 else 53)
+    return _on_grid(weights.ravel().tolist(), steps).reshape(weights.shape)
+
+
+@symbols.one_step
+def _is_few_and_an_average(weights: Weights) -> bool:
+    return bool(np.count_nonzero(weights) <= _MOST_DENSE_WEIGHTS) and is_average(weights)
+
+
+@symbols.one_step
+def _is_separable_average(term: p.Term) -> bool:
+    total, is_negative = term.scale, False
+    for mask in term.masks:
+        if mask is not None:
+            weights = mask.tolist()
+            total *= sum(weights)
+            is_negative = is_negative or min(weights) < 0
+    return abs(total - 1) < 1e-12 and not is_negative
 
 
 def on_grid(op: Weighted, real: DType) -> Weighted:
     """For arithmetic in a float type. Anything but an average stays as it is."""
     if isinstance(op, p.Dense):
-        is_few = np.count_nonzero(op.weights) <= _MOST_DENSE_WEIGHTS
-        return (
-            op._replace(weights=_gridded(op.weights, real))
-            if is_few and is_average(op.weights)
-            else op
-        )
-    if len(op.terms) != 1 or op.magnitude or op.keep:
+        is_moved = _is_few_and_an_average(op.weights)
+        return op._replace(weights=_gridded(op.weights, real)) if is_moved else op
+    if len(op.terms) != 1 or op.magnitude or op.keep or not _is_separable_average(op.terms[0]):
         return op
-    ((masks, scale),) = op.terms
-    used = [mask for mask in masks if mask is not None]
-    if not abs(scale * math.prod(mask.sum() for mask in used) - 1) < 1e-12 or any(
-        mask.min() < 0 for mask in used
-    ):
-        return op
-    return op._replace(terms=(p.Term(tuple(m if m is None else _gridded(m, real) for m in masks)),))
+    masks = op.terms[0].masks
+    # Most filters have one mask for all of their axes.
+    distinct = {id(mask): mask for mask in masks if mask is not None}
+    gridded = {key: _gridded(mask, real) for key, mask in distinct.items()}
+    return op._replace(terms=(p.Term(tuple([gridded.get(id(mask)) for mask in masks])),))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpufilt._base import borders
+from gpufilt._base import borders, symbols
 from gpufilt._base.typing import Shape, Weights
 from gpufilt._engines import flatness
 from gpufilt._graph import primitives as p
@@ -10,6 +10,7 @@ from gpufilt._graph import primitives as p
 _NEVER_FOLDED = 64
 
 
+@symbols.one_step
 def _folded_mask(mask: Weights, before: int, length: int, mode: str) -> Weights:
     """Add up the weights that always meet the same pixel. The result is anchored at `length`."""
     offsets = np.arange(len(mask)) - before
@@ -26,7 +27,7 @@ def _folded_mask(mask: Weights, before: int, length: int, mode: str) -> Weights:
 def folded(op: p.Stencil, shape: Shape) -> p.Stencil:
     """An equivalent primitive whose cost is bounded by the image's size, where there is one."""
     window = op.window
-    if max(window.size) <= _NEVER_FOLDED or window.mode == "valid":
+    if all(size <= _NEVER_FOLDED for size in window.size) or window.mode == "valid":
         return op
     axes = [a for a, n in enumerate(shape) if window.size[a] > max(4 * n + 1, _NEVER_FOLDED)]
     if not axes:

@@ -1,7 +1,8 @@
-"""Rewrites a graph without the cases that no engine needs to know."""
+"""The passes that rewrite a graph: first without the cases that no engine needs to know, then its own."""
 
 import functools
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import flatness, folding
-from gpufilt._engines.base import Engine
+from gpufilt._engines.base import Engine, Lowering
 from gpufilt._graph import nodes, ops, per_image, variance, whole_pixels
 from gpufilt._graph import primitives as p
-from gpufilt._graph.graph import Graph, in_order
+from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import AxisMap, Node
 from gpufilt._graph.values import Value
 
@@ -50,53 +51,79 @@ def _by_counting(op: p.Dense, count: int, image: Value, dtype: DType) -> Value:
     return ops.convert(total / (weight * count), dtype)
 
 
-def _truncated(engine: Engine, node: Node) -> Node:
+def _without_guard(node: Node) -> Node:
+    return node.operands[0] if isinstance(node.op, nodes.Guard) else node
+
+
+def _has_whole_pixels(op: nodes.Operation) -> bool:
+    return isinstance(op, p.Extreme) and op.channel is not None
+
+
+def _spelt_out(engine: Engine, node: Node) -> Node:
+    is_optional = _has_whole_pixels(node.op) or isinstance(node.op, p.PerImage | p.BoxVariance)
+    if not is_optional or engine.has_kernel_for(node):
+        return node
+    if isinstance(node.op, p.PerImage):
+        return per_image.one_by_one(node).node
+    if isinstance(node.op, p.BoxVariance):
+        return variance.by_means(node).node
+    return whole_pixels.spelt_out(node)
+
+
+def _folded(node: Node) -> Node:
+    if not isinstance(node.op, p.Stencil) or _has_whole_pixels(node.op):
+        return node
+    image = Value(node.operands[0])
+    op = folding.folded(node.op, image.shape)
+    return node if op is node.op else ops.apply(op, image, node.dtype).node
+
+
+def _flat_mean_by_counting(node: Node) -> Node:
+    if not isinstance(op := node.op, p.Dense) or node.dtype.kind != "f":
+        return node
+    if op.window.mode == "shrink" or not (count := flatness.flat_count(op)):
+        return node
+    return _by_counting(op, count, Value(node.operands[0]), node.dtype).node
+
+
+def _without_shrink(node: Node) -> Node:
+    op = node.op
+    if not isinstance(op, p.Dense | p.Extreme) or op.window.mode != "shrink":
+        return node
+    image = Value(node.operands[0])
+    if isinstance(op, p.Dense):
+        return _dense_inside(op, image, node.dtype).node
+    if _has_whole_pixels(op):
+        return node
+    neutral = math.nan if op.omit_nan else dtypes.extremes(node.dtype)[not op.maximum]
+    window = op.window._replace(mode="constant", cval=neutral)
+    return ops.apply(op._replace(window=window), image, node.dtype).node
+
+
+def _truncated_afterwards(engine: Engine, node: Node) -> Node:
     op: Any = node.op
+    if not getattr(op, "truncated", False) or engine.truncates(node):
+        return node
     image, *weights = map(Value, node.operands)
-    op = op if weights else folding.folded(op, image.shape)
-    if engine.truncates(whole := ops.apply(op, image, node.dtype, *weights).node):
-        return whole
     sums = ops.apply(op._replace(truncated=False), image, dtypes.FLOAT64, *weights)
     return ops.truncated(sums, node.dtype).node
 
 
-def _spelt_out(engine: Engine, node: Node) -> Node:
-    """In primitives that are simplified in their turn."""
-    (image,), recipe = (
-        node.operands,
-        per_image.one_by_one if isinstance(node.op, p.PerImage) else variance.by_means,
-    )
-    new = {image: image}
-    for part in in_order([result := recipe(node).node], [image]):
-        if part is not image:
-            operands = [new[operand] for operand in part.operands]
-            new[part] = _simplified(engine, nodes.node(part.op, operands, part.shape, part.dtype))
-    return new[result]
+def lowerings(engine: Engine, layout: Hashable) -> list[Lowering]:
+    """Every pass between a call's graph and the one that an engine plans, in order."""
+    return [
+        Lowering("drop guards", _without_guard),
+        Lowering("spell out what has no kernel", functools.partial(_spelt_out, engine)),
+        Lowering("fold windows that dwarf the image", _folded),
+        Lowering("count in large flat means", _flat_mean_by_counting),
+        Lowering("replace shrunk borders", _without_shrink),
+        Lowering("truncate after the sum", functools.partial(_truncated_afterwards, engine)),
+        *engine.lowerings(layout),
+    ]
 
 
-def _simplified(engine: Engine, node: Node) -> Node:
-    if isinstance(node.op, nodes.Guard):
-        return node.operands[0]
-    if getattr(node.op, "truncated", False):
-        return _truncated(engine, node)
-    if not isinstance(node.op, p.Stencil):
-        return node
-    if isinstance(node.op, p.Extreme) and node.op.channel is not None:
-        return node if engine.has_kernel_for(node) else whole_pixels.spelt_out(node)
-    if isinstance(node.op, p.PerImage | p.BoxVariance):
-        return node if engine.has_kernel_for(node) else _spelt_out(engine, node)
-    image = Value(node.operands[0])
-    op = folding.folded(node.op, image.shape)
-    if isinstance(op, p.Dense) and op.window.mode == "shrink":
-        return _dense_inside(op, image, node.dtype).node
-    if isinstance(op, p.Dense) and node.dtype.kind == "f" and (count := flatness.flat_count(op)):
-        return _by_counting(op, count, image, node.dtype).node
-    if isinstance(op, p.Extreme) and op.window.mode == "shrink":
-        neutral = math.nan if op.omit_nan else dtypes.extremes(node.dtype)[not op.maximum]
-        op = op._replace(window=op.window._replace(mode="constant", cval=neutral))
-    return node if op is node.op else ops.apply(op, image, node.dtype).node
-
-
-def simplified(graph: Graph, engine: Engine) -> Graph:
-    """Without guards, windows far larger than the image, and `shrink` in `Dense` and `Extreme`."""
-    return graph.rewritten(functools.partial(_simplified, engine))
+def lowered(graph: Graph, engine: Engine, layout: Hashable) -> Graph:
+    """The graph after all passes."""
+    for lowering in lowerings(engine, layout):
+        graph = graph.rewritten(lowering.rewrite)
+    return graph

@@ -16,7 +16,7 @@ from gpufilt._graph.primitives import Envelope, NonFlat
 
 def _ball(request: Request, radius: float, maximum: bool) -> NonFlat:
     # What reaches beyond the image meets nothing.
-    reaches = [min(int(radius), max(request.shape[axis] - 1, 0)) for axis in request.axes]
+    reaches = [min(math.floor(radius), max(request.shape[axis] - 1, 0)) for axis in request.axes]
     squares = taps.squared_distances("radius", reaches)
     # Measured from the top, the heights take no digits from the image's values.
     heights = -squares / (radius + np.sqrt(np.maximum(radius**2 - squares, 0)))

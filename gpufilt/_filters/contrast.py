@@ -31,7 +31,7 @@ def _above_mean(image: Value, window: Window, offset: float) -> Value:
     largest = max(*map(abs, (*dtypes.extremes(image.dtype), window.cval, offset)))
     # Rounding down or up, whichever cannot be misled by the end of the type's range.
     op = BoxMean(
-        window, halfway - math.copysign(0.5, halfway), count * largest >= _FLOAT32_TELLS_APART
+        window, halfway - (0.5 if halfway > 0 else -0.5), count * largest >= _FLOAT32_TELLS_APART
     )
     above: Value = image > ops.apply(op, image) if halfway > 0 else image >= ops.apply(op, image)
     return above

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import checks, dtypes
+from gpufilt._base import checks, dtypes, symbols
 from gpufilt._base.borders import SIGNED_MODES
 from gpufilt._base.typing import Array, Ints, Reals, Weights, Windowed
 from gpufilt._calls.catalogue import public_filter
@@ -16,19 +16,25 @@ from gpufilt._graph.primitives import Dense, Separable, Stencil
 from gpufilt._graph.values import Value
 
 
+@symbols.one_step
+def _centred(mask: Weights, size: int) -> Weights:
+    """Among zeros."""
+    padded, margin = np.zeros(size), (size - mask.size) // 2
+    padded[margin : margin + mask.size] = mask
+    return padded
+
+
 def bank(request: Request, terms: list[list[Weights]], scales: Any = 1.0, **more: Any) -> Separable:
     """Several separable terms in one window. Shorter masks, all odd, are centred in it."""
     if not terms:
         raise ValueError("a derivative needs at least one filtered axis")
-    sizes = [max(map(len, masks)) for masks in zip(*terms, strict=True)]
-    ragged = any(
-        len(mask) < size for masks in terms for mask, size in zip(masks, sizes, strict=True)
-    )
+    sizes = [symbols.greatest(*(m.size for m in masks)) for masks in zip(*terms, strict=True)]
+    ragged = any(m.size != size for masks in terms for m, size in zip(masks, sizes, strict=True))
     if ragged:
-        terms = [
-            [np.pad(m, (n - len(m)) // 2) for m, n in zip(ms, sizes, strict=True)] for ms in terms
-        ]
-    scaled = zip(terms, np.broadcast_to(scales, len(terms)).tolist(), strict=True)
+        terms = [list(map(_centred, masks, sizes)) for masks in terms]
+    scaled = zip(
+        terms, scales if checks.is_sequence(scales) else [scales] * len(terms), strict=True
+    )
     placed = tuple(request.term(masks, scale) for masks, scale in scaled)
     return Separable(request.window(sizes), placed, skip_zeros=ragged, **more)
 
@@ -267,7 +273,7 @@ def laplacian_of_gaussian(
     terms = [
         [
             *bells[:axis],
-            taps.balanced_gaussian(s, len(bells[axis]), 2, normalized),
+            taps.balanced_gaussian(s, bells[axis].size, 2, normalized),
             *bells[axis + 1 :],
         ]
         for axis, s in enumerate(sigmas)

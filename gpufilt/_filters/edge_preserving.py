@@ -115,7 +115,7 @@ def bilateral(
         checks.positive("sigma_space", sigma_space),
         checks.positive("sigma_value", sigma_value),
     )
-    name, reach = "sigma_space", max(1, int(2 * near + 0.5))
+    name, reach = "sigma_space", max(1, math.floor(2 * near + 0.5))
     if radius is not None:
         name, reach = "radius", checks.integer("radius", radius, 1)
     squares = taps.squared_distances(name, [reach] * len(request.axes))
@@ -174,7 +174,7 @@ def _solved(matrix: list[list[Value]], right: list[Value]) -> list[Value]:
 
 def _float32_will_do(request: Request, window: Window, guide: Value, eps: float) -> bool:
     """Whether the rounding of a covariance of bytes stays well within a level of the result."""
-    steepest, furthest = 1 + 64 / math.sqrt(eps), math.sqrt(math.prod(window.size) / eps) / 2
+    steepest, furthest = 1 + 64 / eps**0.5, (math.prod(window.size) / eps) ** 0.5 / 2
     types = {request.dtype, request.result_dtype(request.dtype), guide.dtype}
     is_byte = types == {dtypes.UINT8} and 0 <= window.cval <= 255
     return is_byte and _COVARIANCE_ROUNDING * steepest * furthest < 0.2
@@ -186,7 +186,7 @@ def _fitted(
     """The slopes and the intercept of each window's regression of the image on the guides."""
 
     def mean(values: Value, power: int = 1) -> Value:
-        op = masking.with_cval(BoxMean(window), math.prod([float(window.cval)] * power))
+        op = masking.with_cval(BoxMean(window), math.prod([window.cval] * power, start=1.0))
         return ops.apply(op, values, real)
 
     # In one order, so that an image that is its own guide has each covariance once.

@@ -27,7 +27,7 @@ def _slopes(
     request: Request, operator: str, size: int, spacing: Reals = 1, **more: Any
 ) -> Separable:
     """One term for the derivative along each filtered axis."""
-    scales = 1 / np.array(request.spacing(spacing))
+    scales = [1 / step for step in request.spacing(spacing)]
     if checks.choice("operator", operator, _GRADIENT_OPERATORS) in taps.OPERATORS:
         along, across = taps.derivative(1, size, operator), taps.derivative(0, size, operator)
         return bank(request, along_each_axis(request, along, across), scales, **more)
@@ -37,7 +37,8 @@ def _slopes(
     if operator == "roberts":
         request.require_planes("the roberts operator")
         # Roberts' diagonal differences, turned by 45 degrees, which keeps their length.
-        return bank(request, along_each_axis(request, along, np.ones(2)), 0.5**0.5 * scales, **more)
+        scales = [0.5**0.5 * scale for scale in scales]
+        return bank(request, along_each_axis(request, along, np.ones(2)), scales, **more)
     return bank(request, along_each_axis(request, along, across), scales, **more)._replace(
         skip_zeros=True
     )

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gpufilt._base import borders, checks, dtypes, limits
+from gpufilt._base import borders, checks, dtypes, limits, symbols
 from gpufilt._base.typing import Array, Buffered, Ints, Reals, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
@@ -50,6 +50,15 @@ def _mid_grey(black: float, white: float) -> float:
     return (white + 1) // 2 if white > 1 else white / 2
 
 
+_SLOPE = taps.outer([taps.derivative(order, 3, "sobel") for order in (0, 1)]) / 4
+
+
+@symbols.one_step
+def _slope_towards(degrees: float) -> Any:
+    radians = math.radians(degrees)
+    return (math.sin(radians) * _SLOPE.T - math.cos(radians) * _SLOPE).round(15)
+
+
 @public_filter("kept", "shade", from_range={"offset": _mid_grey})
 def emboss(
     image: Array,
@@ -78,13 +87,10 @@ def emboss(
     """
     request = Request(image, shared, modes=borders.SIGNED_MODES)
     request.require_planes("emboss")
-    default, radians = dtypes.smoothed(request.dtype), math.radians(checks.real("angle", angle))
+    default, angle = dtypes.smoothed(request.dtype), checks.real("angle", angle)
     if offset is None:
         offset = _mid_grey(*dtypes.black_and_white(default))
-    dx = taps.outer([taps.derivative(order, 3, "sobel") for order in (0, 1)]) / 4
-    mask = checks.real("amount", amount) * (
-        math.sin(radians) * dx.T - math.cos(radians) * dx
-    ).round(15)
+    mask = checks.real("amount", amount) * _slope_towards(angle)
     op = Dense(
         request.window((3, 3)), request.placed("the mask", mask), checks.real("offset", offset)
     )
@@ -115,7 +121,7 @@ def fog(image: Array, sigma: Reals = 5.0, amount: float = 0.7, **shared: Unpack[
         return average(request, request.separable(masks, amount, keep=1 - amount))
     # Two shares that sum to exactly 1 keep ones as they are.
     real, op = request.working_dtype, request.separable(masks)
-    share = 1 - real.type(1 - amount)
+    share = 1 - symbols.call(real.type, 1 - amount)
     blurred, sharp = ops.apply(op, request.image, real), ops.convert(request.image, real)
     return request.finish(blurred * share + sharp * (1 - share), default, op.window)
 

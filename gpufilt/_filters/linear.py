@@ -54,11 +54,11 @@ def _run(request: Request, op: Dense | Separable, weights: Sequence[Weights], fl
         return request.run(op, default)
     # What counts stands in for the rest, so the weights still add up to what they did.
     if isinstance(op, Dense):
-        gain = float(op.weights.sum())
+        gain = op.weights.sum().item()
         unit: Dense | Separable = op._replace(weights=op.weights / (gain or 1), offset=0.0)
     else:
         ((masks, scale),) = op.terms
-        total = math.prod(float(mask.sum()) for mask in masks if mask is not None)
+        total = math.prod(mask.sum().item() for mask in masks if mask is not None)
         gain, unit = total * scale, op._replace(terms=(Term(masks, 1 / (total or 1)),), offset=0.0)
     mean = masking.mean(request, unit, request.image, request.working_dtype)
     return request.finish(mean * gain + op.offset, default, op.window)

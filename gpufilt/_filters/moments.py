@@ -53,7 +53,7 @@ def mean_of(window: Window, footprint: Footprint | None) -> BoxMean | Dense:
 
 def _by_sums(request: Request, window: Window, footprint: Footprint | None) -> Moments:
     op = mean_of(window, footprint)
-    of_squares = masking.with_cval(op, float(window.cval) * window.cval)
+    of_squares = masking.with_cval(op, 1.0 * window.cval * window.cval)
     mean = masking.mean(request, op, request.image, FLOAT64)
     mean_square = masking.mean(request, of_squares, variance.squares(request.image), FLOAT64)
     count: Any = math.prod(window.size) if footprint is None else int(footprint.sum())

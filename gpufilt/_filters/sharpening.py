@@ -2,6 +2,8 @@
 
 from typing import Unpack
 
+import numpy as np
+
 from gpufilt._base import checks
 from gpufilt._base.borders import SIGNED_MODES
 from gpufilt._base.typing import Array, Reals, Windowed
@@ -37,9 +39,9 @@ def sharpen(
         count, checks.flag("diagonals", diagonals)
     )
     window = request.window((3,) * count)
-    weights = request.placed("the mask", mask).copy()
-    weights[window.before] += 1
-    return average(request, Dense(window, weights))
+    pixel = np.zeros(window.size)
+    pixel[window.before] = 1
+    return average(request, Dense(window, request.placed("the mask", mask) + pixel))
 
 
 @public_filter("weights", "intensity")

@@ -238,7 +238,8 @@ def frangi(
     request = _request("frangi", image, shared, spacing)
     listed: Any = sigmas if checks.is_sequence(sigmas) else [sigmas]
     checks.integer("the number of sigmas", len(listed), 1, limits.LEVELS)
-    ordered = sorted({checks.real("sigmas", sigma, 0) for sigma in listed})
+    ascending = sorted(checks.real("sigmas", sigma, 0) for sigma in listed)
+    ordered = [sigma for sigma, _ in itertools.groupby(ascending)]
     scales = [_Scale(request, "sigmas", sigma, spacing, normalized=True) for sigma in ordered]
     alpha, beta = checks.positive("alpha", alpha), checks.positive("beta", beta)
     bright, real = checks.flag("bright", bright), request.working_dtype

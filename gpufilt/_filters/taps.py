@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import checks, limits
+from gpufilt._base import checks, limits, symbols
 from gpufilt._base.caches import LONGEST_CACHED_MASK
 from gpufilt._base.typing import Weights
 
@@ -22,7 +22,7 @@ def gaussian_size(sigma: float, truncate: float, name: str = "sigma") -> int:
             f"{name}={sigma:g} with truncate={truncate:g} needs a window of more than "
             f"{limits.WINDOW_SIDE:,} pixels"
         )
-    return 2 * int(truncate * sigma + 0.5) + 1
+    return 2 * math.floor(truncate * sigma + 0.5) + 1
 
 
 def _offsets_squared(size: int) -> Weights:
@@ -34,33 +34,28 @@ def _offsets_squared(size: int) -> Weights:
 _cached_offsets_squared = functools.lru_cache(maxsize=64)(_offsets_squared)
 
 
-def _gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
-    if sigma <= 1e-15:
-        if order:
-            raise ValueError(
-                f"sigma must be positive for a derivative of order {order}, not {sigma}"
-            )
-        return np.ones(1)
+@symbols.one_step
+def _sampled(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
     squares = (_cached_offsets_squared if size <= LONGEST_CACHED_MASK else _offsets_squared)(size)
     bell = np.exp(squares * (-0.5 / sigma / sigma))
     mask: Weights = bell / np.add.reduce(bell)
     if order:
         # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
-        x = np.arange((1 - size) / 2, size / 2) / sigma
-        mask *= np.polynomial.hermite_e.hermeval(-x, [0] * order + [1]) / (
-            1 if scale_normalized else sigma**order
-        )
-    mask.flags.writeable = False
+        x = np.arange((1 - size) / 2, size / 2) / -sigma
+        lower, polynomial = 1.0, x
+        for degree in range(1, order):
+            lower, polynomial = polynomial, x * polynomial - degree * lower  # type: ignore[assignment]
+        mask *= polynomial if scale_normalized else polynomial / sigma**order
     return mask
 
 
-_cached_gaussian = functools.lru_cache(maxsize=128)(_gaussian)
-
-
 def gaussian(sigma: float, size: int, order: int = 0, scale_normalized: bool = False) -> Weights:
-    """A sampled Gaussian or its derivative, as a convolution mask. Read-only."""
-    build = _cached_gaussian if size <= LONGEST_CACHED_MASK else _gaussian
-    return build(sigma, size, order, scale_normalized)
+    """A sampled Gaussian or its derivative, as a convolution mask."""
+    if sigma > 1e-15:
+        return _sampled(sigma, size, order, scale_normalized)
+    if order:
+        raise ValueError(f"sigma must be positive for a derivative of order {order}, not {sigma}")
+    return np.ones(1)
 
 
 def balanced_gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
@@ -73,7 +68,7 @@ def squared_distances(name: str, reaches: Sequence[int]) -> Weights:
     """From the middle of a window that reaches so far along each axis."""
     if math.prod(2 * reach + 1 for reach in reaches) > limits.WINDOW_ELEMENTS:
         raise ValueError(f"{name} makes a window of more than {limits.WINDOW_ELEMENTS:,} elements")
-    lines = (np.arange(-reach, reach + 1.0) ** 2 for reach in reaches)
+    lines = (symbols.call(np.arange, -reach, reach + 1.0) ** 2 for reach in reaches)
     return functools.reduce(np.add.outer, lines, np.zeros(()))
 
 
@@ -121,6 +116,7 @@ def outer(masks: list[Weights]) -> Weights:
     return functools.reduce(np.multiply.outer, masks, np.ones(()))
 
 
+@symbols.one_step
 def factors(weights: Weights, tolerance: float) -> list[Weights] | None:
     """One mask per axis whose outer product is within a share `tolerance` of the weights."""
     peak: Any = np.unravel_index(np.argmax(np.abs(weights)), weights.shape)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from gpufilt._base import symbols
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
@@ -32,7 +33,9 @@ class Reach(NamedTuple):
 
     def through(self, start: float, step: float, size: int = 1) -> "Reach":
         """For an operand of which index i needs `size` pixels from start + i * step on."""
-        first, last = sorted((start + self.first * step, start + self.last * step))
+        first, last = start + self.first * step, start + self.last * step
+        if step < 0:
+            first, last = last, first
         return Reach(self.axis, self.scale * abs(step), first, last + size - 1)
 
 
@@ -46,7 +49,8 @@ def _whole(length: int) -> Reach:
 def _union(a: Reach, b: Reach, length: int) -> Reach:
     if a.axis != b.axis:
         return _whole(length)
-    return Reach(a.axis, max(a.scale, b.scale), min(a.first, b.first), max(a.last, b.last))
+    first, last = symbols.least(a.first, b.first), symbols.greatest(a.last, b.last)
+    return Reach(a.axis, max(a.scale, b.scale), first, last)
 
 
 def of_operands(node: Node, own: Reaches) -> Iterator[Reaches]:
@@ -88,7 +92,7 @@ def own_pixels(node: Node) -> Reaches:
 def add(reaches: dict[Node, Reaches], node: Node, more: Reaches) -> None:
     """Note one more need of a node."""
     known = reaches.get(node, more)
-    reaches[node] = more if known == more else tuple(map(_union, known, more, node.shape))
+    reaches[node] = more if known is more else tuple(map(_union, known, more, node.shape))
 
 
 def of(

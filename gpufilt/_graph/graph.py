@@ -1,6 +1,6 @@
 """A call's results with all that they depend on."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from gpufilt._graph import footprints, nodes
@@ -20,16 +20,6 @@ def in_order(results: Iterable[Node], leaves: Collection[Node] = ()) -> list[Nod
             pending.append((node, True))
             pending += [(operand, False) for operand in reversed(node.operands)]
     return list(done)
-
-
-def _without_data(op: nodes.Operation) -> Hashable:
-    if isinstance(op, p.Stencil):
-        return op.window._replace(cval=0)
-    if isinstance(op, nodes.Remap):
-        return op.maps, op.mode
-    if isinstance(op, p.Envelope | p.Reconstruction):
-        return op.axes if isinstance(op, p.Envelope) else op.dimensions
-    return None if isinstance(op, nodes.Constant | p.Planar) else op
 
 
 def _rebuilt(table: list[tuple[Any, ...]], outputs: list[int]) -> "Graph":
@@ -72,12 +62,6 @@ class Graph:
         index = {node: number for number, node in enumerate(self.nodes)}
         rows = [(n.op, tuple(index[x] for x in n.operands), n.shape, n.dtype) for n in self.nodes]
         return rows, [index[output] for output in self.outputs]
-
-    @property
-    def structure(self) -> Hashable:
-        """Equal for graphs that differ only in weights and scalars."""
-        rows, outputs = self._table()
-        return tuple((type(op), _without_data(op), *rest) for op, *rest in rows), tuple(outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, self._table()

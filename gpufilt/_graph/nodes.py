@@ -1,6 +1,7 @@
 """The nodes of a graph. Equal nodes are one object, so equal subgraphs are computed once."""
 
 import dataclasses
+import itertools
 import math
 import weakref
 from collections.abc import Hashable, Sequence
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from gpufilt._base import recording, symbols
+from gpufilt._base.symbols import Symbol
 from gpufilt._base.typing import DType, Shape
 from gpufilt._graph import primitives as p
 
@@ -151,18 +154,19 @@ def _digest(data: memoryview) -> bytes:
     return hashlib.blake2b(data).digest()
 
 
-def _key(value: Any) -> Hashable:
+def key_of(value: Any) -> Hashable:
+    """Equal for equal fields. A symbol equals only itself, and is not pinned."""
     kind = type(value)
+    if kind is Symbol:
+        return key_of(value.value) if value.is_pinned else value.token
     if kind is float:  # NaN equals itself here, and -0.0 differs from 0.0.
         return value.hex()  # type: ignore[no-any-return]
-    if kind is p.Window:
-        return value if type(value.cval) is int else value._replace(cval=_key(value.cval))  # type: ignore[no-any-return]
     if kind is np.ndarray or isinstance(value, np.generic):
         if value.nbytes <= _LONGEST_KEY_BYTES:
             return value.dtype, value.shape, value.tobytes()
         return value.dtype, value.shape, _digest(np.ascontiguousarray(value).data)
     if isinstance(value, tuple):
-        return tuple([item if type(item) in _OWN_KEYS else _key(item) for item in value])
+        return tuple([item if type(item) in _OWN_KEYS else key_of(item) for item in value])
     return value  # type: ignore[no-any-return]
 
 
@@ -181,17 +185,19 @@ def weight_count(op: Operation) -> int:
 def node(op: Operation, operands: Sequence[Node], shape: Shape, dtype: DType) -> Node:
     """The one node that does this. Arrays within `op` must never change afterwards."""
     operands = tuple(operands)
-    key: Any = type(op), _key(op), operands, shape, dtype
-    found = _nodes.get(key)
+    source = recording.current()
+    known = _nodes if source is None else source.interned
+    key: Any = type(op), key_of(op), operands, shape if source is None else key_of(shape), dtype
+    found = known.get(key)
     if found is None:
         is_heavy = any(x.is_heavy for x in operands) or weight_count(op) > _MOST_LIGHT_WEIGHTS
-        found = _nodes[key] = Node(op, operands, shape, dtype, is_heavy)
+        found = known[key] = Node(op, operands, shape, dtype, is_heavy)
     return found
 
 
 def constant(value: Any, dtype: DType) -> Node:
     """A scalar, which the type must be able to hold."""
-    return node(Constant(dtype.type(value)), (), (), dtype)
+    return node(Constant(symbols.call(dtype.type, value)), (), (), dtype)
 
 
 def scalar_of(candidate: Node) -> float | None:
@@ -243,11 +249,26 @@ def broadcast(source: Node, shape: Shape) -> Node:
     return remapped(source, Remap(tuple(maps)), shape)
 
 
+def broadcast_shapes(*shapes: Shape) -> Shape:
+    """NumPy's function, which would pin symbols."""
+    result: Shape = ()
+    for shape in shapes:
+        if not result or not shape or shape == result:
+            result = result or shape
+            continue
+        lengths = []
+        for known, new in itertools.zip_longest(result[::-1], shape[::-1], fillvalue=1):
+            if known != 1 and new != 1 and known != new:
+                return np.broadcast_shapes(*shapes)  # For its error.
+            lengths.append(new if known == 1 else known)
+        result = tuple(lengths[::-1])
+    return result
+
+
 def pointwise(name: str, operands: Sequence[Node], dtype: DType | None = None) -> Node:
     """A `Pointwise` over operands that broadcast, of the last one's type by default."""
     dtype = operands[-1].dtype if dtype is None else dtype
-    shapes = {operand.shape for operand in operands} - {()}
-    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
+    shape = broadcast_shapes(*(operand.shape for operand in operands))
     if 0 in shape:
         return full(shape, 0, dtype)
     aligned = [

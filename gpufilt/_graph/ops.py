@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import DType, Shape
 from gpufilt._graph import conversions, nodes, ufuncs
 from gpufilt._graph import primitives as p
@@ -173,7 +173,9 @@ def remap(
     cval: Any = 0,
 ) -> Value:
     """A `Remap`."""
-    op = Remap(tuple(maps), mode, values.dtype.type(cval if mode == "constant" else 0))
+    op = Remap(
+        tuple(maps), mode, symbols.call(values.dtype.type, cval if mode == "constant" else 0)
+    )
     return Value(nodes.remapped(values.node, op, tuple(shape)))
 
 

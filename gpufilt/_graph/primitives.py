@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gpufilt._base import symbols
 from gpufilt._base.typing import Footprint, Shape, Weights
 
 # A sum this close to a whole number is truncated to that number, so that flat regions stay flat.
@@ -196,7 +197,14 @@ class RankRule(NamedTuple):
 
     def among(self, count: int) -> int:
         """The rank in a full window."""
-        return int(self.for_counts(np.array([count]))[0])
+        return symbols.call(RankRule._among, self, count)
+
+    def _among(self, count: int) -> int:
+        if self.percentile is not None:
+            rank = int(count * self.percentile / 100)
+        else:
+            rank = self.rank + count if self.rank < 0 else self.rank
+        return max(min(rank, count - 1), 0)
 
 
 class Rank(NamedTuple):
@@ -356,7 +364,7 @@ Primitive: TypeAlias = Stencil | Sweeping | Correlation
 
 def element_count(op: Extreme | Rank | PixelRank) -> int:
     """How many values a full window holds."""
-    return math.prod(op.window.size) if op.footprint is None else int(op.footprint.sum())
+    return math.prod(op.window.size) if op.footprint is None else op.footprint.sum().item()
 
 
 def explicit_footprint(op: Extreme | Rank | PixelRank) -> Footprint:

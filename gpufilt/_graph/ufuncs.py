@@ -2,20 +2,19 @@
 
 import math
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpufilt._base import dtypes
-from gpufilt._base.caches import Cache
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.dtypes import BOOL, FLOAT16, FLOAT32, UINT8
+from gpufilt._base.symbols import kind_of
 from gpufilt._graph.conversions import cast
 from gpufilt._graph.nodes import Constant, Guard, Node, broadcast, constant, node, pointwise
 
 Operand = Node | int | float  # A Python number takes the type of what it meets.
 
-_applied: Cache[Hashable, Node] = Cache(512)
 
 # What every engine implements, besides the comparisons, `where` and the conversions.
 OF_ANY_NUMBER = (
@@ -133,7 +132,7 @@ def _beyond_range(name: str, operands: Sequence[Operand]) -> Node | None:
     array = next(x for x in operands if isinstance(x, Node))
     low, high = dtypes.extremes(array.dtype)
     if array.dtype.kind not in "iu" or not any(
-        type(x) is int and not low <= x <= high for x in operands
+        isinstance(x, int) and not low <= x <= high for x in operands
     ):
         return None
     outcome = COMPARISONS[name](*(low if x is array else x for x in operands))
@@ -142,21 +141,10 @@ def _beyond_range(name: str, operands: Sequence[Operand]) -> Node | None:
 
 def apply(ufunc: np.ufunc, operands: Sequence[Operand], dtype: Any = None) -> Node:
     """A supported ufunc of operands, of which at least one is a node."""
-    # Fused functions are traced on every call. 1 and 1.0, or 0.0 and -0.0, must be told apart.
-    key = ufunc, dtype, *[x.hex() if type(x) is float else x for x in operands]
-    if (found := _applied.get(key)) is None:
-        found = _apply(ufunc, operands, dtype)
-        # A node keeps all that is behind it alive.
-        if not any(isinstance(x, Node) and x.is_heavy for x in operands):
-            _applied.put(key, found)
-    return found
-
-
-def _apply(ufunc: np.ufunc, operands: Sequence[Operand], dtype: Any) -> Node:
     name = ufunc.__name__
     if name in COMPARISONS and (known := _beyond_range(name, operands)):
         return known
-    given = tuple(x.dtype if isinstance(x, Node) else type(x) for x in operands)
+    given = tuple(x.dtype if isinstance(x, Node) else kind_of(x) for x in operands)
     wanted = {} if dtype is None else {"signature": (*[None] * len(given), np.dtype(dtype))}
     *types, result = ufunc.resolve_dtypes((*given, None), **wanted)  # type: ignore[arg-type]
     types = [dtypes.checked(f"the type for {name}", own) for own in types]
@@ -172,12 +160,12 @@ def _apply(ufunc: np.ufunc, operands: Sequence[Operand], dtype: Any) -> Node:
 def where(condition: Operand, *choices: Operand) -> Node:
     """`np.where`."""
     samples = [np.zeros((), x.dtype) if isinstance(x, Node) else x for x in choices]
-    values = np.where([True, False], *samples)
+    values: Any = symbols.call(np.where, (True, False), *samples)
     dtype = dtypes.checked("the type of where", values.dtype)
     test = cast(condition, BOOL) if isinstance(condition, Node) else constant(condition, BOOL)
     typed = (
-        cast(x, dtype) if isinstance(x, Node) else constant(v, dtype)
-        for x, v in zip(choices, values, strict=True)
+        cast(x, dtype) if isinstance(x, Node) else constant(values[place], dtype)
+        for place, x in enumerate(choices)
     )
     return pointwise("where", [test, *typed])
 
@@ -186,10 +174,11 @@ def clip(values: Node, low: Operand | None, high: Operand | None) -> Node:
     """`np.clip`, to which a Python integer beyond the type's range is no bound."""
     least, most = dtypes.extremes(values.dtype)
     if values.dtype.kind in "iu":
-        low = None if type(low) is int and low <= least else low
-        high = None if type(high) is int and high >= most else high
+        low = None if isinstance(low, int) and low <= least else low
+        high = None if isinstance(high, int) and high >= most else high
     # All three are promoted together, so a float bound makes room for the other.
-    given = (x.dtype if isinstance(x, Node) else x for x in (values, low, high) if x is not None)
+    operands = (x for x in (values, low, high) if x is not None)
+    given = (x.dtype if isinstance(x, Node) else kind_of(x)() for x in operands)
     values = cast(values, dtypes.checked("the type of clip", np.result_type(*given)))
     if low is not None:
         values = _call("maximum", values, low)

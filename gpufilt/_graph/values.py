@@ -4,12 +4,14 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gpufilt._base import arrays, dtypes, host
+from gpufilt._base.recording import NotSymbolicError
+from gpufilt._base.symbols import kind_of
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._graph import arithmetic, conversions, nodes, ufuncs
 from gpufilt._graph.facts import Facts
@@ -49,12 +51,12 @@ class Value(NDArrayOperatorsMixin):
     @property
     def ndim(self) -> int:
         """The number of axes."""
-        return len(self.node.shape)
+        return len(self.shape)
 
     @property
     def size(self) -> int:
         """The number of elements."""
-        return math.prod(self.node.shape)
+        return math.prod(self.shape)
 
     @property
     def dtype(self) -> DType:
@@ -88,7 +90,7 @@ class Value(NDArrayOperatorsMixin):
             return result
         if not np.can_cast(result.dtype, out.dtype, "same_kind"):
             raise TypeError(f"cannot cast the result of {name} from {result.dtype} to {out.dtype}")
-        if np.broadcast_shapes(result.shape, out.shape) != out.shape:
+        if nodes.broadcast_shapes(result.shape, out.shape) != out.shape:
             raise ValueError(f"a result of shape {result.shape} does not fit into {out.shape}")
         dtype, shape = out.dtype, out.shape
         stored = _result(lambda node: nodes.broadcast(conversions.cast(node, dtype), shape), result)
@@ -137,6 +139,7 @@ class Value(NDArrayOperatorsMixin):
 
 
 _current: ContextVar["Trace | None"] = ContextVar("gpufilt_trace", default=None)
+open_trace = _current.get
 
 
 class _Input(NamedTuple):
@@ -163,19 +166,16 @@ class Trace:
         self.names: list[str] = []
         self.identity = object()  # For its values, which must not keep its arrays alive.
         self.bands = 0  # Of a Pillow image among the arrays.
-        self.uses = 0  # How often an array was asked for.
-        self.is_repeatable = (
-            True  # Whether like arguments would give this graph, and do nothing else.
-        )
         self._known: dict[int, _Input] = {}
         self._copies = False
+        self._tokens: list[Any] = []
 
-    def __enter__(self) -> "Trace":
-        self._token = _current.set(self)
+    def __enter__(self) -> Self:
+        self._tokens.append(_current.set(self))
         return self
 
     def __exit__(self, *error: object) -> None:
-        _current.reset(self._token)
+        _current.reset(self._tokens.pop())
 
     @contextlib.contextmanager
     def copying(self) -> Iterator[None]:
@@ -186,9 +186,16 @@ class Trace:
         finally:
             self._copies = was_copying
 
+    @staticmethod
+    def escape_error() -> TypeError:
+        """For a value that is used outside its trace."""
+        return TypeError(_ESCAPED)
+
+    def note_side_effect(self) -> None:
+        """For code that is about to do more than build a graph, such as to warn."""
+
     def input(self, name: str, given: Any) -> Value:
         """The value for an array."""
-        self.uses += 1
         known = self._known.get(id(given))
         if known is not None and not known.is_copy:
             return Value(known.node)
@@ -216,6 +223,55 @@ class Trace:
             return type(argument)(map(self.concrete, argument))
         op = own(argument).node.op if isinstance(argument, Value) else None
         return self.arrays[op.slot] if isinstance(op, nodes.Input) else argument
+
+
+class ReusedTrace(Trace):
+    """One whose graph will serve later calls. It has `inputs` of given shapes, and refuses all else."""
+
+    def __init__(
+        self, arrays: Sequence[Array], shapes: Sequence[Shape], types: Sequence[DType]
+    ) -> None:
+        super().__init__()
+        self._given = arrays
+        self._inputs = [
+            nodes.node(nodes.Input(slot), (), shape, types[slot])
+            for slot, shape in enumerate(shapes)
+        ]
+        self._kept: dict[int, Value] = {}
+        self._unused: set[int] = set()
+
+    @property
+    def inputs(self) -> list[Value]:
+        """A value for each array."""
+        return [Value(node) for node in self._inputs]
+
+    def note_side_effect(self) -> None:
+        raise NotSymbolicError
+
+    def input(self, name: str, given: Any) -> Value:
+        raise NotSymbolicError
+
+    def concrete(self, argument: Any) -> Any:
+        listed = argument if type(argument) in (list, tuple) else [argument]
+        if any(isinstance(x, Value) and isinstance(x.node.op, nodes.Input) for x in listed):
+            raise NotSymbolicError
+        return argument
+
+    @contextlib.contextmanager
+    def keeping(self, weights: Any) -> Iterator[Any]:
+        """Gives the arrays behind one input or a list of them, each of which must become `resident`."""
+        is_list = not isinstance(weights, Value)
+        values: list[Any] = weights if is_list else [weights]
+        arrays = [self._given[value.node.op.slot] for value in values]
+        self._kept = dict(zip(map(id, arrays), values, strict=True))
+        self._unused = set(self._kept)
+        yield type(weights)(arrays) if is_list else arrays[0]
+        if self._unused:  # Its present values are in the graph.
+            raise NotSymbolicError
+
+    def resident(self, name: str, weights: Any) -> Value | None:
+        self._unused.discard(id(weights))
+        return self._kept.get(id(weights))
 
 
 def _owner() -> object:
@@ -259,8 +315,10 @@ def _result(operation: arithmetic.Operation, *given: Any) -> Value:
 def _operand(given: Any) -> ufuncs.Operand:
     if isinstance(given, Value):
         return own(given).node
-    if type(given) in (int, float):
+    if kind_of(given) in (int, float):
         return given  # type: ignore[no-any-return]
+    if isinstance(given, np.generic) and given.dtype in dtypes.SUPPORTED:
+        return nodes.constant(given, dtypes.SUPPORTED[given.dtype])
     if isinstance(given, np.generic | bool | complex) or not (
         arrays.is_standard(given) or np.ndim(given)
     ):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpufilt._base import arrays, dtypes, host, warning
-from gpufilt._base.typing import Array, DType, Shape
-from gpufilt._calls import shortcuts, wrappers
+from gpufilt._base.typing import Array, DType
+from gpufilt._calls import plans, wrappers
 from gpufilt._calls.entry import Entry
 from gpufilt._calls.facts import filtering
 from gpufilt._calls.formula import Formula
@@ -24,13 +24,12 @@ Function = TypeVar("Function", bound=Callable[..., Array])
 class Buffer(NamedTuple):
     """What a function is told of an array that was given as its `output`."""
 
-    shape: Shape
     dtype: DType
 
 
 def warn(message: str) -> None:
     """Warn on this call, and on every like one."""
-    current_trace().is_repeatable = False
+    current_trace().note_side_effect()
     warning.warn(message)
 
 
@@ -49,10 +48,6 @@ def c_cast(values: Any, dtype: DType) -> Any:
 def output_type(output: Any, input: Value | Complex, *, is_complex: bool = False) -> DType:
     """The type that SciPy's `output` asks for: it is nothing, a type or a `Buffer`."""
     if isinstance(output, Buffer):
-        if output.shape != input.shape:
-            raise RuntimeError(
-                f"output shape not correct: {output.shape}, for an input of {input.shape}"
-            )
         if is_complex and output.dtype.kind != "c":
             raise RuntimeError("output must have complex dtype")
         output = output.dtype
@@ -83,7 +78,7 @@ def is_array(output: Any) -> bool:
 
 def as_array(input: Any) -> Array:
     """On its GPU or on the host. SciPy would drop a mask without a word."""
-    if type(input) in (np.ndarray, Value) or arrays.is_cupy(input):
+    if type(input) is np.ndarray or isinstance(input, Value) or arrays.is_cupy(input):
         return input
     return host.unmasked("input", input)
 
@@ -103,7 +98,7 @@ def entry_point(function: Function) -> Function:
         result = function(Complex(*parts) if is_complex else parts[0], *args, **kwargs)
         return (result.real, result.imag) if isinstance(result, Complex) else result
 
-    formula = Formula(build, ["input"], {}, takes_weights="weights" in parameters)
+    formula = Formula(build, ["input"], {}, planes=["mask"], takes_weights="weights" in parameters)
 
     @functools.wraps(function)
     def on_array(input: Any, *args: Any, **kwargs: Any) -> Array:
@@ -115,8 +110,8 @@ def entry_point(function: Function) -> Function:
             # These have no word for channels or for masks, so they are taken as any formula is.
             return filtering.filtered(Entry(on_array, "kept", "sum"), on_array, bound.arguments)
         output: Any = args[position] if position < len(args) else kwargs.get("output")
-        call = formula.number, (input, *args), kwargs, output
-        if (result := shortcuts.take(*call)) is not None:
+        call = formula, (input, *args), kwargs, output
+        if (result := plans.take(*call)) is not None:
             return _assembled(result[0], result[1], None) if type(result) is tuple else result
         array = as_array(input)
         if array.dtype.kind not in "biufc":
@@ -126,7 +121,11 @@ def entry_point(function: Function) -> Function:
         elif arrays.is_cupy(array) != arrays.is_cupy(output):
             raise TypeError("output must be in the same array library as input")
         else:
-            buffer = Buffer(output.shape, output.dtype)
+            if output.shape != array.shape:
+                raise RuntimeError(
+                    f"output shape not correct: {output.shape}, for an input of {array.shape}"
+                )
+            buffer = Buffer(output.dtype)
             if position < len(args):
                 args = (*args[:position], buffer, *args[position + 1 :])
             else:

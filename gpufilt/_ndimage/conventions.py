@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufilt._base import checks, limits
+from gpufilt._base import checks, limits, symbols
 from gpufilt._base.borders import PADDING_MODES
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._graph.primitives import Window
@@ -34,6 +34,7 @@ def checked_axes(axes: Any, ndim: int) -> Shape:
     """Distinct axes, counted from the front."""
     if axes is None:
         return tuple(range(ndim))
+    axes = symbols.pinned(axes)
     listed = [operator.index(axis) for axis in (axes if isinstance(axes, Iterable) else [axes])]
     for axis in listed:
         if not -ndim <= axis < ndim:
@@ -77,7 +78,7 @@ def window_of(
     """The window with these sizes and origins on `axes`."""
     size, before = [1] * ndim, [0] * ndim
     for axis, n, origin in zip(axes, sizes, origins, strict=True):
-        size[axis] = checks.integer("the filter's size", n, 1, limits.WINDOW_SIDE)
+        size[axis] = checks.length("the filter's size", n, limits.WINDOW_SIDE)
         before[axis] = n // 2 + operator.index(origin)
         if not 0 <= before[axis] < n:
             raise ValueError(
@@ -111,7 +112,7 @@ def masked_window(
     window = window_of(
         input.ndim, sorted(chosen), mask.shape, [origins[a] for a in sorted(chosen)], mode, cval
     )
-    return window, np.ascontiguousarray(mask).reshape(window.size)
+    return window, mask.copy().reshape(window.size)
 
 
 def box(size: Any, count: int) -> Array:

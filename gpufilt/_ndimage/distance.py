@@ -22,8 +22,6 @@ def _distances(input: Array, sampling: Any, output: Any) -> Array:
         (input.real != 0) | (input.imag != 0) if isinstance(input, Complex) else input.astype(bool)
     )
     is_set = is_set if is_set.ndim else ops.insert_axes(is_set, (0,))
-    if output is not None and output.shape != is_set.shape:
-        raise RuntimeError(f"distances array has wrong shape: {output.shape}, not {is_set.shape}")
     if output is not None and output.dtype.type is not np.float64:
         raise RuntimeError(f"distances array must be float64, not {output.dtype}")
     given = rules.per_axis(1 if sampling is None else sampling, is_set.ndim)
@@ -56,6 +54,10 @@ def distance_transform_edt(
         raise RuntimeError("at least one of return_distances/return_indices must be True")
     if indices is not None:
         raise RuntimeError("return_indices must be True if indices is supplied")
+    if distances is not None and distances.shape != np.shape(input):
+        raise RuntimeError(
+            f"distances array has wrong shape: {distances.shape}, not {np.shape(input)}"
+        )
     result = _distances(input, sampling, distances)
     return result if distances is None else None
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import checks, dtypes, limits
+from gpufilt._base import checks, dtypes, limits, symbols
 from gpufilt._base.host import unmasked
 from gpufilt._base.typing import Array, DType
 from gpufilt._filters import taps
@@ -32,7 +32,7 @@ class _Pass(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.weights if isinstance(self.weights, int) else len(self.weights)
+        return self.weights if isinstance(self.weights, int) else self.weights.size
 
     @property
     def is_average(self) -> bool:
@@ -67,8 +67,9 @@ def _by_parts(
 
 def _largest_whole_sum(masks: Sequence[Any], source: DType, cval: float) -> float:
     """Through these masks in turn; infinite unless every sum is a whole number."""
-    is_whole = all(isinstance(mask, np.ndarray) and not (mask % 1).any() for mask in masks)
-    if source.kind == "f" or cval % 1 != 0 or not is_whole:
+    if source.kind == "f" or cval % 1 != 0:
+        return math.inf
+    if not all(isinstance(mask, np.ndarray) and not (mask % 1).any() for mask in masks):
         return math.inf
     gain = math.prod(max(float(np.abs(mask, dtype=float).sum()), 1) for mask in masks)
     return gain * max(abs(float(value)) for value in (*dtypes.extremes(source), cval))
@@ -98,8 +99,8 @@ def _together(input: Array, passes: Sequence[_Pass], cval: float, dtype: DType) 
     if all(isinstance(each.weights, int) for each in passes):
         op: BoxMean | Separable = BoxMean(window)
     else:
-        masks = {each.axis: np.array(each.weights, np.float64) for each in passes}
-        scale = math.prod(float(mask[0]) for mask in masks.values() if len(mask) == 1)
+        masks = {each.axis: each.weights.astype(np.float64) for each in passes}
+        scale = math.prod(mask.item() for mask in masks.values() if mask.size == 1)
         op = Separable(
             window,
             (Term(tuple(masks[a] if n > 1 else None for a, n in enumerate(window.size)), scale),),
@@ -192,7 +193,7 @@ def _dense(
             return _computed(
                 Correlation(filled, local_error=is_local), values, dtype, math.inf, kept
             )
-        op = Dense(filled, np.array(mask, np.float64, order="C", ndmin=1), local_error=is_local)
+        op = Dense(filled, np.atleast_1d(mask.astype(np.float64, order="C")), local_error=is_local)
         return _computed(
             op, values, dtype, _largest_whole_sum([op.weights], values.dtype, filled.cval)
         )
@@ -294,7 +295,7 @@ def convolve1d(
 def _gaussian_pass(
     axis: int, sigma: Any, order: Any, mode: str, truncate: float, radius: Any
 ) -> _Pass:
-    sigma = checks.real("sigma", float(sigma), 0)
+    sigma = checks.real("sigma", symbols.call(float, sigma), 0)
     if radius is not None and not (isinstance(radius, numbers.Integral) and int(radius) >= 0):
         raise ValueError(f"Radius must be a nonnegative integer, not {checks.shown(radius)}")
     size = (
@@ -303,9 +304,7 @@ def _gaussian_pass(
         else 2 * int(radius) + 1
     )
     order = checks.integer("order", order, 0, limits.GAUSSIAN_ORDER)
-    mask = taps.gaussian(
-        sigma, checks.integer("the mask's size", size, 1, limits.WINDOW_SIDE), order
-    )
+    mask = taps.gaussian(sigma, checks.length("the mask's size", size, limits.WINDOW_SIDE), order)
     return _Pass(axis, mask[::-1], rules.checked_mode(mode))
 
 

@@ -1,14 +1,16 @@
 """`gpufilt.explain`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
 from gpufilt._base import arrays, checks
 from gpufilt._base.typing import Array
-from gpufilt._calls import execution, fusing
-from gpufilt._engines import naming, selection
+from gpufilt._calls import fusing
+from gpufilt._engines import lowering, naming, selection
+from gpufilt._engines.base import Engine
+from gpufilt._engines.checked import plan_of
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Trace
@@ -29,6 +31,16 @@ def _halo(graph: Graph) -> list[str]:
     return lines
 
 
+def _lowered(graph: Graph, engine: Engine, layout: Hashable) -> list[str]:
+    """A line for each pass that changes the graph."""
+    lines, graph = [], Graph([output for output in graph.outputs if 0 not in output.shape])
+    for name, rewrite in lowering.lowerings(engine, layout):
+        before, graph = graph, graph.rewritten(rewrite)
+        if graph is not before:
+            lines.append(f"lowering, to {name}: {naming.labels(graph.nodes) or 'copy'}")
+    return lines
+
+
 def _described(graph: Graph, inputs: list[Array]) -> str:
     first = inputs[0]
     name = selection.engine_for(first)
@@ -45,7 +57,10 @@ def _described(graph: Graph, inputs: list[Array]) -> str:
             f", in one task for each of {first.npartitions:,} chunks, of which the largest has"
         )
         graph = largest_region(graph, first.chunksize)
-    return "\n".join(lines + execution.cached_plan(selection.engine_named(name), graph).describe())
+    engine = selection.engine_named(name)
+    layout = engine.plain_layout(len(inputs))
+    lines += _lowered(graph, engine, layout)
+    return "\n".join(lines + plan_of(engine, graph, layout).describe())
 
 
 def explain(function_or_pipeline: Callable[..., Any], image: Any, *args: Any, **kwargs: Any) -> str:

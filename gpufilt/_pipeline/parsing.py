@@ -1,6 +1,7 @@
 """The text form of a step: name[:value]...[:keyword=value]... It is parsed, never evaluated."""
 
 import difflib
+import functools
 import inspect
 import json
 import re
@@ -53,10 +54,11 @@ class FileArgument(NamedTuple):
     path: Path
 
 
-def settable(name: str) -> list[inspect.Parameter]:
+@functools.cache
+def settable(name: str) -> tuple[inspect.Parameter, ...]:
     """The parameters of a filter that a step may give."""
     parameters = list(inspect.signature(CATALOGUE[name].function).parameters.values())
-    return [parameter for parameter in parameters[1:] if parameter.name != "out"]
+    return tuple(parameter for parameter in parameters[1:] if parameter.name != "out")
 
 
 def _scalar(text: str) -> Any:

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from gpufilt import _devices
 from gpufilt._base import arrays, checks
-from gpufilt._calls import labelled, shortcuts, wrappers
+from gpufilt._calls import inputs, labelled, plans, wrappers
 from gpufilt._calls.execution import evaluate
 from gpufilt._calls.formula import Formula
+from gpufilt._calls.log import Logged
 from gpufilt._files.image import Image, outline
 from gpufilt._graph.values import Trace, Value
 from gpufilt._pipeline.chain import Chain, traced
 from gpufilt._pipeline.images import PAGES, as_image, operand_of
 from gpufilt._pipeline.operand import Operand
+from gpufilt._pipeline.steps import Filter
 from gpufilt._pipeline.streaming import Outcome
 
 DEFAULT_BATCH = 16
@@ -40,7 +40,10 @@ class Pipeline:
     def __init__(self, steps: Iterable[str | Callable[..., Any]]) -> None:
         self._given = (steps,) if isinstance(steps, str) else tuple(steps)
         self._chain = Chain(self._given)
-        self._formula = Formula(self._traced, ["image"], {})
+        # Filters alone are all in their names and arguments, so that like pipelines share a plan.
+        filters = self._chain.filters
+        is_plain = len(filters) == len(self._given) > 0
+        self._filters = tuple(step.spelling for step in filters) if is_plain else None
 
     @property
     def steps(self) -> tuple[str | Callable[..., Any], ...]:
@@ -75,22 +78,13 @@ class Pipeline:
             return wrappers.compiler().outside_the_compiler(self, [image], shared)
         if wrappers.has_bfloat16([image]):
             return wrappers.pytorch().in_float32(self, 0, [image], shared)
-        filters = self._chain.filters
-        if len(filters) == len(self._given) > 0 and (
-            type(image) is np.ndarray or arrays.is_cupy(image)
-        ):
-            # A step's arrays may have changed since the last call, so they are part of this one.
-            args = image, [[*step.arguments.values()] for step in filters]
-            call = self._formula.number, args, shared, None
-            result = shortcuts.take(*call)
-            return self._formula(args, shared, None, call) if result is None else result
+        if self._filters and (type(image) is Logged or inputs.is_in_memory(image)):
+            call = _FILTERS, (image, self._filters), shared, None
+            result = plans.take(*call)
+            return _FILTERS(call[1], shared, None, call) if result is None else result
         return self._shaped(
             self._chain.apply(self._checked(shared), operand_of(image, shared)), image
         )
-
-    def _traced(self, image: Any, arguments: Any, /, **shared: Any) -> Any:
-        operand = traced(operand_of(image, self._checked(shared)))
-        return self._shaped(self._chain.apply(shared, operand), image)
 
     def map(
         self,
@@ -167,6 +161,16 @@ class Pipeline:
 
         results = [unpack(operand) for operand in operands]
         return results if len(results) != 1 or self._chain.gives_several else results[0]
+
+
+def _through_filters(image: Any, spellings: Any, /, **shared: Any) -> Any:
+    chain = Chain(Filter(name, dict(arguments)) for name, arguments in spellings)
+    operands = chain.apply(shared, traced(operand_of(image, Pipeline._checked(shared))))
+    results = [operand.array for operand in operands]
+    return results if len(results) != 1 or chain.gives_several else results[0]
+
+
+_FILTERS = Formula(_through_filters, ["image"], {})
 
 
 def graphs_of(pipeline: Pipeline, image: Any, **shared: Any) -> list[tuple[Trace, list[Value]]]:

@@ -37,6 +37,11 @@ class Filter:
         return CATALOGUE[self.name]
 
     @property
+    def spelling(self) -> tuple[str, tuple[tuple[str, Any], ...]]:
+        """Its name and its arguments."""
+        return self.name, tuple(self.arguments.items())
+
+    @property
     def fits_one_size(self) -> bool:
         """Whether it has a second image or a mask, which the image must match."""
         return self.entry.images == 2 or not {"mask", "guide"}.isdisjoint(self.arguments)
@@ -245,6 +250,8 @@ Step = Filter | Function
 
 def step_from(given: Any) -> Step:
     """The step for a text or a callable."""
+    if isinstance(given, Filter):
+        return given
     if isinstance(given, str):
         return Filter(*parsing.parse(given))
     if not callable(given):
@@ -255,5 +262,6 @@ def step_from(given: Any) -> Step:
         isinstance(given, functools.partial) and not given.args and "out" not in given.keywords
     )
     function, arguments = (given.func, given.keywords) if is_partial else (given, {})
-    names = [name for name, entry in CATALOGUE.items() if entry.function is function]
-    return Filter(names[0], arguments) if names else Function(given)
+    name = getattr(function, "__name__", "")
+    is_listed = name in CATALOGUE and CATALOGUE[name].function is function
+    return Filter(name, arguments) if is_listed else Function(given)

@@ -9,22 +9,10 @@
 #include <nanobind/stl/vector.h>
 
 #include "chroma.hpp"
+#include "fourier_block.hpp"
 #include "python.hpp"
 #include "stencils.hpp"
 #include "sweeps.hpp"
-
-namespace nanobind::detail {
-template <> struct type_caster<gpufilt::Shape> {
-    NB_TYPE_CASTER(gpufilt::Shape, const_name("Sequence[int]"))
-
-    bool from_python(handle source, uint8_t flags, cleanup_list* cleanup) noexcept {
-        make_caster<std::vector<gpufilt::i64>> items;
-        if (!items.from_python(source, flags, cleanup)) return false;
-        value = {items.value.data(), items.value.size()};
-        return true;
-    }
-};
-}  // namespace nanobind::detail
 
 namespace gpufilt {
 namespace {
@@ -45,13 +33,7 @@ template <class Row> std::vector<Row> rows_of(const Table& table) {
     return rows;
 }
 
-template <class Enum> Enum checked(int code, Enum last) {
-    require(code >= 0 && code <= int(last), "unknown code");
-    return Enum(code);
-}
-Type type_from(int code) { return checked(code, Type::f64); }
 Arithmetic arithmetic_from(int code) { return checked(code, Arithmetic::precise); }
-Border border_from(int code) { return checked(code, Border::shrink); }
 
 std::vector<Term> terms_of(const Masks& masks) {
     std::vector<Term> terms;
@@ -86,7 +68,10 @@ void bind_stencil(nb::module_& module) {
                 double offset) {
                  self.separable({terms_of(terms), magnitude, skip_zeros, keep, offset}, arithmetic_from(arithmetic));
              })
-        .def("try_smooth_bytes", &Self::try_smooth_bytes)
+        .def("try_smooth_bytes",
+             [](Self& self, Flat<double> down, Flat<double> across, double most_error) {
+                 return self.try_smooth_bytes(copied(down), copied(across), most_error);
+             })
         .def("dense",
              [](Self& self, Flat<double> weights, double offset, int arithmetic, Shape block) {
                  require(block.empty() || block.size() == 4, "bad block");
@@ -140,56 +125,6 @@ void bind_stencil(nb::module_& module) {
         .def("ridges", [](Self& self, const Masks& terms, bool precise, double low, double high, bool euclidean) {
             self.ridges({terms_of(terms), false, true}, precise, low, high, euclidean);
         });
-}
-
-void bind_pass(nb::module_& module) {
-    using Line = std::tuple<std::string, int, std::vector<u64>>;
-    nb::class_<Pass>(module, "Pass")
-        .def(nb::init<Shape, Shape, bool>())
-        .def("array",
-             [](Pass& pass, int slot, Shape shape, int type) {
-                 require(slot >= 0, "bad slot");
-                 return pass.add_value(shape, type_from(type), slot);
-             })
-        .def("remap",
-             [](Pass& pass, int source, Shape shape, const std::vector<std::vector<i64>>& rows, int border,
-                u64 fill_bits) {
-                 std::vector<AxisMap> maps;
-                 for (const auto& row : rows) maps.push_back({row.at(0), row.at(1), row.at(2), row.at(3)});
-                 return add_remap(pass, source, shape, maps, border_from(border), fill_bits);
-             })
-        .def("fill",
-             [](Pass& pass, Shape shape, int type, u64 bits) { return add_fill(pass, shape, type_from(type), bits); })
-        .def("position", [](Pass& pass, Shape shape, int type,
-                            std::size_t axis) { return add_position(pass, shape, type_from(type), axis); })
-        .def("concat", add_concat)
-        .def("pointwise",
-             [](Pass& pass, Shape shape, const std::vector<Line>& lines, const std::vector<std::size_t>& results) {
-                 std::vector<Instruction> program;
-                 for (const auto& [name, type, arguments] : lines)
-                     program.push_back({name, type_from(type), arguments});
-                 return add_pointwise(pass, shape, program, results);
-             })
-        .def("stencil", [](Pass& pass, int source, Shape shape,
-                           const StencilBuilder& stencil) { return add_stencil(pass, source, shape, stencil); })
-        .def("per_image",
-             [](Pass& pass, int source, Shape shape, const std::vector<const StencilBuilder*>& stencils) {
-                 return add_per_image(pass, source, shape, {stencils.begin(), stencils.end()});
-             })
-        .def("reduce", add_reduce)
-        .def("count", add_count)
-        .def("interpolation", add_interpolation)
-        .def("store", &Pass::store)
-        .def("run", run_pass);
-    nb::class_<Procedure>(module, "Procedure")
-        .def(nb::init<std::size_t, std::vector<std::size_t>, i64>())
-        .def("add_step", &Procedure::add_step)
-        .def(
-            "run",
-            [](const Procedure& self, nb::tuple inputs, nb::handle out, int threads, bool on_main_thread) {
-                return self.run(&PyTuple_GET_ITEM(inputs.ptr(), 0), inputs.size(), out, threads, on_main_thread);
-            },
-            nb::arg(), nb::arg().none(), nb::arg(), nb::arg());
 }
 
 Planes planes_of(const Stack& stack, int threads, bool on_main_thread) {
@@ -296,6 +231,11 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
         return has_extreme_pixels(type_from(type), height, width, channels);
     });
     module.def("has_compiled_network", has_compiled_network);
+    module.def("fourier_block", [](i64 taps, Shape window, Shape outputs, i64 channels) -> nb::tuple {
+        require(window.size() >= 2 && outputs.size() == window.size(), "dimensions differ");
+        const std::optional<FourierBlock> block = fourier_block(taps, window, outputs, channels);
+        return block ? nb::make_tuple(block->planes, block->rows, block->pixels, block->points) : nb::tuple();
+    });
     module.def("has_pivot_rank", [](nb::ndarray<const u8, nb::ndim<3>, nb::c_contig, nb::device::cpu> footprint) {
         return has_pivot_rank(footprint.shape(0), footprint.shape(1), footprint.shape(2), footprint.data());
     });
@@ -309,7 +249,9 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
         without_gil([&] { thin(planes, removable.data(), max_iterations); });
     });
     bind_stencil(module);
-    bind_pass(module);
+    bind_passes(module);
+    bind_tiling(module);
+    bind_replay(module);
     bind_sweeps(module);
     bind_chroma<u8>(module);
     bind_chroma<u16>(module);

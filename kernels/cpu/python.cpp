@@ -99,32 +99,31 @@ void run_pass(const Pass& pass, const nb::list& arrays, int threads, bool on_mai
     without_gil([&] { pass.run(views, team); });
 }
 
-Procedure::Procedure(std::size_t slots, std::vector<std::size_t> outputs, i64 out_slot)
-    : empty_(nb::borrow(numpy_empty())), slots_(slots), outputs_(std::move(outputs)), out_slot_(out_slot) {
-    for (const std::size_t slot : outputs_) require(slot < slots_, "bad slot");
-}
+Procedure::Procedure(std::size_t slots, nb::tuple outputs, i64 out_slot, nb::tuple steps)
+    : empty_(nb::borrow(numpy_empty())), slots_(slots), outputs_(outputs), steps_(steps), out_slot_(out_slot) {}
 
-void Procedure::add_step(nb::object work, nb::list made, std::vector<std::size_t> freed) {
-    Step step{work, nb::isinstance<Pass>(work) ? nb::cast<const Pass*>(work) : nullptr, {}, std::move(freed)};
-    for (const nb::handle row : made) step.made.push_back({nb::cast<std::size_t>(row[0]), row[1], row[2]});
-    for (const Made& array : step.made) require(array.slot < slots_, "bad slot");
-    for (const std::size_t slot : step.freed) require(slot < slots_, "bad slot");
-    steps_.push_back(std::move(step));
+std::size_t Procedure::slot_from(nb::handle number) const {
+    const auto slot = nb::cast<std::size_t>(number);
+    require(slot < slots_, "bad slot");
+    return slot;
 }
 
 nb::list Procedure::run(PyObject* const* inputs, std::size_t count, nb::handle out, int threads,
                         bool on_main_thread) const {
     nb::list arrays, results;
     for (std::size_t slot = 0; slot < slots_; ++slot) arrays.append(nb::handle(slot < count ? inputs[slot] : Py_None));
-    for (const Step& step : steps_) {
-        for (const Made& made : step.made)
-            arrays[made.slot] =
-                i64(made.slot) == out_slot_ && !out.is_none() ? nb::borrow(out) : empty_(made.shape, made.type);
-        if (step.pass) run_pass(*step.pass, arrays, threads, on_main_thread);
-        else step.work(arrays, threads, on_main_thread);
-        for (const std::size_t slot : step.freed) arrays[slot] = nb::none();
+    for (const nb::handle step : steps_) {
+        const auto [work, made, freed] = items_of<3>(step);
+        for (const nb::handle array : nb::cast<nb::tuple>(made)) {
+            const auto [number, shape, type] = items_of<3>(array);
+            const std::size_t slot = slot_from(number);
+            arrays[slot] = i64(slot) == out_slot_ && !out.is_none() ? nb::borrow(out) : empty_(shape, type);
+        }
+        if (const Pass* pass; nb::try_cast(work, pass, false)) run_pass(*pass, arrays, threads, on_main_thread);
+        else work(arrays, threads, on_main_thread);
+        for (const nb::handle number : nb::cast<nb::tuple>(freed)) arrays[slot_from(number)] = nb::none();
     }
-    for (const std::size_t slot : outputs_) results.append(arrays[slot]);
+    for (const nb::handle number : outputs_) results.append(arrays[slot_from(number)]);
     return results;
 }
 

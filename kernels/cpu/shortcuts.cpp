@@ -1,9 +1,11 @@
-// Takes a call that has been made before straight to its procedure. Python's own way there costs more than
-// the filtering of a small image.
+// Takes a call on one NumPy array straight to its procedure. Python's own way there costs more than the
+// filtering of a small image.
 //
-// A call is known by bytes that differ wherever two calls might be checked or planned differently.
+// A call is a key and some variables, as in `gpufilt._calls.signatures`. The key is bytes that differ wherever two
+// calls might be checked or planned differently, for any other reason than their variables.
 #include <sched.h>
 
+#include <cmath>
 #include <string>
 
 #include "python.hpp"
@@ -14,32 +16,50 @@ namespace {
 constexpr Py_ssize_t kLongestArgument = 4096;
 constexpr int kDeepestArgument = 8;
 
+constexpr long long kLargestFixedInteger = 4;
+
 class Shortcuts {
 public:
-    // `known` maps keys to (procedure, container or None, threads, the main thread's number, anything).
+    // `cache` is the ordered dictionary of `gpufilt._calls.plans`.
     // `settings` are context variables, names of environment variables, and lists.
-    Shortcuts(nb::dict known, nb::tuple settings) : known_(known), settings_(settings) {
+    Shortcuts(nb::dict cache, nb::tuple settings)
+        : cache_(cache), settings_(settings), move_to_end_(cache.attr("move_to_end")) {
         const nb::module_ numpy = nb::module_::import_("numpy");
         array_type_ = numpy.attr("ndarray"), scalar_type_ = numpy.attr("generic"), dtype_type_ = numpy.attr("dtype");
     }
 
-    // The key and the objects that must outlive it, or None if the call can have no shortcut.
-    nb::object key_of(i64 function, nb::tuple args, nb::dict kwargs, nb::handle out) const {
+    // The key, the variables and the objects that must outlive the key, or None if the call can have no shortcut.
+    nb::object signature(nb::handle function, nb::tuple args, nb::dict kwargs, nb::handle out) const {
         nb::list named;
-        const nb::object key = Key(*this, out, &named).of(function, args, kwargs);
-        return key.is_none() ? key : nb::make_tuple(key, named);
+        Key call(*this, out, &named);
+        const nb::object key = call.of(function, args, kwargs);
+        return key.is_none() ? key : nb::make_tuple(key, nb::tuple(call.variables), named);
     }
 
     // The result, or None if there is no shortcut.
-    nb::object take(i64 function, nb::tuple args, nb::dict kwargs, nb::handle out) const {
-        Key key(*this, out, nullptr);
-        const nb::object entry = nb::borrow(PyDict_GetItem(known_.ptr(), key.of(function, args, kwargs).ptr()));
-        if (!entry) return nb::none();
-        const nb::tuple fields = nb::cast<nb::tuple>(entry);
-        const nb::handle container = fields[1], given = key.writes ? out : nb::handle(Py_None);
-        const bool on_main_thread = PyThread_get_thread_ident() == nb::cast<unsigned long>(fields[3]);
-        const nb::list results = nb::cast<const Procedure&>(fields[0]).run(&PyTuple_GET_ITEM(args.ptr(), 0), 1, given,
-                                                                           nb::cast<int>(fields[2]), on_main_thread);
+    nb::object take(nb::handle function, nb::tuple args, nb::dict kwargs, nb::handle out) const {
+        Key call(*this, out, nullptr);
+        const nb::object key = call.of(function, args, kwargs);
+        const nb::object family = nb::borrow(PyDict_GetItem(cache_.ptr(), key.ptr()));
+        if (!family) return nb::none();
+        move_to_end_(key);
+        const auto shortcut = nb::object(family.attr(shortcut_name_));
+        const auto [bound, threads, main_thread, named] = items_of<4>(shortcut);
+        const nb::tuple variables(call.variables);
+        nb::object planned = nb::borrow(PyDict_GetItem(bound.ptr(), variables.ptr()));
+        if (!planned) planned = family.attr(bind_name_)(variables);
+        if (planned.is_none()) return planned;
+        const auto [plan, container, shape] = items_of<3>(planned);
+        const nb::object procedure = plan.attr(procedure_name_);
+        if (procedure.is_none() || (call.writes && !(call.out_shape == nb::cast<Shape>(shape)))) return nb::none();
+        const bool on_main_thread = PyThread_get_thread_ident() == nb::cast<unsigned long>(main_thread);
+        const nb::list results = nb::cast<const Procedure&>(procedure).run(
+            &PyTuple_GET_ITEM(args.ptr(), 0), 1, call.writes ? out : nb::handle(Py_None), nb::cast<int>(threads),
+            on_main_thread);
+        if (call.writes) {
+            if (!nb::handle(results[0]).is(out)) out[nb::ellipsis()] = results[0];
+            return nb::borrow(out);
+        }
         return container.is_none() ? nb::borrow(results[0]) : container(results);
     }
 
@@ -51,18 +71,21 @@ private:
             bytes_.reserve(256);
         }
 
-        nb::object of(i64 function, const nb::tuple& args, const nb::dict& kwargs) {
-            add(function), add(args.size());
+        nb::object of(nb::handle function, const nb::tuple& args, const nb::dict& kwargs) {
+            add_identity(function), add(args.size());
             if (!args.size() || !add_arrays(args[0])) return nb::none();
             for (std::size_t index = 1; index < args.size(); ++index)
                 if (!add_argument(args[index])) return nb::none();
             for (const auto [name, value] : kwargs)
                 if (!add_value(name) || !add_argument(value)) return nb::none();
+            takes_variables_ = false;
             if (outs_ != writes || !add_settings()) return nb::none();
             return nb::bytes(bytes_.data(), bytes_.size());
         }
 
         const bool writes;
+        Shape out_shape;
+        nb::list variables;
 
     private:
         template <class T> void add(T value) { bytes_.append(reinterpret_cast<const char*>(&value), sizeof value); }
@@ -73,23 +96,74 @@ private:
             if (named_) named_->append(object);
         }
 
-        bool add_layout(const Buffer& array) {
-            if (!array || !array->len || !array.is_packed()) return false;
-            add(array->format, std::strlen(array->format));
-            add(array->ndim ? array->shape : &array->len, array->ndim * sizeof(Py_ssize_t));
-            return true;
+        void add_format(const Buffer& array) { add(array->format, std::strlen(array->format)), add(array->ndim); }
+
+        // Whether its axes lie in memory in their own order, as those of a crop do.
+        static bool is_in_order(const Buffer& array) {
+            for (int axis = 0; axis < array->ndim; ++axis) {
+                const Py_ssize_t stride = array->strides[axis];
+                if (stride <= 0 || stride % array->itemsize || (axis && stride > array->strides[axis - 1]))
+                    return false;
+            }
+            return std::uintptr_t(array->buf) % array->itemsize == 0;
         }
 
         bool add_arrays(nb::handle image) {
             if (!image.type().is(owner_.array_type_)) return false;
             const Buffer in(image, false);
-            if (!add_layout(in)) return false;
-            add(writes);
+            if (!in || !in->len) return false;
+            const bool is_packed = in.is_packed();
+            if (!is_packed && (writes || !is_in_order(in))) return false;
+            add_format(in), add(is_packed), add(writes);
+            for (int axis = 0; axis < in->ndim; ++axis)
+                if (add_integer(in->shape[axis])) variables.append(in->shape[axis]);
             if (!writes) return true;
             const Buffer out(out_, true);
+            if (!out || !out.is_packed()) return false;
+            add_format(out);
+            out_shape = Shape(out->ndim);
+            std::copy_n(out->shape, out->ndim, out_shape.begin());
             const auto start = [](const Buffer& array) { return std::uintptr_t(array->buf); };
-            return add_layout(out) && (start(out) >= start(in) + in->len || start(in) >= start(out) + out->len) &&
+            return (start(out) >= start(in) + in->len || start(in) >= start(out) + out->len) &&
                    !(is_borrowed(out_) && is_borrowed(image));
+        }
+
+        // These two return whether the number is a variable, which leaves only a mark in the key.
+        bool add_integer(long long number) {
+            const bool is_variable = takes_variables_ && (number > kLargestFixedInteger || number < -kLargestFixedInteger);
+            add(is_variable);
+            if (!is_variable) add(number);
+            return is_variable;
+        }
+
+        bool add_real(double number) {
+            const bool is_variable = takes_variables_ && number != 0 && std::isfinite(number);
+            add(is_variable);
+            if (!is_variable) add(number);
+            return is_variable;
+        }
+
+        // A NumPy scalar, or a small array such as a mask.
+        bool add_numpy(nb::handle value, bool is_scalar) {
+            const Buffer array(value, false);
+            if (!array || !array->len || !array.is_packed() || array->len > kLongestArgument * array->itemsize)
+                return false;
+            add_format(array);
+            if (array->ndim) add(array->shape, array->ndim * sizeof(Py_ssize_t));
+            const char letter = array->format[1] ? '\0' : array->format[0];
+            const bool is_real = letter == 'f' || letter == 'd';
+            if (is_real && is_scalar) {
+                if (add_real(PyFloat_AsDouble(value.ptr()))) variables.append(value);
+            } else if (letter && std::strchr("bBhHiIlLqQ", letter) && is_scalar) {
+                int overflow;
+                if (add_integer(PyLong_AsLongLongAndOverflow(value.ptr(), &overflow))) variables.append(value);
+                if (overflow) return false;
+            } else if (is_real && array->ndim) {
+                variables.append(nb::bytes(array->buf, array->len));
+            } else {
+                add(array->buf, array->len);
+            }
+            return letter && letter != 'O';
         }
 
         // Such memory may be a second map of the same file.
@@ -112,10 +186,10 @@ private:
                 add_identity(value);
             } else if (PyLong_CheckExact(object)) {
                 int overflow;
-                add(PyLong_AsLongLongAndOverflow(object, &overflow));
+                if (add_integer(PyLong_AsLongLongAndOverflow(object, &overflow))) variables.append(value);
                 return !overflow;
             } else if (PyFloat_CheckExact(object)) {
-                add(PyFloat_AS_DOUBLE(object));
+                if (add_real(PyFloat_AS_DOUBLE(object))) variables.append(value);
             } else if (PyUnicode_CheckExact(object) && PyUnicode_IS_ASCII(object)) {
                 add(PyUnicode_DATA(object), PyUnicode_GET_LENGTH(object));
             } else if (PyTuple_CheckExact(object) || PyList_CheckExact(object)) {
@@ -125,10 +199,8 @@ private:
                 for (Py_ssize_t i = 0; i < size; ++i)
                     if (!add_value(PySequence_Fast_GET_ITEM(object, i), depth + 1)) return false;
             } else {
-                if (!value.type().is(owner_.array_type_) && !is_a(value, owner_.scalar_type_)) return false;
-                const Buffer array(value, false);
-                if (!add_layout(array) || array->len > kLongestArgument * array->itemsize) return false;
-                add(array->buf, array->len);
+                const bool is_scalar = is_a(value, owner_.scalar_type_);
+                return (is_scalar || value.type().is(owner_.array_type_)) && add_numpy(value, is_scalar);
             }
             return true;
         }
@@ -161,10 +233,16 @@ private:
         nb::list* const named_;
         std::string bytes_;
         int outs_ = 0;
+        bool takes_variables_ = true;
     };
 
-    const nb::dict known_;
+    static nb::str interned(const char* name) { return nb::steal<nb::str>(PyUnicode_InternFromString(name)); }
+
+    const nb::dict cache_;
     const nb::tuple settings_;
+    const nb::object move_to_end_;
+    const nb::str shortcut_name_ = interned("shortcut"), bind_name_ = interned("bind"),
+                  procedure_name_ = interned("procedure");
     nb::object array_type_, scalar_type_, dtype_type_;
 };
 
@@ -173,7 +251,7 @@ private:
 void bind_shortcuts(nb::module_& module) {
     nb::class_<Shortcuts>(module, "Shortcuts")
         .def(nb::init<nb::dict, nb::tuple>())
-        .def("key_of", &Shortcuts::key_of, nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
+        .def("signature", &Shortcuts::signature, nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
         .def("take", &Shortcuts::take, nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
 }
 

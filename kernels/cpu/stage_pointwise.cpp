@@ -12,14 +12,20 @@ namespace {
 
 constexpr i64 kRegisterBytes = 8192, kLongestBlock = 1 << 16;
 
-class PointwiseStage : public Stage {
+Box within(Box box, const Shape& shape) {
+    for (std::size_t axis = 0; axis < box.size(); ++axis)
+        if (shape[axis] == 1) box[axis] = {0, 1};
+    return box;
+}
+
+}  // namespace
+
+class PointwiseProgram {
 public:
-    PointwiseStage(Pass& pass, const Shape& shape, const std::vector<Instruction>& program,
-                   const std::vector<std::size_t>& kept)
-        : row_axis_(row_axis_of(shape)) {
+    PointwiseProgram(const std::vector<Instruction>& program, const std::vector<std::size_t>& kept, int first_result) {
         std::vector<std::size_t> cells;
         for (const Instruction& instruction : program) {
-            if (instruction.name == "load") cells.push_back(add_load(pass, shape, instruction));
+            if (instruction.name == "load") cells.push_back(add_load(instruction));
             else if (instruction.name == "constant")
                 cells.push_back(add_constant(instruction.type, instruction.arguments.at(0)));
             else {
@@ -28,23 +34,33 @@ public:
                 cells.push_back(add_step(instruction.name, instruction.type, operands));
             }
         }
-        require(!kept.empty(), "a program needs a result");
+        require(!kept.empty() && first_result >= 0, "a program needs a result");
         for (const std::size_t index : kept) {
             Cell& cell = cells_[cells.at(index)];
             require(cell.is_computed && cell.value < 0, "only a computed value is kept, once");
-            results.push_back(cell.value = pass.add_value(shape, cell.type));
+            cell.value = first_result + int(results_.size());
+            results_.push_back(cells.at(index));
         }
         form_groups();
         assign_registers();
     }
 
-    i64 cost() const override { return i64(steps_.size()) * divide_up(widest_, 4); }
-
-    void declare(const Box& box, Workspace& workspace) const override {
-        for (const int source : sources) workspace.need(source, within(box, workspace.values[source].shape));
+    // Checks the sources, and adds the results to the pass.
+    void connect(Stage& stage, Pass& pass, const Shape& shape) const {
+        for (const Cell& cell : cells_) {
+            if (cell.is_computed || cell.value < 0) continue;
+            check_source(cell, pass.value(cell.value), shape);
+            stage.sources.push_back(cell.value);
+        }
+        for (const std::size_t index : results_) {
+            stage.results.push_back(pass.add_value(shape, cells_[index].type));
+            require(stage.results.back() == cells_[index].value, "the results have other numbers");
+        }
     }
 
-    void compute(const Box& box, const Workspace& workspace) const override {
+    i64 cost() const { return i64(steps_.size()) * divide_up(widest_, 4); }
+
+    void compute(const Box& box, std::size_t row_axis, const Workspace& workspace) const {
         std::vector<Stream> streams;
         for (std::size_t index = 0; index < cells_.size(); ++index) {
             if (cells_[index].value < 0) continue;
@@ -55,7 +71,7 @@ public:
                 {index, cells_[index].is_level ? 0 : size_of(cells_[index].type), std::move(view), nullptr});
         }
         // Rows that follow one another in every stream are one row.
-        std::size_t outer = row_axis_;
+        std::size_t outer = row_axis;
         i64 length = elements_from(box, outer);
         const auto joins = [&](const Stream& stream) {
             return stream.view.strides[outer - 1] == length * stream.element_bytes;
@@ -129,15 +145,19 @@ private:
         char* row;
     };
 
-    static Box within(Box box, const Shape& shape) {
-        for (std::size_t axis = 0; axis < box.size(); ++axis)
-            if (shape[axis] == 1) box[axis] = {0, 1};
-        return box;
+    static void check_source(const Cell& cell, const Value& value, const Shape& shape) {
+        require(value.type == cell.type && value.shape.size() == shape.size(), "the source does not fit");
+        const std::size_t row_axis = row_axis_of(shape);
+        for (std::size_t axis = 0; axis < shape.size(); ++axis) {
+            require(value.shape[axis] == 1 || value.shape[axis] == shape[axis], "the source does not broadcast");
+            require(axis < row_axis || value.shape[axis] == (cell.is_level ? 1 : shape[axis]),
+                    "a source is broadcast along all of a row, or none of it");
+        }
     }
 
     // Whether it is one `where` between two sources, whose condition holds for whole rows.
     bool chooses_rows() const {
-        if (links_.size() != 2 || links_[1].name != "where" || results != std::vector{cells_.back().value})
+        if (links_.size() != 2 || links_[1].name != "where" || results_ != std::vector{cells_.size() - 1})
             return false;
         const auto is_row = [&](std::size_t cell) {
             return cells_[cell].value >= 0 && !cells_[cell].is_computed && !cells_[cell].is_level;
@@ -170,20 +190,12 @@ private:
 
     std::size_t add_constant(Type type, u64 bits) { return add_cell({type, false, false, -1, bits}); }
 
-    std::size_t add_load(const Pass& pass, const Shape& shape, const Instruction& instruction) {
+    std::size_t add_load(const Instruction& instruction) {
         const int source = int(instruction.arguments.at(0));
-        const Value& value = pass.value(source);
-        require(value.type == instruction.type && value.shape.size() == shape.size(), "the source does not fit");
-        bool is_level = true, is_whole = true;
-        for (std::size_t axis = 0; axis < shape.size(); ++axis) {
-            require(value.shape[axis] == 1 || value.shape[axis] == shape[axis], "the source does not broadcast");
-            if (axis >= row_axis_) is_level &= value.shape[axis] == 1, is_whole &= value.shape[axis] == shape[axis];
-        }
-        require(is_level || is_whole, "a source is broadcast along all of a row, or none of it");
-        sources.push_back(source);
-        const std::size_t cell = add_cell({value.type, false, is_level, source});
+        require(source >= 0, "no such value");
+        const std::size_t cell = add_cell({instruction.type, false, instruction.arguments.at(1) != 0, source});
         // Pillow stores true as 255.
-        return value.type == Type::boolean
+        return instruction.type == Type::boolean
                    ? add_step("not_equal", Type::boolean, {cell, add_constant(Type::boolean, 0)})
                    : cell;
     }
@@ -247,23 +259,48 @@ private:
         }
     }
 
-    const std::size_t row_axis_;
     std::vector<Cell> cells_;
+    std::vector<std::size_t> results_;
     std::vector<Step> steps_;
     std::vector<Link> links_;
     std::vector<Group> groups_;
     i64 widest_ = 1, register_count_ = 0, spare_bytes_ = 0;
 };
 
+namespace {
+
+class PointwiseStage : public Stage {
+public:
+    PointwiseStage(std::shared_ptr<const PointwiseProgram> program, std::size_t row_axis)
+        : program_(std::move(program)), row_axis_(row_axis) {}
+
+    i64 cost() const override { return program_->cost(); }
+
+    void declare(const Box& box, Workspace& workspace) const override {
+        for (const int source : sources) workspace.need(source, within(box, workspace.values[source].shape));
+    }
+
+    void compute(const Box& box, const Workspace& workspace) const override {
+        program_->compute(box, row_axis_, workspace);
+    }
+
+private:
+    const std::shared_ptr<const PointwiseProgram> program_;
+    const std::size_t row_axis_;
+};
+
 }  // namespace
 
-std::vector<int> add_pointwise(Pass& pass, Shape shape, const std::vector<Instruction>& program,
-                               const std::vector<std::size_t>& results) {
+std::shared_ptr<const PointwiseProgram> compile_pointwise(const std::vector<Instruction>& program,
+                                                          const std::vector<std::size_t>& results, int first_result) {
+    return std::make_shared<PointwiseProgram>(program, results, first_result);
+}
+
+void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program) {
     require(!shape.empty(), "bad shape");
-    auto stage = std::make_unique<PointwiseStage>(pass, shape, program, results);
-    const std::vector<int> made = stage->results;
+    auto stage = std::make_unique<PointwiseStage>(program, row_axis_of(shape));
+    program->connect(*stage, pass, shape);
     pass.add_stage(std::move(stage), true);
-    return made;
 }
 
 }  // namespace gpufilt

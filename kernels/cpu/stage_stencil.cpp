@@ -9,7 +9,7 @@ constexpr i64 kSmallImageBytes = 256 << 10;
 
 class StencilStage : public Stage {
 public:
-    explicit StencilStage(Stencil stencil) : stencil_(std::move(stencil)) {}
+    explicit StencilStage(SharedStencil stencil) : owner_(std::move(stencil)), stencil_(*owner_) {}
 
     bool has_own_threading() const override { return true; }
 
@@ -101,7 +101,8 @@ private:
         return frame;
     }
 
-    const Stencil stencil_;
+    const SharedStencil owner_;
+    const Stencil& stencil_;
 };
 
 // Each index of the first axis has a stencil of its own.
@@ -144,28 +145,28 @@ void check_fit(const Value& in, const Shape& shape, const Stencil& stencil) {
 
 }  // namespace
 
-int add_per_image(Pass& pass, int source, Shape shape, const std::vector<const Stencil*>& stencils) {
+int add_per_image(Pass& pass, int source, Shape shape, const std::vector<SharedStencil>& stencils) {
     require(!stencils.empty() && row_axis_of(shape) > 0 && i64(stencils.size()) == shape[0],
             "each image needs a kernel");
-    for (const Stencil* stencil : stencils) {
+    for (const SharedStencil& stencil : stencils) {
         require(stencil && stencil->out_type == stencils[0]->out_type, "types differ");
         check_fit(pass.value(source), shape, *stencil);
     }
     auto stage = std::make_unique<PerImageStage>();
     const int result = pass.add_value(std::move(shape), stencils[0]->out_type);
     stage->sources = {source}, stage->results = {result};
-    for (const Stencil* stencil : stencils) {
-        Stage& own = stage->images.emplace_back(*stencil);
+    for (const SharedStencil& stencil : stencils) {
+        Stage& own = stage->images.emplace_back(stencil);
         own.sources = stage->sources, own.results = stage->results;
     }
     pass.add_stage(std::move(stage), true);
     return result;
 }
 
-int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil) {
-    check_fit(pass.value(source), shape, stencil);
+int add_stencil(Pass& pass, int source, Shape shape, const SharedStencil& stencil) {
+    check_fit(pass.value(source), shape, *stencil);
     auto stage = std::make_unique<StencilStage>(stencil);
-    const int result = pass.add_value(std::move(shape), stencil.out_type);
+    const int result = pass.add_value(std::move(shape), stencil->out_type);
     stage->sources = {source}, stage->results = {result};
     pass.add_stage(std::move(stage), true);
     return result;

@@ -17,14 +17,18 @@ int add_fill(Pass& pass, Shape shape, Type type, u64 bits);
 int add_concat(Pass& pass, std::vector<int> sources, std::size_t axis);
 int add_position(Pass& pass, Shape shape, Type type, std::size_t axis);
 
-// `load` takes a value's number, `constant` its bits, and the rest the numbers of earlier instructions.
+// `load` takes a value's number and whether that is the same along each row, `constant` its bits, and the
+// rest the numbers of earlier instructions.
 struct Instruction {
     std::string name;
     Type type;
     std::vector<u64> arguments;
 };
-std::vector<int> add_pointwise(Pass& pass, Shape shape, const std::vector<Instruction>& program,
-                               const std::vector<std::size_t>& results);
+// It serves any shape. Its results will be the pass's values from `first_result` on.
+class PointwiseProgram;
+std::shared_ptr<const PointwiseProgram> compile_pointwise(const std::vector<Instruction>& program,
+                                                          const std::vector<std::size_t>& results, int first_result);
+void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program);
 
 // Joins each tile's extreme into `target`, which is an array.
 void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
@@ -48,7 +52,8 @@ struct Stencil {
     Kernel edge_kernel;  // If set, it does again the windows that hang outside the image.
     bool needs_whole_planes = false;
 };
-int add_stencil(Pass& pass, int source, Shape shape, const Stencil& stencil);
-int add_per_image(Pass& pass, int source, Shape shape, const std::vector<const Stencil*>& stencils);
+using SharedStencil = std::shared_ptr<const Stencil>;
+int add_stencil(Pass& pass, int source, Shape shape, const SharedStencil& stencil);
+int add_per_image(Pass& pass, int source, Shape shape, const std::vector<SharedStencil>& stencils);
 
 }  // namespace gpufilt

@@ -1,6 +1,7 @@
 // A 2-D separable filter in one launch: weighted sums, or the mean or extreme of a box.
 //
-// The block is LANES packs wide, and each of its bands of threads makes ROWS rows.
+// The block is LANES packs wide, and each of its bands of threads makes ROWS rows. It has as many bands
+// as the launch gives it, up to THREADS in all, so that one kernel suits small images and large ones.
 // Down: a thread reads its pack of each input row from global memory, and sums in registers. It
 // writes to shared memory only at the end, so that no store stands between its loads.
 // Across: it reads packs of those sums, and stores a pack of results.
@@ -8,12 +9,11 @@
 // Needs SIZE_Y, SIZE_X, STEP_Y, STEP_X, TERMS, MAGNITUDE, KEEP, SHRUNK, the bit sets USED_DOWN(term)
 // and USED_ACROSS(term), WIDTH (a tile's results in a row) and SKEW (how far into a pack the first
 // window starts). ODD_DOWN and ODD_ACROSS are the bit sets of the terms that sum differences from their
-// first tap. With PER_IMAGE, each image has its own masks, which zeros fill to one size.
+// first tap. The taps in the bit sets OPTIONAL_DOWN and OPTIONAL_ACROSS may be zeros that fill a shorter
+// mask up, and are then no part of the window. With PER_IMAGE, each image has its own masks.
 
 constexpr int COLUMNS = LANES * PACK;
-constexpr int HEIGHT = THREADS / LANES * ROWS;
 constexpr int BAND_INPUTS = (ROWS - 1) * STEP_Y + SIZE_Y;
-constexpr int TILE_INPUTS = (HEIGHT - 1) * STEP_Y + SIZE_Y;
 constexpr int REACH = (SIZE_X - 1) * CHANNELS;
 constexpr bool STARTS_AT_OFFSET = OPERATION == WEIGHTED && !(MAGNITUDE || SHRUNK || Prescale::needed);
 constexpr int MIDDLE_ROWS = sizeof(Value) == 8 ? 2 : 8;  // Read at once.
@@ -25,9 +25,11 @@ struct Masks {
         offset;
 };
 
-template <int N> DEVICE void feed(Value& sum, int tap, Value value, const Value (&mask)[N], unsigned long long used) {
+template <int N>
+DEVICE void feed(Value& sum, int tap, Value value, const Value (&mask)[N], unsigned long long used,
+                 unsigned long long optional) {
     if (OPERATION != WEIGHTED || (IS_FIXED && N == 1)) sum = join(sum, value);
-    else if (used >> tap & 1 && !(PER_IMAGE && mask[tap] == 0)) sum += product(mask[tap], value);
+    else if (used >> tap & 1 && !(optional >> tap & 1 && mask[tap] == 0)) sum += product(mask[tap], value);
 }
 
 template <int N> DEVICE Pack<Value, N> neutral_pack() {
@@ -64,7 +66,7 @@ DEVICE void filter_down(Value* columns, const Masks& masks, Share share, Read re
                 UNROLLED for (int e = 0; e < N; ++e) {
                     if (ODD_DOWN && tap == 0) firsts[r][e] = reference_from(values[e]);
                     feed(sums[term][r][e], tap, ODD_DOWN >> term & 1 ? values[e] - firsts[r][e] : values[e],
-                         masks.down[term], USED_DOWN(term));
+                         masks.down[term], USED_DOWN(term), OPTIONAL_DOWN);
                 }
             }
         }
@@ -74,7 +76,7 @@ DEVICE void filter_down(Value* columns, const Masks& masks, Share share, Read re
             if (const Value own = share(r); own != 1) UNROLLED
                 for (int e = 0; e < N; ++e) sums[0][r][e] /= own;
     UNROLLED for (int term = 0; term < TERMS; ++term) UNROLLED for (int r = 0; r < ROWS; ++r)
-        pack_at<N>(columns + (term * HEIGHT + r) * COLUMNS) = sums[term][r];
+        pack_at<N>(columns + (term * ROWS + r) * COLUMNS) = sums[term][r];
 }
 
 // The results from `first` on, in a row of the tile.
@@ -86,7 +88,7 @@ DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks
             const Value* const window =
                 row + SKEW + first + e + unsigned(first + e) / CHANNELS * CHANNELS * (STEP_X - 1);
             UNROLLED for (int tap = 0; tap < SIZE_X; ++tap)
-                feed(sums[e], tap, window[tap * CHANNELS], masks.across[term], USED_ACROSS(term));
+                feed(sums[e], tap, window[tap * CHANNELS], masks.across[term], USED_ACROSS(term), OPTIONAL_ACROSS);
         }
         return sums;
     }
@@ -101,7 +103,7 @@ DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks
             UNROLLED for (int e = channel; e < PACK; e += CHANNELS) if (at >= e && at - e <= REACH) {
                 if (ODD_ACROSS && at == e) firsts[e] = reference_from(values[i]);
                 feed(sums[e], (at - e) / CHANNELS, ODD_ACROSS >> term & 1 ? values[i] - firsts[e] : values[i],
-                     masks.across[term], USED_ACROSS(term));
+                     masks.across[term], USED_ACROSS(term), OPTIONAL_ACROSS);
             }
         }
     }
@@ -144,12 +146,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
     fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Frame frame, MASK_PARAMETERS, Fill fill, Prescale prescale) {
     OPEN_SOURCE;
     OPEN_TARGET;
+    const int height = blockDim.x / LANES * ROWS, tile_inputs = (height - 1) * STEP_Y + SIZE_Y;
     Value* const tile = reinterpret_cast<Value*>(shared_memory);
-    Index* const row_starts = reinterpret_cast<Index*>(tile + TERMS * HEIGHT * COLUMNS);
+    Index* const row_starts = reinterpret_cast<Index*>(tile + TERMS * height * COLUMNS);
     const int lane = threadIdx.x % LANES, own = lane * PACK, first_row = threadIdx.x / LANES * ROWS;
-    Value* const band = tile + first_row * COLUMNS;
+    Value* const band = tile + TERMS * first_row * COLUMNS;
     Index plane = blockIdx.x;
-    const Index left = frame.tiles_x.peel(plane) * WIDTH, top = frame.tiles_y.peel(plane) * HEIGHT;
+    const Index left = frame.tiles_x.peel(plane) * WIDTH, top = frame.tiles_y.peel(plane) * height;
 #if PER_IMAGE
     Index image = plane;
     planes.peel(image);
@@ -181,8 +184,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
     }
 
     // The others go one by one, through the border rule.
-    if (first_x < 0 || first_x + end > (stride & -PACK) || first_y < 0 || first_y + TILE_INPUTS > frame.y.length) {
-        ROLLED for (int i = threadIdx.x; i < TILE_INPUTS; i += THREADS) row_starts[i] =
+    if (first_x < 0 || first_x + end > (stride & -PACK) || first_y < 0 || first_y + tile_inputs > frame.y.length) {
+        ROLLED for (int i = threadIdx.x; i < tile_inputs; i += blockDim.x) row_starts[i] =
             frame.row_start(plane_start, first_y + i);
         __syncthreads();
         ROLLED for (int j = lane; rows > 0 && j < end - (to - from); j += LANES) {
@@ -206,7 +209,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
         if (r >= rows) break;
         const Pack<Value> sums = filter_across(band + r * COLUMNS, own, masks, 0);
         Pack<Value> seconds = neutral_pack<PACK>();
-        if (TERMS > 1) seconds = filter_across(band + (HEIGHT + r) * COLUMNS, own, masks, TERMS - 1);
+        if (TERMS > 1) seconds = filter_across(band + (ROWS + r) * COLUMNS, own, masks, TERMS - 1);
         Pack<In> kept = {};
         if (KEEP) kept = load(in, at, count);
         Pack<Out> results;

@@ -10,8 +10,7 @@ Also logged: `transfer_log`, `compile_log` and `sync_log`. See docs/gpu.md.
 import contextlib
 
 from gpufilt import _devices
-from gpufilt._base import arrays
-from gpufilt._base.caches import Cache
+from gpufilt._base import arrays, caches
 from gpufilt._engines.cuda import card, launch, transforms
 from tests.cudasim import modules
 from tests.cudasim.machine import Machine, SimulatorError, machines
@@ -31,7 +30,7 @@ def _forget_the_gpu():
         transforms._is_installed,
     ):
         cache.cache_clear()
-    Cache.clear_all()
+    caches.clear_all()
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """Any N-D window, seen as the kernels see it: outer axes, rows, and interleaved pixels."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 from gpufilt._base.typing import Shape
@@ -24,14 +23,18 @@ class Layout(NamedTuple):
         """How many planes one window reads."""
         return math.prod(self.size[:-2])
 
+    def without_lengths(self) -> "Layout":
+        """For what is to serve every size."""
+        return self._replace(shape=(), out_shape=())
+
     @property
     def is_planar(self) -> bool:
         """Whether only y and x are filtered."""
         return all(axis is None for axis in self.axes[:-2])
 
 
-@lru_cache(maxsize=256)
-def _layout(shape: Shape, window: Window, max_channels: int) -> Layout:
+def layout_of(shape: Shape, window: Window, max_channels: int) -> Layout:
+    """Trailing unfiltered axes count as channels up to `max_channels`, and as x beyond."""
     out_shape, filtered = window.output_shape(shape), window.axes
     groups: list[tuple[int, int, int, int, int, int | None]] = []
     for axis, length in enumerate(shape):
@@ -48,8 +51,3 @@ def _layout(shape: Shape, window: Window, max_channels: int) -> Layout:
     groups[:0] = [(1, 1, 1, 0, 1, None)] * (2 - len(groups))
     lengths, out_lengths, size, before, step, axes = zip(*groups, strict=True)
     return Layout(lengths, out_lengths, size, before, step, channels, axes)
-
-
-def layout_of(shape: Shape, window: Window, max_channels: int) -> Layout:
-    """Trailing unfiltered axes count as channels up to `max_channels`, and as x beyond."""
-    return _layout(tuple(shape), window._replace(cval=0) if window.cval else window, max_channels)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import DType
 from gpufilt._graph import primitives as p
 
@@ -19,6 +19,7 @@ def _strains_float32(*values: float) -> bool:
     return any(value and not low < abs(value) < high and math.isfinite(value) for value in values)
 
 
+@symbols.one_step
 def needs_float64(
     op: p.Separable | p.BoxMean | p.Dense | p.Correlation,
     source: DType,

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import DType, Shape, Weights
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import needs_float64
@@ -28,6 +28,7 @@ def planar_masks(term: p.Term, layout: Layout) -> tuple[Weights, Weights]:
     return down, across if term.scale == 1 else across * term.scale
 
 
+@symbols.one_step
 def _headroom(*terms: p.Term) -> float:
     """The power of two to divide by, so that these terms' sum cannot overflow before the result does."""
     gains = (
@@ -97,7 +98,7 @@ class Splitter(NamedTuple):
             )
             image = ops.apply(part, image, dtype if is_last else real)
             # The constant outside has now been through these masks as well.
-            cval *= own * math.prod(float(mask.sum()) for mask in masks if mask is not None)
+            cval *= own * math.prod(mask.sum().item() for mask in masks if mask is not None)
             scale = scale if is_last else scale / own
         return image
 

@@ -1,18 +1,21 @@
-"""Builds a scheduled pass in the extension, with one graph's weights and scalars."""
+"""Builds a pass in the extension, from a part for each of its arrays and stages."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, TypeAlias, assert_never
 
+from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines import naming
-from gpufilt._engines.cpu import extension
-from gpufilt._engines.cpu.passes import is_gathered
-from gpufilt._engines.cpu.schedule import Pass
-from gpufilt._engines.cpu.stencils import BORDERS, TYPES, bits_of, kernel_for
+from gpufilt._engines.cpu import extension, passes, tiles, whole_arrays
+from gpufilt._engines.cpu.rows import is_level
+from gpufilt._engines.cpu.stencils import BORDERS, TYPES, Windowed, bits_of, kernel_for
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
+
+_NoStage: TypeAlias = (
+    nodes.Input | nodes.Constant | nodes.Guard | whole_arrays.Operation | p.Correlation
+)
 
 
 def _shape(node: Node) -> Shape:
@@ -20,41 +23,51 @@ def _shape(node: Node) -> Shape:
 
 
 class BoundPass:
-    """`slot_of` says where among a run's arrays a whole node is."""
+    """Computes the `stored` nodes from the `leaves`. `slot_of` says where a run has each whole node."""
 
     def __init__(
-        self, scheduled: Pass, ordered: Sequence[Node], slot_of: Callable[[Node], int]
+        self, stored: Sequence[Node], leaves: Collection[Node], slot_of: Callable[[Node], int]
     ) -> None:
-        self._tiling, self._slot_of = scheduled.tiling, slot_of
-        self.native = extension.kernels().Pass(scheduled.shape, *scheduled.tiling[:2])
+        shape, stages = passes.tiled_for(stored[0]).shape, passes.stages_of(stored, leaves)
+        self._tiling, self._slot_of = tiles.tiling(shape, stages, stored, leaves), slot_of
+        self._kernels = extension.kernels()
         self.read: list[Node] = []
+        self._parts: list[Any] = []
         self._values: dict[Node, int] = {}
-        self._stages: list[tuple[list[Node], str]] = []
-        for places, kept in scheduled.stages:
-            members, results = [ordered[i] for i in places], [ordered[i] for i in kept]
-            self._stages.append((members, ""))
-            if isinstance(members[0].op, nodes.Pointwise):
-                self._values.update(zip(results, self._program(members, results), strict=True))
-            else:
-                self._values[members[0]] = self._stage(members[0])
-        for node in (ordered[index] for index in scheduled.stored):
-            if not is_gathered(node):
-                self.native.store(self._values[node], slot_of(node))
+        self._count = 0  # Of the pass's values.
+        self._stages: list[tuple[list[Node], Any]] = []
+        for members, results in stages:
+            self._stages.append((members, None))
+            self._add_stage(members, results)
+        for node in stored:
+            if not passes.is_gathered(node):
+                self._add(self._kernels.store, self._values[node], slot_of(node))
+        parts = tuple(self._parts)
+        self.native = symbols.call(self._kernels.assembled, shape or (1,), self._tiling, parts)
+
+    def _add(self, part: Any, *arguments: Any, makes: Sequence[Node] = ()) -> None:
+        self._parts.append(symbols.call(part, *arguments))
+        for node in makes:
+            self._values[node] = self._count
+            self._count += 1
 
     def _array(self, node: Node) -> int:
-        return int(self.native.array(self._slot_of(node), _shape(node), TYPES[node.dtype]))
-
-    def _value(self, node: Node) -> int:
-        if node not in self._values:
-            self._values[node] = self._array(node)
-            self.read.append(node)
+        slot = self._slot_of(node)
+        self._add(self._kernels.array, slot, _shape(node), TYPES[node.dtype], makes=[node])
         return self._values[node]
 
-    def _program(self, members: list[Node], results: list[Node]) -> list[int]:
-        lines: list[tuple[str, int, list[int]]] = []
+    def _value(self, node: Node) -> int:
+        if node in self._values:
+            return self._values[node]
+        self.read.append(node)
+        return self._array(node)
+
+    def _add_program(self, members: list[Node], results: list[Node]) -> None:
+        shape = _shape(members[0])
+        lines: list[tuple[str, int, tuple[int, ...]]] = []
         line_of: dict[Node, int] = {}
 
-        def add(node: Node, name: str, arguments: list[int]) -> None:
+        def add(node: Node, name: str, *arguments: int) -> None:
             line_of[node] = len(lines)
             lines.append((name, TYPES[node.dtype], arguments))
 
@@ -63,50 +76,66 @@ class BoundPass:
                 if operand in line_of:
                     continue
                 if isinstance(operand.op, nodes.Constant):
-                    add(operand, "constant", [bits_of(operand.op.value, operand.dtype)])
+                    add(operand, "constant", bits_of(operand.op.value, operand.dtype))
                 else:
-                    add(operand, "load", [self._value(operand)])
+                    add(operand, "load", self._value(operand), is_level(_shape(operand), shape))
             assert isinstance(node.op, nodes.Pointwise)
-            add(node, node.op.name, [line_of[operand] for operand in node.operands])
-        return list(self.native.pointwise(_shape(members[0]), lines, [line_of[r] for r in results]))
+            add(node, node.op.name, *(line_of[operand] for operand in node.operands))
+        kept = tuple(line_of[result] for result in results)
+        program = symbols.call(self._kernels.program, tuple(lines), kept, self._count)
+        self._add(self._kernels.pointwise, shape, program, makes=results)
 
-    def _stage(self, node: Node) -> Any:
-        op, native, shape, code = node.op, self.native, _shape(node), TYPES[node.dtype]
-        if isinstance(op, nodes.Position):
-            return native.position(shape, code, op.axis)
-        if isinstance(constant := node.operands[0].op, nodes.Constant):
-            return native.fill(shape, code, bits_of(constant.value, node.dtype))
-        sources = list(map(self._value, node.operands))
-        if isinstance(op, nodes.Concat):
-            return native.concat(sources, op.axis)
-        if isinstance(op, nodes.Reduce):
-            return native.reduce(*sources, self._array(node), op.maximum, op.finite)
-        if isinstance(op, nodes.Count):
-            return native.count(*sources, self._array(node))
-        if isinstance(op, nodes.Interpolation):
-            return native.interpolation(sources, op.tiles)
-        if isinstance(op, nodes.Remap):
-            maps = [
-                [-1 if m.axis is None else m.axis, *m[1:]] for m in op.maps or [nodes.AxisMap(None)]
-            ]
-            return native.remap(
-                *sources, shape, maps, BORDERS[op.mode], bits_of(op.cval, node.dtype)
-            )
-        if isinstance(op, p.PerImage):
-            kernels = [
-                kernel_for(dataclasses.replace(node, op=own), shape)[0] for own in op.filters
-            ]
-            return native.per_image(*sources, shape, kernels)
-        kernel, method = kernel_for(node, self._tiling.tile)
-        self._stages[-1] = [node], f" ({method})"
-        return native.stencil(*sources, shape, kernel)
+    def _add_remap(self, node: Node, op: nodes.Remap) -> None:
+        (source,), shape, kernels = node.operands, _shape(node), self._kernels
+        if isinstance(source.op, nodes.Constant):
+            bits = bits_of(source.op.value, node.dtype)
+            self._add(kernels.fill, shape, TYPES[node.dtype], bits, makes=[node])
+            return
+        maps = tuple(
+            (-1 if own.axis is None else own.axis, own.start, own.step, own.repeat)
+            for own in op.maps or [nodes.AxisMap(None)]
+        )
+        border = BORDERS[op.mode], bits_of(op.cval, node.dtype)
+        self._add(kernels.remap, self._value(source), shape, maps, *border, makes=[node])
+
+    def _add_stage(self, members: list[Node], results: list[Node]) -> None:
+        node, kernels = members[0], self._kernels
+        op, shape = node.op, _shape(node)
+        match op:
+            case nodes.Pointwise():
+                self._add_program(members, results)
+            case nodes.Remap():
+                self._add_remap(node, op)
+            case nodes.Position():
+                self._add(kernels.position, shape, TYPES[node.dtype], op.axis, makes=results)
+            case nodes.Concat():
+                self._add(kernels.concat, self._sources(node), op.axis, makes=results)
+            case nodes.Reduce():
+                self._add(kernels.reduce, *self._sources(node), self._array(node), *op)
+            case nodes.Count():
+                self._add(kernels.count, *self._sources(node), self._array(node))
+            case nodes.Interpolation():
+                self._add(kernels.interpolation, self._sources(node), op.tiles, makes=results)
+            case p.PerImage():
+                each = [kernel_for(node, own, self._tiling)[0] for own in op.filters]
+                self._add(kernels.per_image, *self._sources(node), shape, each, makes=results)
+            case _ if isinstance(op, Windowed):
+                kernel, method = kernel_for(node, op, self._tiling)
+                self._stages[-1] = members, method
+                self._add(kernels.stencil, *self._sources(node), shape, kernel, makes=results)
+            case _ if isinstance(op, _NoStage):
+                raise AssertionError(f"{type(op).__name__} is no stage")
+            case _:
+                assert_never(op)
+
+    def _sources(self, node: Node) -> tuple[int, ...]:
+        return tuple(map(self._value, node.operands))
 
     def describe(self) -> list[str]:
         """Its tiles, and then its stages."""
         tile, is_parallel, scratch = self._tiling
         sharing = "for each thread" if is_parallel else "in all"
-        heading = f"tiles of {naming.extent(tile)}, {naming.amount(scratch)} of scratch {sharing}"
-        return [
-            heading,
-            *(f"  {naming.labels(members)}{method}" for members, method in self._stages),
-        ]
+        lines = [f"tiles of {naming.extent(tile)}, {naming.amount(scratch)} of scratch {sharing}"]
+        for members, method in self._stages:
+            lines.append(f"  {naming.labels(members)}{f' ({method})' if method else ''}")
+        return lines

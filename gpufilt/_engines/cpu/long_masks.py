@@ -1,6 +1,6 @@
 """Rewrites separable stencils so that the methods for long masks can take them."""
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import DType
 from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.cpu.arithmetic import blocks_need_float64
@@ -17,7 +17,7 @@ def has_long_mask(op: nodes.Operation) -> bool:
     """Whether anything here may apply."""
     if not isinstance(op, p.Separable):
         return False
-    return max(op.window.size) >= SHORTEST and max(op.window.step) == 1
+    return any(size >= SHORTEST for size in op.window.size) and max(op.window.step) == 1
 
 
 def is_long(op: nodes.Operation) -> bool:
@@ -35,6 +35,10 @@ def is_one_long_mask(op: p.Separable) -> bool:
 
 
 def _is_blocked(op: p.Separable, source: DType, result: DType) -> bool:
+    return symbols.call(_can_be_blocked, op, source, result)
+
+
+def _can_be_blocked(op: p.Separable, source: DType, result: DType) -> bool:
     precise = blocks_need_float64(op, source, result)
     masks = [mask for term in op.terms for mask in term.masks if mask is not None]
     return all(len(mask) < SHORTEST or blocked(mask, precise=precise) for mask in masks)

@@ -1,17 +1,20 @@
 """Rewrites a graph into nodes that the C++ stages can compute."""
 
-import math
-from collections.abc import Mapping
+import functools
+from collections.abc import Sequence
 
+import numpy as np
+
+from gpufilt._base import dtypes
 from gpufilt._base.typing import Shape
+from gpufilt._engines.base import Lowering
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cpu import long_masks
-from gpufilt._engines.cpu.rows import layout, row_axis
+from gpufilt._engines.cpu.rows import is_level, layout, row_axis
 from gpufilt._engines.cpu.whole_pixels import with_channels_last
 from gpufilt._graph import nodes, ops, per_image
 from gpufilt._graph import primitives as p
-from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Value
 
@@ -21,8 +24,8 @@ _LARGEST_FUSED_WINDOW = 1 << 18  # Beyond it a ring of rows outgrows the tempora
 def _fuses(op: Splittable, geometry: Layout) -> bool:
     height, width = geometry.size[-2:]
     if isinstance(op, p.Separable) and long_masks.is_long(op):
-        return min(height, width) == 1 and len(op.terms) == 1 and not (op.keep or op.magnitude)
-    return min(height, width) == 1 or height * width * geometry.channels <= _LARGEST_FUSED_WINDOW
+        return 1 in (height, width) and len(op.terms) == 1 and not (op.keep or op.magnitude)
+    return 1 in (height, width) or height * width * geometry.channels <= _LARGEST_FUSED_WINDOW
 
 
 _splitter = Splitter(layout, _fuses, long_masks.is_precise)
@@ -39,50 +42,65 @@ def takes_per_image(node: Node) -> bool:
     )
 
 
-def _packed(node: Node, order: Shape) -> Node:
-    """An input whose axes lie in memory in this order, with packed rows. Its array comes in that order."""
+def _with_packed_rows(orders: Sequence[Shape | None], node: Node) -> Node:
+    """An input whose axes lie in memory in some order. Its array comes in that order."""
+    if not isinstance(node.op, nodes.Input) or (order := orders[node.op.slot]) is None:
+        return node
     stored = nodes.node(node.op, (), tuple(node.shape[axis] for axis in order), node.dtype)
     maps = tuple(map(nodes.AxisMap, order))
     return nodes.node(nodes.Remap(maps), [stored], node.shape, node.dtype)
 
 
-def _along_rows(operand: Node, shape: Shape) -> Node:
-    """A pointwise stage's operand, which must be broadcast along all of a row or none of it."""
-    row = row_axis(shape)
-    if math.prod(operand.shape[row:]) == 1:
-        return operand
-    return nodes.broadcast(operand, operand.shape[:row] + shape[row:])
+def _with_channels_last(node: Node) -> Node:
+    has_whole_pixels = isinstance(node.op, p.Extreme) and node.op.channel is not None
+    return with_channels_last(node) if has_whole_pixels else node
 
 
-def _is_widened(codes: Node) -> bool:
-    if codes.op != nodes.Pointwise("cast"):
-        return False
-    return codes.operands[0].dtype.name in ("uint8", "uint16", "int16")
+def _with_one_zero(node: Node) -> Node:
+    """Keys tell -0.0 from 0.0, which compare equal."""
+    if not (isinstance(op := node.op, p.PixelRank) and node.operands[0].dtype.kind == "f"):
+        return node
+    op = op._replace(window=op.window._replace(cval=op.window.cval + 0))
+    return ops.apply(op, Value(node.operands[0]) + 0, node.dtype).node
 
 
-def lowered(graph: Graph, strided: Mapping[int, Shape]) -> Graph:
-    """`strided` has the slots of the inputs that are not contiguous, and the order of their axes."""
+def _with_narrow_codes(node: Node) -> Node:
+    if not isinstance(node.op, nodes.Count) or node.operands[0].op != nodes.Pointwise("cast"):
+        return node
+    (narrow,) = node.operands[0].operands
+    if narrow.dtype not in (dtypes.UINT8, np.uint16, dtypes.INT16):
+        return node
+    return nodes.node(node.op, [narrow], node.shape, node.dtype)
 
-    def rewrite(node: Node) -> Node:
-        op = node.op
-        if isinstance(op, nodes.Input) and op.slot in strided:
-            return _packed(node, strided[op.slot])
-        if isinstance(op, p.Extreme) and op.channel is not None:
-            return with_channels_last(node)
-        if isinstance(op, p.PixelRank) and node.operands[0].dtype.kind == "f":
-            # Keys tell -0.0 from 0.0, which compare equal.
-            op = op._replace(window=op.window._replace(cval=op.window.cval + 0))
-            return ops.apply(op, Value(node.operands[0]) + 0, node.dtype).node
-        if isinstance(op, nodes.Count) and _is_widened(codes := node.operands[0]):
-            return nodes.node(op, codes.operands, node.shape, node.dtype)
-        if isinstance(op, nodes.Pointwise) and any(
-            operand.shape not in ((), node.shape) for operand in node.operands
-        ):
-            operands = [_along_rows(operand, node.shape) for operand in node.operands]
-            return nodes.node(op, operands, node.shape, node.dtype)
-        return _splitter.split(node)
 
-    if not any(long_masks.has_long_mask(node.op) for node in graph.nodes):
-        return graph.rewritten(rewrite).with_own_outputs()
-    split = graph.rewritten(long_masks.without_shrink).rewritten(rewrite)
-    return split.rewritten(long_masks.down_the_columns).with_own_outputs()
+def _split(node: Node) -> Node:
+    has_whole_pixels = isinstance(node.op, p.Extreme) and node.op.channel is not None
+    return node if has_whole_pixels else _splitter.split(node)
+
+
+def _along_rows(node: Node) -> Node:
+    """A pointwise stage's operands must be broadcast along all of a row, or none of it."""
+    if not isinstance(node.op, nodes.Pointwise):
+        return node
+    if all(operand.shape in ((), node.shape) for operand in node.operands):
+        return node
+    row = row_axis(node.shape)
+    operands = [
+        x if is_level(x.shape, node.shape) else nodes.broadcast(x, x.shape[:row] + node.shape[row:])
+        for x in node.operands
+    ]
+    return nodes.node(node.op, operands, node.shape, node.dtype)
+
+
+def lowerings(orders: Sequence[Shape | None]) -> list[Lowering]:
+    """`orders` has, for each input that is not contiguous, the order of its axes in memory."""
+    return [
+        Lowering("pack the rows of views", functools.partial(_with_packed_rows, orders)),
+        Lowering("put whole pixels' channels last", _with_channels_last),
+        Lowering("make the two zeros one", _with_one_zero),
+        Lowering("count narrow codes as they are", _with_narrow_codes),
+        Lowering("divide long shrunk averages by their shares", long_masks.without_shrink),
+        Lowering("split windows among kernels", _split),
+        Lowering("turn long masks down the columns", long_masks.down_the_columns),
+        Lowering("broadcast along whole rows", _along_rows),
+    ]

@@ -6,14 +6,15 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._base.typing import Footprint
+from gpufilt._base import symbols
+from gpufilt._base.typing import Footprint, Weights
 from gpufilt._engines.compiled import networks
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cpu import extension
 
 _LARGEST_NETWORK, _LARGEST_BISECTION = 160, 255
 _LARGEST_DIRECT_COUNT = {1: 1700, 2: 2500, 4: 1800, 8: 1000}
-_CACHED_POINTS, _LARGEST_TRANSFORM = 1 << 14, 1 << 24
+_FEWEST_FOURIER_TAPS = 64  # As in fourier_block.cpp.
 
 Program = tuple[int, NDArray[np.int32]]
 
@@ -98,49 +99,9 @@ def blocks_pay(layout: Layout) -> bool:
     return width == 1 or (width > 256 and length >= 4096)
 
 
-def _evened(outputs: int, size: int, most: int, unit: int = 1) -> tuple[int, int]:
-    """The side of the fewest blocks along an axis, and their number. The side is 0 if none fits."""
-    most -= most % unit
-    if most < size:
-        return 0, 0
-    count = -(-outputs // (most - size + 1))
-    return -(-(-(-outputs // count) + size - 1) // unit) * unit, count
-
-
-def fourier_block(taps: int, layout: Layout) -> tuple[int, ...]:
-    """The planes, rows, pixels and points of a transform that beats `taps` products, or ()."""
-    return _fourier_block(taps, layout, int(_lanes(4))) if taps >= 64 else ()
-
-
-@lru_cache(maxsize=64)
-def _fourier_block(taps: int, layout: Layout, lanes: int) -> tuple[int, ...]:
-    (height, width), depth = layout.size[-2:], layout.planes
-    *outer, rows, pixels = layout.out_shape
-    # Only along the last outer axis can a block hold more planes than the window.
-    planes = outer[-1] if depth > 1 and layout.size[-3] == depth else 1
-    others, best = math.prod(outer) // planes * layout.channels, tuple[int, ...]()
-    least: float = others * planes * rows * pixels * taps * (1 if depth == 1 and taps <= 256 else 2)
-    first = max(64 * lanes, 1 << (depth * height * max(width, lanes)).bit_length())
-    filtered_axes = sum(n > 1 for n in (depth, height, width))
-    for points in (first << doublings for doublings in range(7)):
-        if points > _LARGEST_TRANSFORM:
-            break
-        # Each filtered axis gets the same multiple of its window, or all of the image.
-        growth = (points / (depth * height * width)) ** (1 / filtered_axes)
-        for widest in (
-            {lanes} if width == 1 else {int(growth * width), int(growth * width) + lanes, points}
-        ):
-            across, columns = _evened(pixels, width, min(widest, points // (depth * height)), lanes)
-            if not across:
-                continue
-            growth_left = math.sqrt(points / (across * depth * height))
-            deep, slabs = _evened(planes, depth, int(growth_left * depth) if depth > 1 else 1)
-            down, bands = _evened(rows, height, points // (across * deep))
-            steps = math.log2(points // lanes if width == 1 else 4 * points)
-            each = (
-                points * 17 * steps * max(1, (points / _CACHED_POINTS) ** 0.15) + 3000 * deep * down
-            )
-            # Two blocks travel together, and the mask's own transform costs about as much.
-            cost = (-(-others * slabs * bands * columns // 2) + 1) * each
-            best, least = ((deep, down, across, points), cost) if cost < least else (best, least)
-    return best
+def fourier_block(weights: Weights, layout: Layout) -> tuple[int, ...]:
+    """The planes, rows, pixels and points of a transform that beats the direct sum, or ()."""
+    if weights.size < _FEWEST_FOURIER_TAPS:
+        return ()
+    choose, taps = extension.kernels().fourier_block, np.count_nonzero(weights)
+    return symbols.call(choose, taps, layout.size, layout.out_shape, layout.channels)  # type: ignore[no-any-return]

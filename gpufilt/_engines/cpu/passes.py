@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines.cpu.rows import row_axis
 from gpufilt._graph import footprints, nodes
@@ -29,11 +30,11 @@ class _Place(NamedTuple):
     """A pass, counted back from the last."""
 
     depth: int
-    shape: Shape
+    shape: int  # Its place in a list of shapes, since symbols cannot be keys.
     alone: Node | None = None  # A node that shares its pass with no other.
 
 
-def _redundancy(node: Node, reaches: Reaches, shape: Shape) -> float:
+def _redundancy(own: Shape, reaches: Reaches, shape: Shape) -> float:
     """How often each pixel of a node is computed, with the best of large tiles of this shape."""
     halos = [0.0] * len(shape)
     for reach in reaches:
@@ -45,8 +46,16 @@ def _redundancy(node: Node, reaches: Reaches, shape: Shape) -> float:
     ):
         axis = max(short, key=lambda a: (halos[a] + 1e-3) / tile[a])
         tile[axis] = min(2 * tile[axis], shape[axis])
-    needed = math.prod(min(r.length(tile), n) for r, n in zip(reaches, node.shape, strict=True))
-    return needed * math.prod(shape) / math.prod(tile) / math.prod(node.shape)
+    needed = math.prod(min(r.length(tile), n) for r, n in zip(reaches, own, strict=True))
+    return needed * math.prod(shape) / math.prod(tile) / math.prod(own)
+
+
+def _is_wasteful(node: Node, reaches: Reaches, shape: Shape) -> bool:
+    """Whether a node is better stored than computed for each tile of a pass."""
+    # One tile computes nothing twice, and nor do tiles that need their own pixels alone.
+    if math.prod(shape) <= _LARGE_TILE or reaches == footprints.own_pixels(node):
+        return _MOST_REDUNDANCY < 1
+    return symbols.call(_redundancy, node.shape, reaches, shape) > _MOST_REDUNDANCY
 
 
 def is_gathered(node: Node) -> bool:
@@ -86,30 +95,38 @@ def cut(graph: Graph) -> list[list[Node]]:
     reaches: dict[Node, Reaches] = {}
     stencils_after: dict[Node, int] = collections.defaultdict(int)
     stored: dict[_Place, list[Node]] = collections.defaultdict(list)
+    shapes: list[Shape] = []
+
+    def place_for(depth: int, shape: Shape, alone: Node | None = None) -> _Place:
+        if shape not in shapes:
+            shapes.append(shape)
+        return _Place(depth, shapes.index(shape), alone)
+
     for node in reversed(graph.nodes):
         if isinstance(node.op, nodes.Input | nodes.Constant):
             continue
-        places, last = readers[node], _Place(0, node.shape)
-        is_shared = len(places | {last} if node in outputs else places) > 1
+        places = readers[node]
+        last = {place_for(0, node.shape)} if node in outputs else set()
+        is_shared = len(places | last) > 1
         is_cut = (
             _is_barrier(node)
             or node in whole
             or (is_shared and (node in costly or node in outputs))
         )
         if not is_cut and node in costly and places:
-            is_cut = stencils_after[node] >= _MOST_STENCILS_IN_A_ROW or (
-                _redundancy(node, reaches[node], next(iter(places)).shape) > _MOST_REDUNDANCY
+            is_cut = stencils_after[node] >= _MOST_STENCILS_IN_A_ROW or _is_wasteful(
+                node, reaches[node], shapes[next(iter(places)).shape]
             )
         tiled = tiled_for(node)
         if is_cut:
             depth = 1 + max((place.depth for place in places), default=-1)
-            places = {_Place(depth, tiled.shape, node if _is_alone(node) else None)}
+            places = {place_for(depth, tiled.shape, node if _is_alone(node) else None)}
             reaches[node], stencils_after[node] = footprints.own_pixels(tiled), 0
             stored[next(iter(places))].append(node)
         elif node in outputs:
-            places = {last}
+            places = last
             footprints.add(reaches, node, footprints.own_pixels(node))
-            stored[last].append(node)
+            stored[next(iter(last))].append(node)
         needs = footprints.of_operands(node, reaches[node]) if tiled is node else [reaches[node]]
         for operand, needed in zip(node.operands, needs, strict=True):
             readers[operand] |= places
@@ -126,7 +143,9 @@ def _by_type(members: list[Node]) -> list[Node]:
     for node in members:
         is_float = any(x.dtype.kind == "f" for x in (node, *node.operands))
         phase = max((phases.get(operand, 0) for operand in node.operands), default=0)
-        phases[node] = phase + (phase % 2 != is_float)
+        # Phases take turns: the odd ones are of floats. A node joins the first that suits it.
+        is_float_phase = phase % 2 == 1
+        phases[node] = phase if is_float_phase == is_float else phase + 1
     return sorted(members, key=phases.__getitem__)
 
 

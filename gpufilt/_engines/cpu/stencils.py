@@ -1,11 +1,11 @@
-"""Gives each stencil its C++ kernel."""
+"""Gives each stencil its C++ kernel. That depends on no length, but for a transform's blocks."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, assert_never
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.runs import runs_of
 from gpufilt._base.typing import Array, DType, Shape
@@ -18,10 +18,11 @@ from gpufilt._engines.compiled.precision import (
     variance_real,
 )
 from gpufilt._engines.compiled.splitting import planar_masks
-from gpufilt._engines.cpu import arithmetic, extension, methods
+from gpufilt._engines.cpu import arithmetic, extension, methods, rows
+from gpufilt._engines.cpu.arithmetic import Arithmetic
 from gpufilt._engines.cpu.blocked_masks import blocked
 from gpufilt._engines.cpu.long_masks import is_one_long_mask
-from gpufilt._engines.cpu.rows import layout as layout_for
+from gpufilt._engines.cpu.tiles import Tiling
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
@@ -29,10 +30,37 @@ TYPES = {dtype: code for code, dtype in enumerate(dtypes.SUPPORTED)}
 BORDERS = {mode: code for code, mode in enumerate(KERNEL_MODES)}
 BORDERS["valid"] = BORDERS["nearest"]  # A valid window never meets the border.
 
+Windowed: TypeAlias = (
+    p.Separable
+    | p.Dense
+    | p.BoxMean
+    | p.BoxVariance
+    | p.Extreme
+    | p.Rank
+    | p.PixelRank
+    | p.NonFlat
+    | p.Bilateral
+    | p.Ridges
+)
+
+
+class _Task(NamedTuple):
+    """All that a kernel depends on, besides its primitive. The layout has no lengths."""
+
+    layout: Layout
+    source: DType
+    result: DType
+    transform: Shape  # The blocks for which one would pay, if any.
+    do_blocks_pay: bool
+
+
+def _bits(value: Any, dtype: DType) -> int:
+    return int.from_bytes(dtype.type(value).tobytes(), "little")
+
 
 def bits_of(value: Any, dtype: DType) -> int:
     """A scalar as the type stores it."""
-    return int.from_bytes(dtype.type(value).tobytes(), "little")
+    return symbols.call(_bits, value, dtype)
 
 
 def _flat(footprint: Array) -> Array:
@@ -41,11 +69,11 @@ def _flat(footprint: Array) -> Array:
 
 def _rank(kernel: Any, op: p.Rank, layout: Layout, itemsize: int) -> str:
     footprint, count = p.explicit_footprint(op).reshape(layout.size), p.element_count(op)
-    rank = op.rule.among(count)
+    flat, ranks = _flat(footprint), op.rule.table(count)
+    rank = int(ranks[-1])
     method = methods.rank_method(footprint, layout, rank, itemsize)
     # NaN that a network cannot omit, and shrunk edges, go to methods that are set before it.
     sliding = methods.sliding_method(footprint, layout, itemsize) if op.omit_nan else method
-    flat, ranks = _flat(footprint), op.rule.table(count)
     if "ordinal" in (method, sliding) or op.window.mode == "shrink":
         kernel.ordinal_rank(flat, ranks, op.omit_nan, 0.0)
     if "pivots" in (method, sliding) and method != "ordinal":
@@ -75,45 +103,53 @@ def _pixel_rank(kernel: Any, op: p.PixelRank, layout: Layout, itemsize: int) -> 
     return method
 
 
-def _fourier_block(op: p.Dense, layout: Layout, chosen: arithmetic.Arithmetic) -> Shape:
-    if op.local_error or chosen is arithmetic.Arithmetic.int16:
-        return ()
-    return methods.fourier_block(int(np.count_nonzero(op.weights)), layout)
+def _extreme(kernel: Any, op: p.Extreme, layout: Layout) -> str:
+    if op.channel is not None:
+        runs = np.empty((0, 4), np.int32)
+        if op.footprint is not None:
+            runs = runs_of(op.footprint.reshape(1, *layout.size[-2:]))
+        kernel.extreme_pixels(runs[np.argsort(runs[:, 3])], op.maximum, op.omit_nan)
+        return "whole pixels"
+    if op.footprint is None:
+        kernel.box_extreme(op.maximum, op.omit_nan)
+        return "box"
+    runs = runs_of(op.footprint.reshape(-1, *layout.size[-2:]))
+    kernel.run_extreme(runs, op.maximum, op.omit_nan)
+    return "runs"
 
 
-def _on_grid(
-    op: flatness.Weighted, chosen: arithmetic.Arithmetic, result: DType
-) -> flatness.Weighted:
-    is_real = result.kind == "f" and chosen is not arithmetic.Arithmetic.int16
-    return flatness.on_grid(op, np.dtype(chosen.name)) if is_real else op
+def _on_grid(op: flatness.Weighted, chosen: Arithmetic, result: DType) -> flatness.Weighted:
+    if result.kind != "f" or chosen is Arithmetic.int16:
+        return op
+    return flatness.on_grid(op, dtypes.FLOAT32 if chosen is Arithmetic.float32 else dtypes.FLOAT64)
 
 
-def _dense(kernel: Any, op: p.Dense, chosen: arithmetic.Arithmetic, block: Shape) -> str:
-    kernel.dense(op.weights.ravel(), op.offset, chosen.value, block)
-    return chosen.name + ", Fourier" * bool(block)
+def _dense(kernel: Any, op: p.Dense, task: _Task) -> str:
+    chosen = arithmetic.arithmetic_for(op, task.source, task.result)
+    block = () if chosen is Arithmetic.int16 else task.transform
+    weights = _on_grid(op, chosen, task.result).weights
+    kernel.dense(weights.ravel(), op.offset, chosen, block)
+    return f"{chosen.name}, Fourier" if block else chosen.name
 
 
-def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, result: DType) -> str:
+def _separable(kernel: Any, op: p.Separable, task: _Task) -> str:
+    layout, source, result = task[:3]
     terms = [planar_masks(term, layout) for term in op.terms]
     if arithmetic.may_use_fixed_point(op, source, result) and kernel.try_smooth_bytes(
-        *(mask.tolist() for mask in terms[0]), arithmetic.MOST_FIXED_ERROR
+        *terms[0], arithmetic.MOST_FIXED_ERROR
     ):
         return "16-bit fixed point"
     chosen = arithmetic.arithmetic_for(op, source, result)
-    if (
-        is_one_long_mask(op)
-        and not op.local_error
-        and (op.skip_zeros or all(map(np.all, terms[0])))
-    ):
+    if task.transform and (op.skip_zeros or all(map(np.all, terms[0]))):
         dense = p.Dense(op.window, np.outer(*terms[0]), op.offset)
-        as_dense = arithmetic.arithmetic_for(dense, source, result)
-        if block := _fourier_block(dense, layout, as_dense):
-            return _dense(kernel, dense, as_dense, block)
+        if (as_dense := arithmetic.arithmetic_for(dense, source, result)) is not Arithmetic.int16:
+            kernel.dense(dense.weights.ravel(), op.offset, as_dense, task.transform)
+            return f"{as_dense.name}, Fourier"
     skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
     exact = _on_grid(op, chosen, result)
     masks = terms if exact is op else [planar_masks(term, layout) for term in exact.terms]
-    kernel.separable(masks, op.magnitude, skip, chosen.value, op.keep, op.offset)
-    if is_one_long_mask(op) and methods.blocks_pay(layout):
+    kernel.separable(masks, op.magnitude, skip, chosen, op.keep, op.offset)
+    if task.do_blocks_pay:
         precise = arithmetic.blocks_need_float64(op, source, result)
         if blocks := blocked(mask := terms[0][0] * terms[0][1], precise=precise):
             precise |= blocks.needs_float64
@@ -124,70 +160,89 @@ def _separable(kernel: Any, op: p.Separable, layout: Layout, source: DType, resu
     return chosen.name
 
 
-def _weighted(
-    kernel: Any, op: p.Separable | p.Dense | p.BoxMean, layout: Layout, source: DType, result: DType
-) -> str:
-    if isinstance(op, p.Separable):
-        return _separable(kernel, op, layout, source, result)
-    if isinstance(op, p.BoxMean):
-        precise = needs_float64(op, source, result)
-        kernel.box_mean(op.offset, precise)
-        return "float64" if precise else "float32"
-    chosen = arithmetic.arithmetic_for(op, source, result)
-    return _dense(kernel, _on_grid(op, chosen, result), chosen, _fourier_block(op, layout, chosen))
+def _method(kernel: Any, op: Windowed, task: _Task) -> str:
+    """Gives the kernel its method, and says which."""
+    layout, source, result = task[:3]
+    match op:
+        case p.Separable():
+            return _separable(kernel, op, task)
+        case p.Dense():
+            return _dense(kernel, op, task)
+        case p.BoxMean():
+            precise = needs_float64(op, source, result)
+            kernel.box_mean(op.offset, precise)
+            return "float64" if precise else "float32"
+        case p.BoxVariance():
+            real = variance_real(op, result)
+            kernel.box_variance(op.root, real == dtypes.FLOAT64)
+            return real.name
+        case p.Extreme():
+            return _extreme(kernel, op, layout)
+        case p.Rank():
+            return _rank(kernel, op, layout, source.itemsize)
+        case p.PixelRank():
+            return _pixel_rank(kernel, op, layout, source.itemsize)
+        case p.NonFlat():
+            kernel.non_flat(_flat(op.footprint), op.heights.ravel(), op.maximum)
+            return result.name
+        case p.Bilateral():
+            real = bilateral_real(op, source, result)
+            channels = op.colors, op.guides, op.weighted
+            kernel.bilateral(op.exponents.ravel(), op.sigma, *channels, real == dtypes.FLOAT64)
+            return "float64" if real == dtypes.FLOAT64 else "float32"
+        case p.Ridges():
+            exact = float32_is_exact(op, source)
+            terms = [planar_masks(term, layout) for term in op.terms]
+            kernel.ridges(terms, not exact, *op.thresholds(whole=exact), op.euclidean)
+            return "float32" if exact else "float64"
+        case _:
+            assert_never(op)
 
 
-def kernel_for(node: Node, tile: Shape) -> tuple[Any, str]:
-    """The extension's `Stencil` for a node that is computed about `tile` at a time, and its method."""
-    op, (source,) = node.op, node.operands
-    assert isinstance(op, p.Stencil | p.Ridges)
-    assert not isinstance(op, p.PerImage)
-    window, layout = op.window, layout_for(source.shape, op.window)
-    rows, columns = layout.axes[-2:]
-    is_exact = isinstance(op, p.Extreme | p.Rank | p.PixelRank)
+def _kernel(op: Windowed, task: _Task) -> tuple[Any, str]:
+    window, (layout, source, result) = op.window, task[:3]
+    row, column = layout.axes[-2:]
+    is_exact = type(op) in (p.Extreme, p.Rank, p.PixelRank)
     kernel = extension.kernels().Stencil(
-        *(window.size, window.before, window.lead, window.step),
-        -1 if rows is None else rows,
-        len(node.shape) - 1 if columns is None else columns,
-        *(layout.channels, TYPES[source.dtype], TYPES[node.dtype], BORDERS[window.mode]),
+        window.size,
+        window.before,
+        window.lead,
+        window.step,
+        -1 if row is None else row,
+        len(window.size) - 1 if column is None else column,
+        layout.channels,
+        TYPES[source],
+        TYPES[result],
+        BORDERS[window.mode],
         float(window.cval),
-        bits_of(window.cval, source.dtype) if is_exact else 0,
+        _bits(window.cval, source) if is_exact else 0,
     )
-    if isinstance(op, p.Rank):
-        return kernel, _rank(kernel, op, layout, source.dtype.itemsize)
-    if isinstance(op, p.PixelRank):
-        return kernel, _pixel_rank(kernel, op, layout, source.dtype.itemsize)
-    if isinstance(op, p.BoxVariance):
-        real = variance_real(op, node.dtype)
-        kernel.box_variance(op.root, real == dtypes.FLOAT64)
-        return kernel, str(real)
-    if isinstance(op, p.NonFlat):
-        kernel.non_flat(_flat(op.footprint), op.heights.ravel(), op.maximum)
-        return kernel, str(node.dtype)
-    if isinstance(op, p.Bilateral):
-        real = bilateral_real(op, source.dtype, node.dtype)
-        channels = op.colors, op.guides, op.weighted
-        kernel.bilateral(op.exponents.ravel(), op.sigma, *channels, real == dtypes.FLOAT64)
-        return kernel, str(real)
-    if isinstance(op, p.Ridges):
-        exact = float32_is_exact(op, source.dtype)
-        terms = [planar_masks(term, layout) for term in op.terms]
-        kernel.ridges(terms, not exact, *op.thresholds(whole=exact), op.euclidean)
-        return kernel, "float32" if exact else "float64"
-    if not isinstance(op, p.Extreme):
-        if rows is not None and columns is not None and len(tile) == len(node.shape):
-            piece = map(min, layout.out_shape[-2:], (tile[rows], tile[columns]))
-            layout = layout._replace(out_shape=(*layout.out_shape[:-2], *piece))
-        return kernel, _weighted(kernel, op, layout, source.dtype, node.dtype)
-    if op.channel is not None:
-        runs = np.empty((0, 4), np.int32)
-        if op.footprint is not None:
-            runs = runs_of(op.footprint.reshape(1, *layout.size[-2:]))
-        kernel.extreme_pixels(runs[np.argsort(runs[:, 3])], op.maximum, op.omit_nan)
-        return kernel, "whole pixels"
-    if op.footprint is None:
-        kernel.box_extreme(op.maximum, op.omit_nan)
-        return kernel, "box"
-    runs = runs_of(op.footprint.reshape(-1, *layout.size[-2:]))
-    kernel.run_extreme(runs, op.maximum, op.omit_nan)
-    return kernel, "runs"
+    return kernel, _method(kernel, op, task)
+
+
+def _within_a_tile(layout: Layout, tile: Shape, ndim: int) -> Layout:
+    row, column = layout.axes[-2:]
+    if row is None or column is None or len(tile) != ndim:
+        return layout
+    piece = map(symbols.least, layout.out_shape[-2:], (tile[row], tile[column]))
+    return layout._replace(out_shape=(*layout.out_shape[:-2], *piece))
+
+
+def kernel_for(node: Node, op: Windowed, tiling: Tiling) -> tuple[Any, str]:
+    """The extension's `Stencil` for a node's primitive, and the name of its method."""
+    (source,) = node.operands
+    layout, transform, do_blocks_pay = (
+        rows.layout(source.shape, op.window),
+        tuple[int, ...](),
+        False,
+    )
+    is_long = isinstance(op, p.Separable) and is_one_long_mask(op)
+    if isinstance(op, p.Dense) or (isinstance(op, p.Separable) and is_long):
+        tiled = _within_a_tile(layout, tiling[0], len(node.shape))
+        do_blocks_pay = is_long and methods.blocks_pay(tiled)
+        if not op.local_error:
+            weights = op.weights if isinstance(op, p.Dense) else op.mask
+            transform = methods.fourier_block(weights, tiled)
+    task = _Task(layout.without_lengths(), source.dtype, node.dtype, transform, do_blocks_pay)
+    made = symbols.call(_kernel, op, task)
+    return made[0], made[1]

@@ -1,4 +1,4 @@
-"""Chooses a pass's tile: small enough for the cache, and large enough that halos cost little.
+"""A pass's memory and work, as the model from which tiling.cpp chooses a tile for each size.
 
 The choice does not depend on the number of threads, so results cannot either.
 """
@@ -8,7 +8,9 @@ import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
+from gpufilt._engines.cpu import extension
 from gpufilt._engines.cpu.passes import Stage, is_gathered, tiled_for
 from gpufilt._engines.cpu.rows import row_axis
 from gpufilt._graph import footprints, nodes
@@ -18,38 +20,47 @@ from gpufilt._graph.nodes import Node
 
 # Scratch memory in bytes, and how much slower the same work is in so much of it.
 _SIDE_BY_SIDE = ((512 << 10, 1.0), (1536 << 10, 1.12))
-_ONE_AT_A_TIME, _BEYOND_THE_LIMIT = (10 << 20, 1.7), 4.0
-_SHARE_OF_A_VOLUME = 1 / 8
-# Work is counted in bytes that a simple loop writes.
-_PER_ROW, _PER_STAGE = 384, 24_000
-_ELEMENTS_PER_STENCIL_ROW = 128  # Its borders, and the overlap of its last block of vectors.
-_SHORTEST_ROW = 64
+_ONE_AT_A_TIME = (10 << 20, 1.7)
+_VOLUMES_PER_SCRATCH = 8
 _MANY_IMAGES = 16  # Enough to keep the threads busy with one each.
 _SMALL_IMAGE = 1 << 18
 
+# A tile; whether tiles run side by side, or else one at a time on all threads; and scratch bytes.
+Tiling = tuple[Shape, bool, int]
+# A node's shape, by its place among the pass's shapes, and what a tile needs of it.
+_Extent = tuple[int, footprints.Reaches]
 
-class Tiling(NamedTuple):
-    """Tiles run side by side, or else one at a time on all threads."""
 
-    tile: Shape
-    is_parallel: bool
-    scratch_bytes: int
+class _Held(NamedTuple):
+    """A node that is in the cache from one stage to another."""
+
+    extent: _Extent
+    itemsize: int
+    first: int
+    last: int
+
+
+class _Work(NamedTuple):
+    """A stage. `effort` is its work for one element, in bytes that a simple loop writes."""
+
+    extent: _Extent
+    effort: float
+    window: Shape  # Of a stencil.
+    transposed: _Extent | None  # Its source, if the rows of that run across its own.
 
 
 def _is_view(node: Node) -> bool:
     """Whether a stage only points into its source."""
     op, row = node.op, row_axis(node.shape) + 1
-    if not isinstance(op, nodes.Remap) or node.operands[0].shape[row:] != node.shape[row:]:
+    if not isinstance(op, nodes.Remap) or len(op.maps) != len(node.shape):
+        return False
+    if any(own != nodes.AxisMap(axis, own.start) for axis, own in enumerate(op.maps)):
         return False
     source = node.operands[0]
-    return (
-        node.shape != source.shape
-        and len(op.maps) == len(node.shape)
-        and all(
-            own == nodes.AxisMap(axis, own.start) and 0 <= own.start <= n - node.shape[axis]
-            for axis, (own, n) in enumerate(zip(op.maps, source.shape, strict=True))
-        )
-    )
+    if source.shape[row:] != node.shape[row:] or source.shape == node.shape:
+        return False
+    sides = zip(op.maps, source.shape, node.shape, strict=True)
+    return all(0 <= own.start <= outer - inner for own, outer, inner in sides)
 
 
 def _transposes(node: Node) -> bool:
@@ -60,100 +71,71 @@ def _transposes(node: Node) -> bool:
 
 
 def _effort(stage: Stage) -> float:
-    """The work for one element."""
     node = stage.members[0]
     if not isinstance(node.op, p.Stencil):
         return sum(member.dtype.itemsize for member in stage.members) / 2
-    side = min(max(node.op.window.size), 64)
+    side: int = symbols.least(symbols.greatest(*node.op.window.size), 64)
     if isinstance(node.op, p.Extreme):
-        return node.dtype.itemsize * math.log2(2 * side)
+        return node.dtype.itemsize * symbols.call(math.log2, 2 * side)
     if isinstance(node.op, p.BoxVariance):
         return 16 + side
-    return 4 + side * (1 if isinstance(node.op, p.Separable | p.PerImage | p.BoxMean) else side / 2)
+    if isinstance(node.op, p.Separable | p.PerImage | p.BoxMean):
+        return 4 + side
+    return 4 + side * side / 2
 
 
 class _Model:
     def __init__(
-        self,
-        stages: Sequence[Stage],
-        stored: Sequence[Node],
-        leaves: Collection[Node],
+        self, stages: Sequence[Stage], stored: Sequence[Node], leaves: Collection[Node]
     ) -> None:
-        tiled = list(map(tiled_for, stored))
-        self._reaches = footprints.of(in_order(tiled, leaves), tiled, leaves)
-        self._row_axis = row_axis(tiled[0].shape)
-        self._reduced_bytes = sum(n.operands[0].dtype.itemsize for n in stored if is_gathered(n))
-        self._stages = [(s, _effort(s)) for s in stages if s.results[0] in self._reaches]
-        last = {
-            operand: i
-            for i, (s, _) in enumerate(self._stages)
-            for m in s.members
-            for operand in m.operands
-        }
-        for index, (stage, _) in reversed(list(enumerate(self._stages))):
-            if _is_view(node := stage.results[0]):
+        self._tiled = list(map(tiled_for, stored))
+        self._reaches = footprints.of(in_order(self._tiled, leaves), self._tiled, leaves)
+        self._stages = [stage for stage in stages if stage.results[0] in self._reaches]
+        self._views = {node for stage in self._stages if _is_view(node := stage.results[0])}
+        self.shapes = [self._tiled[0].shape]
+        self._places = {nodes.key_of(self.shapes[0]): 0}
+        self.held = (*self._results(stored), *self._reread(stages, leaves))
+        self.work = tuple(self._work(s) for s in self._stages if s.results[0] not in self._views)
+
+    def _extent(self, node: Node) -> _Extent:
+        place = self._places.setdefault(nodes.key_of(node.shape), len(self.shapes))
+        if place == len(self.shapes):
+            self.shapes.append(node.shape)
+        return place, self._reaches[node]
+
+    def _results(self, stored: Sequence[Node]) -> list[_Held]:
+        last: dict[Node, int] = {}
+        for index, stage in enumerate(self._stages):
+            for member in stage.members:
+                last.update(dict.fromkeys(member.operands, index))
+        for index, stage in reversed(list(enumerate(self._stages))):
+            if (node := stage.results[0]) in self._views:
                 last[node.operands[0]] = max(last[node.operands[0]], last.get(node, index))
-        self._lives = [
-            (node, index, len(self._stages) if node in tiled else last[node])
-            for index, (stage, _) in enumerate(self._stages)
-            for node in stage.results
-            if not _is_view(node)
-            and (node not in stored or self._reaches[node] != footprints.own_pixels(node))
-        ]
-        self._working = [(s, effort) for s, effort in self._stages if not _is_view(s.results[0])]
-        # An array that several stages read should still be in the cache for the later ones.
-        readers = collections.Counter(
-            x for s in stages for x in {x for m in s.members for x in m.operands}
-        )
-        self._lives += [
-            (node, 0, len(self._stages))
+        held = []
+        for index, stage in enumerate(self._stages):
+            for node in stage.results:
+                is_direct = node in stored and self._reaches[node] == footprints.own_pixels(node)
+                if node not in self._views and not is_direct:
+                    end = len(self._stages) if node in self._tiled else last[node]
+                    held.append(_Held(self._extent(node), node.dtype.itemsize, index, end))
+        return held
+
+    def _reread(self, stages: Sequence[Stage], leaves: Collection[Node]) -> list[_Held]:
+        """An array that several stages read should still be in the cache for the later ones."""
+        readers: collections.Counter[Node] = collections.Counter()
+        for stage in stages:
+            readers.update(list(dict.fromkeys(x for m in stage.members for x in m.operands)))
+        return [
+            _Held(self._extent(node), node.dtype.itemsize, 0, len(self._stages))
             for node, count in readers.items()
             if count > 1 and (node in leaves or isinstance(node.op, nodes.Input))
         ]
 
-    def _box(self, node: Node, tile: Sequence[int]) -> list[float]:
-        return [
-            min(r.length(tile), n) for r, n in zip(self._reaches[node], node.shape, strict=True)
-        ]
-
-    def scratch(self, tile: Sequence[int]) -> int:
-        """The most bytes that a tile holds at once."""
-        changes = [0.0] * (len(self._stages) + 2)
-        for node, first, last in self._lives:
-            size = math.prod(self._box(node, tile)) * node.dtype.itemsize
-            changes[first] += size
-            changes[last + 1] -= size
-        held = most = 0.0
-        for change in changes:
-            held += change
-            most = max(most, held)
-        return int(most)
-
-    def cost(self, tile: Sequence[int]) -> float:
-        """The work for one element of the pass."""
-        row = math.prod(tile[self._row_axis :])
-        total = _PER_STAGE + self._reduced_bytes * (1 + _PER_ROW / row) * math.prod(tile)
-        for stage, effort in self._working:
-            node = stage.results[0]
-            box = self._box(node, tile)
-            elements, rows = math.prod(box), math.prod(box[: row_axis(node.shape)])
-            if isinstance(node.op, p.Stencil):  # Its kernel has work in the halo too.
-                spans = zip(box, node.op.window.size, node.shape, strict=True)
-                # Without a pass along the rows, reading is most of its work.
-                share = 0.25 if node.op.window.size[row_axis(node.shape)] > 1 else 0.75
-                elements += share * (math.prod(min(b + k - 1, n) for b, k, n in spans) - elements)
-                elements += _ELEMENTS_PER_STENCIL_ROW * rows
-                total += _PER_STAGE
-            elif _transposes(node):
-                # Each of the source's short rows starts with a wait for memory.
-                source = self._box(node.operands[0], tile)
-                rows += 2 * math.prod(source[: row_axis(node.operands[0].shape)])
-            total += effort * elements + _PER_ROW * rows + _PER_STAGE / 4
-        return total / math.prod(tile)
-
-
-def _evened(tile: Sequence[int], shape: Shape) -> Shape:
-    return tuple(-(-n // -(-n // side)) for side, n in zip(tile, shape, strict=True))
+    def _work(self, stage: Stage) -> _Work:
+        node = stage.results[0]
+        window = node.op.window.size if isinstance(node.op, p.Stencil) else ()
+        transposed = self._extent(node.operands[0]) if _transposes(node) else None
+        return _Work(self._extent(node), _effort(stage), window, transposed)
 
 
 def _goes_by_image(stages: Sequence[Stage], result: Node) -> bool:
@@ -171,38 +153,20 @@ def _goes_by_image(stages: Sequence[Stage], result: Node) -> bool:
 def tiling(
     shape: Shape, stages: Sequence[Stage], stored: Sequence[Node], leaves: Collection[Node]
 ) -> Tiling:
-    """The cheapest of the tiles that are met by doubling the best side, again and again."""
+    """For a pass of this shape."""
     if _goes_by_image(stages, stored[0]):
-        return Tiling((1, *shape[1:]), True, 0 if len(stages) == 1 else _SIDE_BY_SIDE[-1][0])
+        return (1, *shape[1:]), True, 0 if len(stages) == 1 else _SIDE_BY_SIDE[-1][0]
     if len(stages) == 1 or not shape:
-        return Tiling(shape or (1,), False, 0)
-    model, row = _Model(stages, stored, leaves), row_axis(shape)
-    if (scratch := model.scratch(shape)) <= _SIDE_BY_SIDE[0][0]:
-        return Tiling(shape, False, scratch)
-    (limit, slowdown), side_by_side = _ONE_AT_A_TIME, list(_SIDE_BY_SIDE)
-    if sum(n > 1 for n in shape[: row + 1]) > 2:
-        itemsize = min(
-            node.dtype.itemsize
-            for stage in stages
-            for node in stage.members[0].operands or stage.members
-        )
-        share = int(math.prod(shape) * itemsize * _SHARE_OF_A_VOLUME)
-        limit = min(max(limit * min(len(stored), 3), share), 12 * limit)
-        # Halos weigh more in 3-D.
-        side_by_side.append((2 * side_by_side[-1][0], side_by_side[-1][1]))
-    sides = [*[1] * row, min(_SHORTEST_ROW, shape[row]), *shape[row + 1 :]]
-    candidates = []
-    while True:
-        tile = _evened(sides, shape)
-        scratch = model.scratch(tile)
-        factor = next((f for most, f in side_by_side if scratch <= most), None)
-        penalty = factor or (slowdown if scratch <= limit else _BEYOND_THE_LIMIT * scratch / limit)
-        candidates.append((model.cost(tile) * penalty, Tiling(tile, factor is not None, scratch)))
-        larger = [
-            [*sides[:a], 2 * side, *sides[a + 1 :]]
-            for a, side in enumerate(sides)
-            if side < shape[a]
-        ]
-        if not larger or (scratch > limit and candidates[-1][0] > 2 * min(candidates)[0]):
-            return min(candidates)[1]
-        sides = min(larger, key=lambda grown: model.cost(list(map(min, grown, shape))))
+        return shape or (1,), False, 0
+    side_by_side: tuple[tuple[int, float], ...] = _SIDE_BY_SIDE
+    limit, slowdown = _ONE_AT_A_TIME
+    if sum(n > 1 for n in shape[: row_axis(shape) + 1]) > 2:  # Halos weigh more in 3-D.
+        firsts = (stage.members[0].operands or stage.members for stage in stages)
+        itemsize = min(node.dtype.itemsize for listed in firsts for node in listed)
+        share = math.prod(shape) * itemsize // _VOLUMES_PER_SCRATCH
+        limit = symbols.least(symbols.greatest(limit * min(len(stored), 3), share), 12 * limit)
+        side_by_side += ((2 * side_by_side[-1][0], side_by_side[-1][1]),)
+    model, native = _Model(stages, stored, leaves), extension.kernels().TileModel
+    reduced = sum(node.operands[0].dtype.itemsize for node in stored if is_gathered(node))
+    made = symbols.call(native, model.held, model.work, reduced, side_by_side)
+    return symbols.call(native.tiling, made, tuple(model.shapes), (limit, slowdown))  # type: ignore[no-any-return]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.typing import DType
 from gpufilt._graph import nodes, ufuncs
@@ -19,12 +19,16 @@ _OPERATORS = {"less": "<", "less_equal": "<=", "equal": "==", "not_equal": "!=",
 _OPERATORS |= {"bitwise_and": "&", "bitwise_or": "|", "bitwise_xor": "^"}
 
 
-class Offset(int):
+class Offset(NamedTuple):
     """An argument of the kernel's `Index` type."""
 
+    value: int
 
-class Divisor(int):
+
+class Divisor(NamedTuple):
     """An argument of the kernel's `Divisor` type."""
+
+    value: int
 
 
 class End(NamedTuple):
@@ -82,14 +86,14 @@ class _Writer:
         return self.parameter(key, "Index", Offset(value))
 
     def _length(self, node: Node, axis: int) -> str:
-        return self._offset((node.shape, axis), node.shape[axis])
+        return self._offset((nodes.key_of(node.shape), axis), node.shape[axis])
 
     def _scalar(self, key: Any, value: Any) -> str:
         own = _type(value.dtype)
         if value.itemsize >= 4:
             return self.parameter(key, own, value)
         whole = value.view(np.uint16) if value.dtype == dtypes.FLOAT16 else value
-        return f"({own}){self.parameter(key, 'int', np.int32(whole))}"
+        return f"({own}){self.parameter(key, 'int', symbols.call(np.int32, whole))}"
 
     def _named(self, declared: str, text: str) -> str:
         name = f"v{len(self._lines)}"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import DType, Weights
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
@@ -66,6 +66,10 @@ def _of_weights(op: Any, bits: int, largest: float) -> FixedPoint:
     return FixedPoint(dtypes.INT64, 2**bits, offset, nudge, op.truncated)
 
 
+def _fraction_bits(bound: float) -> int:
+    return 62 - math.ceil(math.log2(bound)) if math.isfinite(bound) else 0
+
+
 def fixed_point_for(node: Node) -> FixedPoint | None:
     """For a primitive that asks for float64 only to round right, if fixed point can serve it."""
     op = node.op
@@ -89,6 +93,6 @@ def fixed_point_for(node: Node) -> FixedPoint | None:
     if isinstance(op, p.Separable) and not op.is_one_mask:
         return None
     weights = op.weights if isinstance(op, p.Dense) else op.mask
-    bound = largest * float(np.abs(weights).sum()) + abs(op.offset) + 1
-    bits = 62 - math.ceil(math.log2(bound)) if math.isfinite(bound) else 0
+    bound = largest * np.abs(weights).sum() + abs(op.offset) + 1
+    bits = int(symbols.call(_fraction_bits, bound))
     return _of_weights(op, bits, largest) if bits >= _LEAST_FRACTION_BITS else None

@@ -6,12 +6,15 @@ gets a kernel of its own.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
+
+# What is written into a kernel's loads or stores.
+Expression: TypeAlias = nodes.Pointwise | nodes.Position | nodes.Remap | nodes.Concat
 
 # Loads are unrolled many times, and every term may be an argument, of which a kernel has 4 KiB.
 _LARGEST_LOAD, _LARGEST_STORE = 10, 240

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._base import symbols
 from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.typing import DType
 from gpufilt._engines import flatness
@@ -13,7 +14,7 @@ from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.expressions import Divisor, End, Offset
 from gpufilt._engines.cuda.fixed_point import FixedPoint
-from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.launch import Grid, Held, Launch
 from gpufilt._engines.cuda.source import PACK, Variant
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.primitives import Window
@@ -28,10 +29,50 @@ _LONGEST_LAUNCH = 2 * 10**9
 _FLOAT64_COST = 64  # In instructions, on most cards that drive a display.
 
 
+@symbols.one_step
 def packed(dtype: Any, *values: Any) -> Any:
-    """A struct of one scalar type, in the form that CuPy passes by value."""
-    flat = np.concatenate([np.asarray(value).astype(dtype).ravel() for value in values])
+    """A struct of one scalar type, from numbers and sequences of them, as CuPy passes it by value."""
+    items: list[Any] = []
+    for value in values:
+        if type(value) is np.ndarray:
+            items += value.tolist()
+        elif isinstance(value, tuple):
+            items += value
+        else:
+            items.append(value)
+    is_whole = np.dtype(dtype).kind != "f"  # A float among them would round the long ones.
+    flat = np.array(items, np.int64 if is_whole else np.float64).astype(dtype)
     return flat.view(f"V{flat.nbytes}")  # With fields, NumPy would describe them at every launch.
+
+
+def scalar(dtype: Any, value: Any) -> Any:
+    """A number, as a kernel takes one of this type."""
+    return symbols.call(np.dtype(dtype).type, value)
+
+
+@symbols.one_step
+def _stored_bits(value: Any, stored: DType, wanted: DType) -> Any:
+    return wanted.type(np.array(value, stored).view(f"u{stored.itemsize}"))
+
+
+@symbols.one_step
+def _prescale(growth: float) -> Any:
+    bits = min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
+    return packed(np.float32, 2.0**-bits, 2.0**bits)
+
+
+@symbols.one_step
+def _needs_differences(mask: Any, itemsize: int) -> bool:
+    if not flatness.is_odd(mask):
+        return False
+    is_one_exact_pair = np.count_nonzero(mask) == 2 and math.frexp(mask.max())[0] == 0.5
+    is_whole = itemsize == 1 and not (mask % 1).any() and mask.max() < 16
+    return not (is_one_exact_pair or is_whole)
+
+
+def _launch(variant: Variant, rows: Sequence[int], *rest: Any) -> Launch:
+    is_aligned = all(length % PACK == 0 for length in rows)
+    return Launch(variant if is_aligned else variant._replace(is_aligned=False), *rest)
 
 
 def tiles(length: int, tile: int) -> int:
@@ -44,6 +85,7 @@ def rounded_up(length: int, multiple: int) -> int:
     return tiles(length, multiple) * multiple
 
 
+@symbols.one_step
 def divisor(value: int) -> tuple[int, int, int]:
     """The fields of the kernels' `Divisor`."""
     shift = (value - 1).bit_length()
@@ -70,7 +112,8 @@ class Job(NamedTuple):
         padded = math.prod(
             n + k - 1 for n, k in zip(self.image.shape, self.window.size, strict=True)
         )
-        return np.dtype(np.int32 if max(padded, self.largest) < _LARGEST_32_BIT_SPAN else np.int64)
+        is_narrow = padded < _LARGEST_32_BIT_SPAN and self.largest < _LARGEST_32_BIT_SPAN
+        return np.dtype(np.int32 if is_narrow else np.int64)
 
     @property
     def border(self) -> int:
@@ -81,35 +124,33 @@ class Job(NamedTuple):
     def fill(self) -> Any:
         """cval as a kernel takes it: a number for arithmetic, stored bits for keys."""
         if self.value.kind != "u":
-            return self.value.type(self.window.cval)
-        stored = np.array(self.window.cval, self.image.dtype)
-        return self.value.type(stored.view(f"u{stored.itemsize}"))
+            return scalar(self.value, self.window.cval)
+        return _stored_bits(self.window.cval, self.image.dtype, self.value)
 
     @property
     def is_finite(self) -> bool:
         """Whether every value that a window meets must be finite."""
-        return self.image.dtype.kind != "f" and math.isfinite(self.window.cval)
+        return self.image.dtype.kind != "f" and -math.inf < self.window.cval < math.inf
 
     def weights(self, weights: Any) -> Any:
         """In the kernel's arithmetic."""
-        return self.fixed.scaled(weights) if self.fixed else weights.astype(self.value)
+        return (
+            symbols.call(FixedPoint.scaled, self.fixed, weights)
+            if self.fixed
+            else weights.astype(self.value)
+        )
 
     def needs_differences(self, mask: Any) -> bool:
         """Whether a mask is odd, and only differences from a value in its window give 0 where that is flat."""
-        if self.fixed or not flatness.is_odd(mask):
-            return False
-        is_one_exact_pair = np.count_nonzero(mask) == 2 and math.frexp(mask.max())[0] == 0.5
-        is_whole = self.image.dtype.itemsize == 1 and not (mask % 1).any() and mask.max() < 16
-        return not (is_one_exact_pair or is_whole)
+        return not self.fixed and _needs_differences(mask, self.image.dtype.itemsize)
 
     def offset(self, offset: float) -> Any:
         """In the kernel's arithmetic."""
-        return self.value.type(self.fixed.offset if self.fixed else offset)
+        return scalar(self.value, self.fixed.offset if self.fixed else offset)
 
     def prescale(self, growth: float) -> Any:
         """The powers of two that keep a float32 sum in range if it grows by this factor."""
-        bits = min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
-        return packed(np.float32, 2.0**-bits, 2.0**bits)
+        return _prescale(growth)
 
     def geometry(self, *values: Any) -> Any:
         """A struct of indices."""
@@ -118,13 +159,14 @@ class Job(NamedTuple):
     def most_blocks(self, instructions: float) -> int:
         """For one launch, of blocks that each take about so many."""
         cost = instructions * (_FLOAT64_COST if self.value == np.float64 else 1)
-        return max(int(_LONGEST_LAUNCH / cost), 1) * self.card.multiprocessors
+        each: int = symbols.greatest(math.floor(_LONGEST_LAUNCH / cost), 1)
+        return each * self.card.multiprocessors
 
     def launch(
         self,
         family: str,
         constants: Mapping[str, object],
-        grid: "Grid",
+        grid: Grid,
         arguments: Sequence[Any],
         *,
         rows: Sequence[int] = (1,),
@@ -140,34 +182,28 @@ class Job(NamedTuple):
             family,
             self.operation,
             *(self.image.dtype, self.out.dtype, self.value, self.index_type),
-            grid.threads,
-            all(length % PACK == 0 for length in rows),
+            grid.most_threads or grid.threads,
+            True,
             tuple({**shared, **(self.fixed.constants if self.fixed else {}), **constants}.items()),
             "\n".join(end.code for end in self.ends),
             generated,
         )
-        first = [self._argument(each) for end in self.ends for each in end.arguments]
-        return Launch(variant, grid.blocks, grid.shared_bytes, [*first, *arguments], grid.most)
+        first = [each for end in self.ends for each in end.arguments]
+        listed = tuple(map(self._argument, (*first, *arguments)))
+        return symbols.call(_launch, variant, tuple(rows), grid, listed)
 
     def _argument(self, given: Any) -> Any:
         if type(given) is Divisor:
-            return self.geometry(divisor(given))
-        return self.index_type.type(given) if type(given) is Offset else given
+            return self.geometry(divisor(given.value))
+        if type(given) is Offset:
+            return scalar(self.index_type, given.value)
+        return Held.of(given) if type(given) is Node else given
 
 
 def plain_job(card: Card, node: Node) -> Job:
     """For a node without a window, to be changed as its kernel needs."""
     (image, *_), real = node.operands, np.dtype(np.float32)
     return Job(card, image, node, Window.single(len(image.shape)), "WEIGHTED", real, [])
-
-
-class Grid(NamedTuple):
-    """`most` is the blocks of one launch, for a kernel that can be launched in parts."""
-
-    blocks: int
-    threads: int
-    shared_bytes: int = 0
-    most: int | None = None
 
 
 class Frame(NamedTuple):
@@ -187,7 +223,7 @@ def frame(job: Job, layout: Layout, height: int, tiles_x: int) -> Frame:
     fields = [(n, before, *divisor(m), *divisor(size)) for n, m, size, before in outer]
     tiles_y = tiles(layout.out_shape[-2], height)
     argument = job.geometry(
-        *axes[-2:], job.border, divisor(tiles_y), divisor(tiles_x), *fields, np.zeros(8)
+        *axes[-2:], job.border, divisor(tiles_y), divisor(tiles_x), *fields, (0,) * 8
     )
     count = math.prod(layout.out_shape[:-2]) * tiles_y * tiles_x
     return Frame({"OUTER": len(outer), "CHANNELS": layout.channels}, argument, count)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.cuda.job import Grid, Job, divisor, frame, rounded_up, tiles
-from gpufilt._engines.cuda.launch import Launch, scratch
+from gpufilt._engines.cuda.job import Job, divisor, frame, rounded_up, scalar, tiles
+from gpufilt._engines.cuda.launch import Grid, Launch, scratch
 from gpufilt._engines.cuda.source import c_type
 from gpufilt._engines.cuda.tiles import tiled_layout
 from gpufilt._graph import primitives as p
@@ -157,7 +157,9 @@ def sorted_tiles(job: Job, op: p.Rank | p.PixelRank) -> Launch:
     blocks, items = tile.blocks(), tile.items(on_chip)
     packs = 0 if on_chip else (tile.table_bytes(job) + 16 * items * tile.threads) // _PACK_BYTES
     most = job.most_blocks(_instructions(job, tile, count))
-    most = min(most, blocks, max(_WORKSPACE_BYTES // (_PACK_BYTES * packs), 1) if packs else most)
+    most = symbols.least(most, blocks)
+    if packs:
+        most = symbols.least(most, max(_WORKSPACE_BYTES // (_PACK_BYTES * packs), 1))
 
     real = dtypes.working(dtypes.UINT8, job.out.dtype)
     omits = isinstance(op, p.Rank) and op.omit_nan
@@ -187,10 +189,10 @@ def sorted_tiles(job: Job, op: p.Rank | p.PixelRank) -> Launch:
     )
     arguments = [
         scratch(4 * packs * most, np.dtype(np.uint32)) if packs else np.zeros(1, np.uint32),
-        rule.table(count if omits or op.window.mode == "shrink" else 0),
+        symbols.call(p.RankRule.table, rule, count if omits or op.window.mode == "shrink" else 0),
         plan.argument,
         sorting,
-        real.type(0 if isinstance(op, p.Rank) else op.scale),
+        scalar(real, 0 if isinstance(op, p.Rank) else op.scale),
         job.fill,
         *([] if tile.side else _sliding_arguments(tile, op)),
     ]

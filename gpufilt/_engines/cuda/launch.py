@@ -1,14 +1,15 @@
 """Compiles and launches kernels, past CuPy's traps (docs/gpu.md lists them)."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpufilt import _devices
+from gpufilt._base import symbols
 from gpufilt._base.arrays import constant_on
-from gpufilt._base.typing import Array, DType
+from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines.cuda.card import DEFAULT_SHARED_LIMIT, card_of
 from gpufilt._engines.cuda.source import OPTIONS, Variant, source_of
 from gpufilt._graph.nodes import Node
@@ -22,6 +23,14 @@ class Site(NamedTuple):
     gpu: int
     stream: int
     is_aligned: bool
+
+
+Run: TypeAlias = Callable[[Site, Arrays], None]
+
+
+def bound(function: Callable[..., None], *arguments: Any) -> Run:
+    """A function whose last parameters are those of a `Run`. A closure would hide symbols from a recipe."""
+    return symbols.call(functools.partial, function, *arguments)
 
 
 @functools.lru_cache(maxsize=256)
@@ -48,22 +57,42 @@ def scratch(elements: int, dtype: DType) -> Node:
 _SCRATCH: Any = object()
 
 
-class Launch:
-    """A planned launch. A node among its arguments stands for its array, and a NumPy array is uploaded.
+class Held(NamedTuple):
+    """A node's array. The node is only its name, since a recipe outlives the symbols in its shape."""
 
-    With `most_blocks` it goes in parts, and the kernel takes the first block of each as a last argument.
+    node: Node
+    shape: Shape
+    dtype: DType
+
+    @classmethod
+    def of(cls, node: Node) -> "Held":
+        """For a node."""
+        return cls(node, node.shape, node.dtype)
+
+
+class Grid(NamedTuple):
+    """`most` is the blocks of one launch, for a kernel that can be launched in parts.
+
+    A kernel that takes any number of threads is compiled for its `most_threads`.
     """
 
-    def __init__(
-        self,
-        variant: Variant,
-        blocks: int,
-        shared_bytes: int,
-        arguments: Sequence[Any],
-        most_blocks: int | None = None,
-    ) -> None:
-        self.variant, self._shared_bytes, self._arguments = variant, shared_bytes, arguments
-        self._nodes = [(i, each) for i, each in enumerate(arguments) if type(each) is Node]
+    blocks: int
+    threads: int
+    shared_bytes: int = 0
+    most: int | None = None
+    most_threads: int | None = None
+
+
+class Launch:
+    """A planned launch. A `Held` among its arguments stands for its array, and a NumPy array is uploaded.
+
+    If it goes in parts, the kernel takes the first block of each as a last argument.
+    """
+
+    def __init__(self, variant: Variant, grid: Grid, arguments: Sequence[Any]) -> None:
+        blocks, self._threads, self._shared_bytes, most_blocks, _ = grid
+        self.variant, self._arguments = variant, arguments
+        self._held = [(i, *each) for i, each in enumerate(arguments) if type(each) is Held]
         self._bound: tuple[Site | None, Any, list[Any]] = None, None, []
         # The grid is 1-D, since y and z stop at 65,535.
         self._parts: list[tuple[tuple[int], tuple[Any, ...]]] = [((blocks,), ())]
@@ -84,20 +113,20 @@ class Launch:
         ]
         return site, kernel, arguments
 
-    def run(self, site: Site, arrays: Arrays, replaced: Mapping[int, Any] | None = None) -> None:
+    def __call__(
+        self, site: Site, arrays: Arrays, replaced: Mapping[int, Any] | None = None
+    ) -> None:
         """The nodes that it writes are added to `arrays`. `replaced` gives arguments by position."""
-        if (bound := self._bound)[0] != site:
-            bound = self._bound = self._bound_to(site)
-        kernel, arguments = bound[1], bound[2].copy()
-        for index, node in self._nodes:
+        if (ready := self._bound)[0] != site:
+            ready = self._bound = self._bound_to(site)
+        kernel, arguments = ready[1], ready[2].copy()
+        for index, node, shape, dtype in self._held:
             if (array := arrays.get(node)) is None:
-                array = _devices.cupy().empty(node.shape, node.dtype)
+                array = _devices.cupy().empty(shape, dtype)
                 if node.op is not _SCRATCH:
                     arrays[node] = array
             arguments[index] = array
         for index, value in replaced.items() if replaced else ():
             arguments[index] = value
         for grid, last in self._parts:
-            kernel(
-                grid, (self.variant.threads,), (*arguments, *last), shared_mem=self._shared_bytes
-            )
+            kernel(grid, (self._threads,), (*arguments, *last), shared_mem=self._shared_bytes)

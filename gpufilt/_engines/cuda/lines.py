@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufilt._base import symbols
 from gpufilt._engines.cuda.expressions import plain_target
-from gpufilt._engines.cuda.job import SHARED_BUDGET, Grid, Job, divisor, tiles
-from gpufilt._engines.cuda.launch import Launch, scratch
+from gpufilt._engines.cuda.job import SHARED_BUDGET, Job, divisor, scalar, tiles
+from gpufilt._engines.cuda.launch import Grid, Launch, scratch
 from gpufilt._engines.cuda.source import c_type
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
@@ -74,12 +75,12 @@ def along_axis(job: Job, op: p.Separable | p.Correlation, given: Node | None = N
     arguments = [
         given or job.weights(mask),
         view.geometry(job),
-        job.value.type(mask.sum()),
+        scalar(job.value, mask.sum()),
         job.offset(op.offset),
         job.fill,
         job.prescale(view.size if given else np.abs(mask).sum()),
     ]
-    shared_bytes = (view.span + min(chunk, view.size) - 1) * position_bytes
+    shared_bytes = (view.span + symbols.least(chunk, view.size) - 1) * position_bytes
     most = job.most_blocks(1.5 * view.span * view.lanes * view.size)
     grid = Grid(view.blocks(view.span), _THREADS, shared_bytes, most)
     return job.launch("axis", constants, grid, arguments, rows=view.rows)
@@ -88,7 +89,7 @@ def along_axis(job: Job, op: p.Separable | p.Correlation, given: Node | None = N
 def box_along_axis(job: Job, offset: float) -> Launch:
     """The mean or extreme along one axis, at a cost that does not grow with the size."""
     view = _lines(job)
-    tail = [job.value.type(offset), job.fill, job.prescale(view.size)]
+    tail = [scalar(job.value, offset), job.fill, job.prescale(view.size)]
     if view.size > view.span // 2 and job.value.itemsize == 4:
         view = view._replace(run=15)
     if view.inner < _WARP and view.run <= view.size <= view.span // 2:

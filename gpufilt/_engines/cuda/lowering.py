@@ -5,6 +5,7 @@ import math
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType, Shape
 from gpufilt._engines import flatness
+from gpufilt._engines.base import Lowering
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
@@ -13,7 +14,6 @@ from gpufilt._engines.cuda.fixed_point import FixedPoint, fixed_point_for
 from gpufilt._engines.cuda.tiles import tiled_layout
 from gpufilt._graph import nodes, ops, per_image
 from gpufilt._graph import primitives as p
-from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Value
 
@@ -65,7 +65,9 @@ def _is_precise(op: p.Separable | p.BoxMean, source: DType, result: DType) -> bo
     return real_for(op, source, result) == dtypes.FLOAT64
 
 
-def _with_ready_weights(node: Node, op: p.Correlation) -> Node:
+def _with_ready_weights(node: Node) -> Node:
+    if not isinstance(op := node.op, p.Correlation):
+        return node
     image, weights = map(Value, node.operands)
     if fixed := fixed_point(node):  # Scaling by a power of two is exact in any float type.
         real = dtypes.FLOAT64 if weights.dtype == dtypes.FLOAT64 else dtypes.FLOAT32
@@ -76,7 +78,9 @@ def _with_ready_weights(node: Node, op: p.Correlation) -> Node:
     return nodes.node(op, [image.node, turned.node], node.shape, node.dtype)
 
 
-def _on_padding(node: Node, op: p.NonFlat | p.Bilateral) -> Node:
+def _on_padding(node: Node) -> Node:
+    if not isinstance(op := node.op, p.NonFlat | p.Bilateral) or op.window.mode == "valid":
+        return node
     image, window = Value(node.operands[0]), op.window
     if window.mode == "constant" and window.cval:  # The image's type may not hold it.
         image = ops.convert(image, dtypes.working(image.dtype, node.dtype))
@@ -84,40 +88,60 @@ def _on_padding(node: Node, op: p.NonFlat | p.Bilateral) -> Node:
     return ops.apply(inside, ops.padded(image, window), node.dtype).node
 
 
-def _rewritten(node: Node) -> Node:
-    op, operands = node.op, list(map(Value, node.operands))
-    if isinstance(op, nodes.Concat):
-        while len(operands) > _MOST_PARTS:
-            starts = range(0, len(operands), _MOST_PARTS)
-            operands = [ops.concat(operands[i : i + _MOST_PARTS], op.axis) for i in starts]
-        return ops.concat(operands, op.axis).node
-    if isinstance(op, p.Correlation):
-        return _with_ready_weights(node, op)
-    if isinstance(op, p.Separable) and max(op.window.step) > 1:
-        return _decimated(node, op)
-    if isinstance(op, p.NonFlat | p.Bilateral) and op.window.mode != "valid":
-        return _on_padding(node, op)
-    if isinstance(op, nodes.Interpolation):  # Its kernel takes every axis's places in one array.
-        lines = [
-            ops.remap(x, [nodes.AxisMap(0 if n > 1 else None) for n in x.shape], [x.size])
-            for x in operands[2:]
-        ]
-        return ops.interpolated(operands[0], operands[1], op.tiles, [ops.concat(lines, 0)]).node
-    if isinstance(op, p.Hysteresis):  # Its kernel upgrades the ridges.
-        strong: Value = ops.apply(op, operands[0]) == p.STRONG_RIDGE
-        return strong.node
-    return Splitter(separable.fused_layout, _fuses, _is_precise).split(node)
+def _in_small_groups(node: Node) -> Node:
+    if not isinstance(op := node.op, nodes.Concat) or len(node.operands) <= _MOST_PARTS:
+        return node
+    operands = list(map(Value, node.operands))
+    while len(operands) > _MOST_PARTS:
+        starts = range(0, len(operands), _MOST_PARTS)
+        operands = [ops.concat(operands[i : i + _MOST_PARTS], op.axis) for i in starts]
+    return ops.concat(operands, op.axis).node
 
 
-def _decimated(node: Node, op: p.Separable) -> Node:
+def _with_places_in_one_array(node: Node) -> Node:
+    if not isinstance(op := node.op, nodes.Interpolation):
+        return node
+    codes, tables, *places = map(Value, node.operands)
+    lines = [
+        ops.remap(x, [nodes.AxisMap(0 if n > 1 else None) for n in x.shape], [x.size])
+        for x in places
+    ]
+    return ops.interpolated(codes, tables, op.tiles, [ops.concat(lines, 0)]).node
+
+
+def _with_upgraded_ridges(node: Node) -> Node:
+    if not isinstance(node.op, p.Hysteresis):
+        return node
+    strong: Value = ops.apply(node.op, Value(node.operands[0])) == p.STRONG_RIDGE
+    return strong.node
+
+
+def _decimated_afterwards(node: Node) -> Node:
     """The fused kernel computes only the pixels that are kept. Longer masks compute all."""
+    if not isinstance(op := node.op, p.Separable) or max(op.window.step) == 1:
+        return node
     image = Value(node.operands[0])
     if separable.fits(op, separable.fused_layout(image.shape, op.window)):
-        return Splitter(separable.fused_layout, separable.fits, _is_precise).split(node)
+        return node
     dense = op._replace(window=op.window._replace(step=(1,) * image.ndim))
-    return ops.subsample(
-        Value(_rewritten(ops.apply(dense, image, node.dtype).node)), op.window.step
-    ).node
+    return ops.subsample(ops.apply(dense, image, node.dtype), op.window.step).node
+
+
+def _split(node: Node) -> Node:
+    decimates = isinstance(node.op, p.Separable) and max(node.op.window.step) > 1
+    fuses = separable.fits if decimates else _fuses
+    return Splitter(separable.fused_layout, fuses, _is_precise).split(node)
+
+
+LOWERINGS = [
+    Lowering("join few parts at a time", _in_small_groups),
+    Lowering("turn and scale weights on the device", _with_ready_weights),
+    Lowering("pad for kernels without borders", _on_padding),
+    Lowering("put the tiles' places in one array", _with_places_in_one_array),
+    Lowering("upgrade ridges in place", _with_upgraded_ridges),
+    Lowering("decimate after long masks", _decimated_afterwards),
+    Lowering("split windows among kernels", _split),
+]
 
 
 def stacked_parts(output: Node) -> list[Node]:
@@ -128,8 +152,3 @@ def stacked_parts(output: Node) -> list[Node]:
     return [
         (ops.squeeze(part, 0) if part.ndim > 1 and len(part) == 1 else part).node for part in parts
     ]
-
-
-def lowered(graph: Graph) -> Graph:
-    """An equivalent graph."""
-    return graph.rewritten(_rewritten).with_own_outputs()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 
@@ -13,15 +13,14 @@ from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.splitting import planar_masks
 from gpufilt._engines.cuda import expressions
 from gpufilt._engines.cuda.card import Card
-from gpufilt._engines.cuda.job import Grid, Job, divisor, packed, plain_job, tiles
-from gpufilt._engines.cuda.launch import Arrays, Site
+from gpufilt._engines.cuda.job import Job, divisor, packed, plain_job, scalar, tiles
+from gpufilt._engines.cuda.launch import Arrays, Grid, Launch, Run, Site, bound
 from gpufilt._engines.cuda.separable import used_taps
 from gpufilt._engines.cuda.source import c_type
 from gpufilt._engines.cuda.tiles import WIDTH, Tile, pitch_for
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
-Run = Callable[[Site, Arrays], None]
 _ROUNDS_PER_POLL = 4
 
 
@@ -48,7 +47,7 @@ def _steepest(image: Node, op: p.Ridges) -> float:
     if image.dtype.kind == "f" or op.window.cval % 1 != 0:
         return math.inf
     gain = math.prod(np.abs(mask).sum() for mask in op.terms[0].masks if mask is not None)
-    return float(gain) * max(abs(float(v)) for v in (*dtypes.extremes(image.dtype), op.window.cval))
+    return float(gain) * max(abs(v) for v in (*dtypes.extremes(image.dtype), op.window.cval))
 
 
 def _ridges(card: Card, node: Node, op: p.Ridges) -> Run:
@@ -74,10 +73,10 @@ def _ridges(card: Card, node: Node, op: p.Ridges) -> Run:
         "USED_ACROSS(term)": used_taps(acrosses, True),
     }
     arguments = [plan.argument, packed(value, *downs, *acrosses), job.fill]
-    arguments += [*map(strength.type, thresholds), np.int32(op.euclidean)]
+    arguments += [*(scalar(strength, each) for each in thresholds), np.int32(op.euclidean)]
     shared = max(tile.cells(size) * value.itemsize, tile.height * WIDTH * strength.itemsize)
     grid = Grid(plan.tiles, tile.threads, shared)
-    return job.launch("ridges", plan.constants | constants, grid, arguments, rows=shape[-1:]).run
+    return job.launch("ridges", plan.constants | constants, grid, arguments, rows=shape[-1:])
 
 
 def _hysteresis(card: Card, node: Node) -> Run:
@@ -89,12 +88,12 @@ def _hysteresis(card: Card, node: Node) -> Run:
     )
     constants = {"HEIGHT": height, "WIDTH": WIDTH}
     launch = job.launch("hysteresis", constants, grid, arguments, rows=node.shape[-1:])
+    return bound(_follow_ridges, launch, node)
 
-    def run(site: Site, arrays: Arrays) -> None:
-        arrays[node] = arrays[node.operands[0]]
-        until_settled(lambda changed: launch.run(site, arrays, {1: changed}))
 
-    return run
+def _follow_ridges(launch: Launch, node: Node, site: Site, arrays: Arrays) -> None:
+    arrays[node] = arrays[node.operands[0]]
+    until_settled(lambda changed: launch(site, arrays, {1: changed}))
 
 
 def _thin(card: Card, node: Node, op: p.Thin) -> Run:
@@ -102,24 +101,30 @@ def _thin(card: Card, node: Node, op: p.Thin) -> Run:
     planes, pixels = planes_of(job, node.shape, 1, 1)
     arguments = [None, None, op.removable, None, planes, None]
     launch = job.launch("thin", {}, Grid(tiles(pixels, threads), threads), arguments)
-
-    def run(site: Site, arrays: Arrays) -> None:
-        cupy = _devices.cupy()
-        current: Array = arrays[node.operands[0]].copy()
-        arrays[node], spare = current, cupy.empty(node.shape, node.dtype)
-        for done in range(0, op.max_iterations, _ROUNDS_PER_POLL):
-            changed = cupy.zeros(_ROUNDS_PER_POLL, np.int32)
-            for flag in range(min(_ROUNDS_PER_POLL, op.max_iterations - done)):
-                for step, (old, new) in enumerate([(current, spare), (spare, current)]):
-                    launch.run(site, arrays, {0: old, 1: new, 3: changed[flag:], 5: np.int32(step)})
-            if not changed.get().all():
-                return
-
-    return run
+    return bound(_peel, launch, node, op.max_iterations)
 
 
-def step_for(card: Card, node: Node) -> Run:
+def _peel(launch: Launch, node: Node, iterations: int, site: Site, arrays: Arrays) -> None:
+    cupy = _devices.cupy()
+    current: Array = arrays[node.operands[0]].copy()
+    arrays[node], spare = current, cupy.empty(current.shape, current.dtype)
+    for done in range(0, iterations, _ROUNDS_PER_POLL):
+        changed = cupy.zeros(_ROUNDS_PER_POLL, np.int32)
+        for flag in range(min(_ROUNDS_PER_POLL, iterations - done)):
+            for step, (old, new) in enumerate([(current, spare), (spare, current)]):
+                launch(site, arrays, {0: old, 1: new, 3: changed[flag:], 5: np.int32(step)})
+        if not changed.get().all():
+            return
+
+
+def step_for(card: Card, node: Node, op: p.Planar) -> Run:
     """What computes a planar node."""
-    if isinstance(node.op, p.Ridges):
-        return _ridges(card, node, node.op)
-    return _thin(card, node, node.op) if isinstance(node.op, p.Thin) else _hysteresis(card, node)
+    match op:
+        case p.Ridges():
+            return _ridges(card, node, op)
+        case p.Hysteresis():
+            return _hysteresis(card, node)
+        case p.Thin():
+            return _thin(card, node, op)
+        case _:
+            assert_never(op)

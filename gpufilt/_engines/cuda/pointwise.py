@@ -6,8 +6,9 @@ from collections.abc import Collection, Sequence
 from gpufilt._base import dtypes
 from gpufilt._engines.cuda import expressions
 from gpufilt._engines.cuda.card import Card
-from gpufilt._engines.cuda.job import Grid, Job, tiles
-from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.expressions import Offset
+from gpufilt._engines.cuda.job import Job, tiles
+from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.source import PACK
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.primitives import Window
@@ -27,4 +28,4 @@ def pointwise(card: Card, stored: Sequence[Node], read: Collection[Node], larges
     packs = 4 if lines <= _LONGEST_UNROLLED else 1
     grid = Grid(tiles(count, _THREADS * PACK * packs), _THREADS)
     rows = () if lines <= _LONGEST_PACKED else (1,)
-    return job.launch("pointwise", {"PACKS": packs}, grid, [job.index_type.type(count)], rows=rows)
+    return job.launch("pointwise", {"PACKS": packs}, grid, [Offset(count)], rows=rows)

@@ -3,12 +3,13 @@
 import itertools
 import math
 
+from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines.cuda import expressions
 from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.expressions import End
-from gpufilt._engines.cuda.job import Grid, Job, divisor, tiles
-from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.job import Job, divisor, tiles
+from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.source import PACK, key_type
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
@@ -55,7 +56,7 @@ def launches(card: Card, node: Node, source: End, largest: int) -> list[Launch]:
     window = p.Window.single(len(node.shape))
     job = Job(card, operand, node, window, "MAXIMUM", key_type(node.dtype), [source], largest)
     wanted = tiles(math.prod(operand.shape) // results, _THREADS * _VALUES_PER_THREAD)
-    count = min(wanted, _BLOCKS_PER_MULTIPROCESSOR * card.multiprocessors // results)
+    count = symbols.least(wanted, _BLOCKS_PER_MULTIPROCESSOR * card.multiprocessors // results)
     if count <= 1:
         return [_launch(job, node.shape, both_extremes(node), 1, finite)]
     parts = Node(node.op, (), (results, 2 * count), node.dtype)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._base import symbols
 from gpufilt._base.typing import Shape, Weights
 from gpufilt._engines.compiled.layout import Layout, layout_of
 from gpufilt._engines.compiled.splitting import Splittable, planar_masks
-from gpufilt._engines.cuda.job import Grid, Job, divisor, frame, packed, row_lengths, tiles
-from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.card import Card
+from gpufilt._engines.cuda.job import Job, divisor, frame, packed, row_lengths, tiles
+from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.source import PACK
 from gpufilt._graph import per_image
 from gpufilt._graph import primitives as p
@@ -18,7 +20,12 @@ from gpufilt._graph import primitives as p
 LARGEST_FUSED_MASK = 33
 # A box costs an instruction for about every second pixel of its side, so large ones go elsewhere.
 LARGEST_FUSED_BOX, _WIDEST_HALO = 256, 128
-_THREADS, _CHANNELS = 128, 4
+_THREADS, _MOST_THREADS, _CHANNELS = 128, 256, 4
+_LANES, _LEAST_USED_SHARE = (32, 64, 128), 0.75
+# Radii that share a kernel. Two unlike masks have coarser classes, since each pair is a kernel.
+_RADII = ((0, 0), (1, 1), (2, 2), (3, 4), (5, 6), (7, 8), (9, 12), (13, 16))
+_RADII_OF_PAIRS = ((0, 0), (1, 4), (5, 8), (9, 16))
+_EVERY_TAP = (1 << LARGEST_FUSED_MASK) - 1
 
 
 def fused_layout(shape: Shape, window: p.Window) -> Layout:
@@ -33,9 +40,14 @@ def _halo(layout: Layout) -> int:
 def fits(op: Splittable, layout: Layout) -> bool:
     """Whether the kernel can take a planar stencil."""
     longest = LARGEST_FUSED_MASK if isinstance(op, p.Separable) else LARGEST_FUSED_BOX
-    return max(layout.size) <= longest and _halo(layout) <= _WIDEST_HALO and max(layout.step) <= 2
+    return (
+        all(size <= longest for size in layout.size)
+        and _halo(layout) <= _WIDEST_HALO
+        and max(layout.step) <= 2
+    )
 
 
+@symbols.one_step
 def used_taps(masks: Sequence[Weights], skip_zeros: bool) -> str:
     """The body of a macro that gives a term's taps as a bit set."""
     sets = [sum(1 << k for k, w in enumerate(mask) if w or not skip_zeros) for mask in masks]
@@ -43,74 +55,139 @@ def used_taps(masks: Sequence[Weights], skip_zeros: bool) -> str:
 
 
 class _Tile(NamedTuple):
+    """The constants of a kernel. They follow from the window, so that a new size compiles nothing."""
+
     lanes: int
     rows: int
     width: int
-    threads: int = _THREADS
-
-    @property
-    def height(self) -> int:
-        return self.threads // self.lanes * self.rows
-
-    def count(self, layout: Layout) -> int:
-        across = tiles(row_lengths(layout)[1], self.width)
-        return math.prod(layout.shape[:-2]) * tiles(layout.out_shape[-2], self.height) * across
 
 
-def _tile(job: Job, layout: Layout, skew: int, sum_bytes: int) -> _Tile:
-    """The width that wastes the fewest lanes, and the height that suits the window and the card."""
-    step, options = layout.step[-1], []
-    most_rows = 1 if layout.out_shape[-2] == 1 else 32 // sum_bytes
-    for lanes in (32, 64, 128):
-        whole = PACK if step == 1 else math.lcm(PACK, layout.channels)
+def _tile(layout: Layout, skew: int, sum_bytes: int) -> _Tile:
+    step = layout.step[-1]
+    rows = 1 if layout.out_shape[-2] == 1 else 32 // sum_bytes
+    whole = PACK if step == 1 else math.lcm(PACK, layout.channels)
+    # Narrow tiles have more bands, which share rows in the cache, but more of their lanes are halo.
+    for lanes in _LANES:
         width = (lanes * PACK - skew - _halo(layout)) // step // whole * whole
-        options += [_Tile(lanes, most_rows, width)] * (width > 0)
-    # Narrow tiles have more bands, which share rows in the cache.
-    best = min(options, key=lambda tile: tile.count(layout) * (1 + tile.lanes / 2000))
-    # A block twice as tall as the window reads little of the image twice, but the card must be filled.
-    if best.height < 2 * (layout.size[-2] - 1):
-        best = best._replace(threads=2 * _THREADS)
-    while best.threads > max(best.lanes, _THREADS // 2) and not job.card.is_filled_by(
-        best.count(layout)
-    ):
-        best = best._replace(threads=best.threads // 2)
-    return best
+        if width * step >= _LEAST_USED_SHARE * lanes * PACK or row_lengths(layout)[1] <= width:
+            break
+    return _Tile(lanes, rows, width)
+
+
+@symbols.one_step
+def _threads(card: Card, tile: _Tile, size_y: int, height: int, columns: int) -> int:
+    """For `columns` of tiles. A block twice as tall as the window reads little of the image twice."""
+    threads = _THREADS
+    if threads // tile.lanes * tile.rows < 2 * (size_y - 1):
+        threads = _MOST_THREADS
+    while threads > max(tile.lanes, _THREADS // 2):
+        if card.is_filled_by(columns * tiles(height, threads // tile.lanes * tile.rows)):
+            break
+        threads //= 2
+    return threads
+
+
+def _radius_classes(sizes: Shape) -> list[tuple[int, int]]:
+    """For each axis, the least and the greatest radius that one kernel serves."""
+
+    def among(classes: Sequence[tuple[int, int]], size: int) -> tuple[int, int]:
+        return next((least, most) for least, most in classes if size // 2 <= most)
+
+    fine = [among(_RADII, size) for size in sizes]
+    is_one_class = fine[0] == fine[1] or 1 in sizes
+    return fine if is_one_class else [among(_RADII_OF_PAIRS, size) for size in sizes]
+
+
+@symbols.one_step
+def _centred(mask: Weights, size: int) -> Weights:
+    """Among zeros."""
+    padded, margin = np.zeros(size, mask.dtype), (size - mask.size) // 2
+    padded[margin : margin + mask.size] = mask
+    return padded
+
+
+@symbols.one_step
+def _growth(downs: Sequence[Weights], acrosses: Sequence[Weights]) -> float:
+    down, across = (sum(map(abs, np.concatenate(masks).tolist())) for masks in (downs, acrosses))
+    return float(max(down, 1) * max(across, 1))
+
+
+@symbols.one_step
+def _have_zeros(masks: Sequence[Weights]) -> bool:
+    return any(0 in mask.tolist() for mask in masks)
+
+
+class _Taps(NamedTuple):
+    """The masks along one axis, one for each term, and the bit sets that fused.cu takes of them."""
+
+    masks: Sequence[Weights]
+    size: int
+    used: str
+    optional: int
+    odd: int
+
+
+def _taps(job: Job, op: p.Separable, layout: Layout, is_per_image: bool) -> list[_Taps]:
+    """Down and across. Zeros fill masks up to their class of radius, where that changes no result."""
+    pairs = [planar_masks(term, layout) for term in op.terms] or [(np.ones(1), np.ones(1))]
+    axes, sizes = list(zip(*pairs, strict=True)), layout.size[-2:]
+    odd = [sum(job.needs_differences(m) << term for term, m in enumerate(masks)) for masks in axes]
+    skips = op.skip_zeros or job.is_finite
+    has_zeros = is_per_image or _have_zeros([*axes[0], *axes[1]])
+    # An odd mask starts from its own first tap, and other zeros must pass a NaN on.
+    may_fill = op.terms and not any(odd) and (skips or not has_zeros)
+    if not (may_fill and all(size % 2 == 1 for size in sizes) and any(size > 3 for size in sizes)):
+        tested = _EVERY_TAP if is_per_image and not job.is_finite else 0
+        return [
+            _Taps(masks, int(size), used_taps(masks, skips and not is_per_image), tested, own)
+            for masks, size, own in zip(axes, sizes, odd, strict=True)
+        ]
+    found = []
+    for masks, (least, most) in zip(axes, _radius_classes(sizes), strict=True):
+        size, certain = 2 * most + 1, (2 ** (2 * least + 1) - 1) << (most - least)
+        tested = 0 if job.is_finite else _EVERY_TAP if has_zeros else _EVERY_TAP & ~certain
+        filled = [_centred(mask, size) for mask in masks]
+        found.append(_Taps(filled, size, f"{_EVERY_TAP}ull", tested, 0))
+    return found
 
 
 def _table(job: Job, filters: Sequence[p.Separable], layout: Layout) -> list[Any]:
     """The kernel's `Masks` for each image, and the planes in one."""
-    widened = (per_image.widened(op, job.window) for op in filters)
-    rows = [
-        np.concatenate([*planar_masks(op.terms[0], layout), (op.keep, op.offset)]) for op in widened
-    ]
-    return [
-        np.array(rows, job.value),
-        job.geometry(divisor(math.prod(layout.shape[:-2]) // len(rows))),
-    ]
+    rows = []
+    for op in (per_image.widened(op, job.window) for op in filters):
+        masks = map(_centred, planar_masks(op.terms[0], layout), layout.size[-2:])
+        rows.append(np.concatenate([*masks, (op.keep, op.offset)]))
+    planes = math.prod(layout.shape[:-2]) // len(rows)
+    return [symbols.call(np.array, rows, job.value), job.geometry(divisor(planes))]
 
 
 def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Launch:
     """Filter y and x in one launch. With `filters`, `op` is the widest, and each image has its own."""
     layout = fused_layout(job.image.shape, op.window)
-    (size_y, size_x), (step_y, step_x) = layout.size[-2:], layout.step[-2:]
     weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
-    terms = [planar_masks(term, layout) for term in weighted.terms] or [(np.ones(1), np.ones(1))]
-    downs, acrosses = zip(*terms, strict=True)
-    growth = max(np.abs(downs).sum(), 1) * max(np.abs(acrosses).sum(), 1) + abs(weighted.keep)
-    masks = [*downs, *acrosses]
+    down, across = _taps(job, weighted, layout, bool(filters))
+    sides = zip(layout.before[-2:], layout.size[-2:], (down.size, across.size), strict=True)
+    before = [own + (filled - size) // 2 for own, size, filled in sides]
+    layout = layout._replace(
+        size=(*layout.size[:-2], down.size, across.size), before=(*layout.before[:-2], *before)
+    )
+    masks, terms = [*down.masks, *across.masks], len(down.masks)
     if job.fixed and weighted.terms:  # It has one mask, and the kernel passes over the other.
-        masks = [job.weights(weighted.mask) if len(mask) > 1 else np.ones(1) for mask in masks]
-
-    skew = -layout.before[-1] * layout.channels % PACK
-    tile = _tile(job, layout, skew, len(terms) * max(job.value.itemsize, 4))
-    plan = frame(job, layout, tile.height, tiles(row_lengths(layout)[1], tile.width))
-    offset, skip_zeros = job.offset(getattr(op, "offset", 0)), weighted.skip_zeros or job.is_finite
+        whole = job.weights(weighted.mask)
+        masks = [_centred(whole, m.size) if m.size > 1 else np.ones(1, int) for m in masks]
+    skew = int(-before[1] * layout.channels % PACK)
+    tile = _tile(layout, skew, terms * max(job.value.itemsize, 4))
+    tiles_x = tiles(row_lengths(layout)[1], tile.width)
+    columns = math.prod(layout.shape[:-2]) * tiles_x
+    threads = _threads(job.card, tile, down.size, layout.out_shape[-2], columns)
+    height = threads // tile.lanes * tile.rows
+    plan = frame(job, layout, height, tiles_x)
     constants = {
-        "SIZE_Y": size_y,
-        "SIZE_X": size_x,
-        "STEP_Y": step_y,
-        "STEP_X": step_x,
-        "TERMS": len(terms),
+        "SIZE_Y": down.size,
+        "SIZE_X": across.size,
+        "STEP_Y": layout.step[-2],
+        "STEP_X": layout.step[-1],
+        "TERMS": terms,
         "MAGNITUDE": weighted.magnitude,
         "KEEP": weighted.keep != 0,
         "LANES": tile.lanes,
@@ -118,25 +195,23 @@ def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Laun
         "WIDTH": tile.width,
         "SKEW": skew,
         "PER_IMAGE": bool(filters),
-        "ODD_DOWN": sum(job.needs_differences(mask) << term for term, mask in enumerate(downs)),
-        "ODD_ACROSS": sum(
-            job.needs_differences(mask) << term for term, mask in enumerate(acrosses)
-        ),
-        "USED_DOWN(term)": used_taps(downs, skip_zeros and not filters),
-        "USED_ACROSS(term)": used_taps(acrosses, skip_zeros and not filters),
+        "ODD_DOWN": down.odd,
+        "ODD_ACROSS": across.odd,
+        "USED_DOWN(term)": down.used,
+        "USED_ACROSS(term)": across.used,
+        "OPTIONAL_DOWN": f"{down.optional}ull",
+        "OPTIONAL_ACROSS": f"{across.optional}ull",
     }
-    arguments = [
-        plan.argument,
-        *(
-            _table(job, filters, layout)
-            if filters
-            else [packed(job.value, *masks, weighted.keep, offset)]
-        ),
-        job.fill,
-        job.prescale(growth if weighted.terms else size_y * size_x),
-    ]
-    sums = len(terms) * tile.height * tile.lanes * PACK * job.value.itemsize
-    grid = Grid(plan.tiles, tile.threads, sums + 8 * (tile.height * step_y + size_y))
+    if filters:
+        weights = _table(job, filters, layout)
+    else:
+        weights = [packed(job.value, *masks, weighted.keep, job.offset(getattr(op, "offset", 0)))]
+    growth = _growth(down.masks, across.masks) + abs(weighted.keep)
+    prescale = job.prescale(growth if weighted.terms else down.size * across.size)
+    sums = terms * height * tile.lanes * PACK * job.value.itemsize
+    shared_bytes = sums + 8 * (height * layout.step[-2] + down.size)
+    grid = Grid(plan.tiles, threads, shared_bytes, most_threads=_MOST_THREADS)
+    arguments = [plan.argument, *weights, job.fill, prescale]
     return job.launch(
         "fused", plan.constants | constants, grid, arguments, rows=row_lengths(layout)
     )

@@ -7,8 +7,8 @@ import numpy as np
 from gpufilt._base.typing import Shape
 from gpufilt._engines.compiled import networks
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.cuda.job import SHARED_BUDGET, Grid, Job, row_lengths
-from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.job import SHARED_BUDGET, Job, row_lengths
+from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.tiles import Tile, pairs_up, pitch_for, tiled_layout
 from gpufilt._graph import primitives as p
 
@@ -83,5 +83,5 @@ def network(job: Job, op: p.Rank) -> Launch:
         Grid(plan.tiles, tile.threads, _shared_bytes(job, layout, tile)),
         [plan.argument, job.fill],
         rows=row_lengths(layout)[:1],
-        generated=_network_source(tuple(offsets.tolist()), lines, op.rule.among(count)),
+        generated=_network_source(tuple(offsets.tolist()), lines, int(op.rule.among(count))),
     )

@@ -1,10 +1,9 @@
 """Chooses the arithmetic and the kernel for a stencil."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from gpufilt._base import recording
 from gpufilt._engines import flatness
 from gpufilt._engines.compiled.precision import bilateral_real
 from gpufilt._engines.cuda import (
@@ -20,7 +19,7 @@ from gpufilt._engines.cuda import (
 from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.expressions import End
 from gpufilt._engines.cuda.job import Job
-from gpufilt._engines.cuda.launch import Arrays, Launch, Site
+from gpufilt._engines.cuda.launch import Launch, Run
 from gpufilt._engines.cuda.source import key_type
 from gpufilt._graph import per_image
 from gpufilt._graph import primitives as p
@@ -30,14 +29,14 @@ from gpufilt._graph.nodes import Node
 class Step(NamedTuple):
     """A launch, or several of a kind. `spent` are arrays of its own that it has now done with."""
 
-    run: Callable[[Site, Arrays], None]
+    run: Run
     family: str
     spent: tuple[Node, ...] = ()
 
     @classmethod
     def of(cls, launch: Launch, *spent: Node) -> "Step":
         """For one launch."""
-        return cls(launch.run, launch.variant.family, spent)
+        return cls(launch, launch.variant.family, spent)
 
 
 def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
@@ -70,8 +69,10 @@ def _dense(job: Job, op: p.Dense | p.Correlation, read: Collection[Node]) -> lis
     order = lowering.by_column(job.image.shape, op.window)
     weights: Any = job.out.operands[-1]
     if isinstance(op, p.Dense):
-        weights = np.ascontiguousarray(job.weights(op.weights).transpose(order))
+        weights = job.weights(op.weights).transpose(order).copy()
     if transforms.pays(job, op):
+        if recording.current():
+            raise recording.NotSymbolicError  # Its pieces are as many as the lengths say.
         transform = transforms.Transform(job, read, weights, order)
         last = windows.dense(job, op, weights, transform.estimates)
         return [Step(transform.run, "Fourier"), Step.of(last, transform.estimates)]

@@ -1,15 +1,17 @@
 """The steps that see whole axes: envelopes, reconstruction, and sums, which are CuPy's own."""
 
 import math
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 
 from gpufilt import _devices
+from gpufilt._base import symbols
+from gpufilt._base.typing import Shape
 from gpufilt._engines.cuda.card import Card
-from gpufilt._engines.cuda.job import Grid, Job, divisor, plain_job, tiles
-from gpufilt._engines.cuda.launch import Arrays, Launch, Site, scratch
-from gpufilt._engines.cuda.planar import Run, planes_of, until_settled
+from gpufilt._engines.cuda.job import Job, divisor, plain_job, scalar, tiles
+from gpufilt._engines.cuda.launch import Arrays, Grid, Launch, Run, Site, bound, scratch
+from gpufilt._engines.cuda.planar import planes_of, until_settled
 from gpufilt._engines.cuda.source import key_type
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
@@ -23,10 +25,12 @@ def _along(job: Job, axis: int, curvature: float, *, root: bool) -> Launch:
     lines, length = math.prod(shape) // shape[axis], shape[axis]
     line_bytes = length * (job.index_type.itemsize + job.value.itemsize)
     # A thread takes a whole line, so there are few, and small blocks spread them over the card.
-    most = max(_WORKSPACE_BYTES // (_WARP * line_bytes), 1)
-    stacks = [scratch(min(lines, most * _WARP) * length, t) for t in (job.index_type, job.value)]
+    most = symbols.greatest(_WORKSPACE_BYTES // (_WARP * line_bytes), 1)
+    stacks = [
+        scratch(symbols.least(lines, most * _WARP) * length, t) for t in (job.index_type, job.value)
+    ]
     geometry = job.geometry(lines, length, divisor(math.prod(shape[axis + 1 :])))
-    arguments = [job.image, job.out, *stacks, geometry, job.value.type(curvature)]
+    arguments = [job.image, job.out, *stacks, geometry, scalar(job.value, curvature)]
     return job.launch(
         "envelope", {"ROOT": root}, Grid(tiles(lines, _WARP), _WARP, 0, most), arguments
     )
@@ -40,64 +44,67 @@ def _envelope(card: Card, node: Node, op: p.Envelope) -> Run:
     for axis, curvature in zip(op.axes, op.curvatures, strict=True):
         launches.append(_along(job, axis, curvature, root=op.root and axis == op.axes[-1]))
         job = job._replace(image=node)
+    return bound(_in_turn, launches)
 
-    def run(site: Site, arrays: Arrays) -> None:
-        for launch in launches:
-            launch.run(site, arrays)
 
-    return run
+def _in_turn(launches: list[Launch], site: Site, arrays: Arrays) -> None:
+    for launch in launches:
+        launch(site, arrays)
 
 
 def _reconstruction(card: Card, node: Node, op: p.Reconstruction) -> Run:
-    (marker, bound), threads = node.operands, 256
+    limit, threads = node.operands[1], 256
     job = plain_job(card, node)._replace(
         operation="MAXIMUM" if op.maximum else "MINIMUM", value=key_type(node.dtype)
     )
     shape = (1, *node.shape)
     width, rows = (_WARP, 4) if shape[-2] > 1 else (threads, 1)
     planes, blocks = planes_of(job, shape, threads // width * rows, width)
-    offsets = op.offsets(node.shape).astype(job.index_type)
+    offsets = symbols.call(p.Reconstruction.offsets, op, node.shape).astype(job.index_type)
     arguments: list[Any] = [
         node,
-        bound,
+        limit,
         np.append(offsets, offsets.dtype.type(0)),
         None,
         planes,
-        np.int32(len(offsets)),
+        scalar(np.int32, offsets.size),
     ]
     launch = job.launch(
         "reconstruct", {"WIDTH": width, "RUN": rows}, Grid(blocks, threads), arguments
     )
-
-    def run(site: Site, arrays: Arrays) -> None:
-        if node in arrays:
-            arrays[node][...] = arrays[marker]
-        else:
-            arrays[node] = arrays[marker].copy()
-        until_settled(lambda changed: launch.run(site, arrays, {3: changed}))
-
-    return run
+    return bound(_grow, launch, node)
 
 
-def _by_cupy(node: Node) -> Run:
-    axes = tuple(axis for axis, length in enumerate(node.shape) if length == 1)
-
-    def run(site: Site, arrays: Arrays) -> None:
-        cupy, source = _devices.cupy(), arrays[node.operands[0]]
-        if isinstance(node.op, nodes.Sum):
-            arrays[node] = cupy.sum(source, axes, node.dtype, keepdims=True)
-        else:
-            arrays[node] = cupy.ascontiguousarray(cupy.cumsum(source, axis=-1))
-
-    return run
+def _grow(launch: Launch, node: Node, site: Site, arrays: Arrays) -> None:
+    marker = arrays[node.operands[0]]
+    if node in arrays:
+        arrays[node][...] = marker
+    else:
+        arrays[node] = marker.copy()
+    until_settled(lambda changed: launch(site, arrays, {3: changed}))
 
 
-def step_for(card: Card, node: Node) -> Run:
+def _sum(node: Node, axes: Shape, site: Site, arrays: Arrays) -> None:
+    arrays[node] = _devices.cupy().sum(arrays[node.operands[0]], axes, node.dtype, keepdims=True)
+
+
+def _running_sum(node: Node, site: Site, arrays: Arrays) -> None:
+    cupy = _devices.cupy()
+    arrays[node] = cupy.ascontiguousarray(cupy.cumsum(arrays[node.operands[0]], axis=-1))
+
+
+def step_for(
+    card: Card, node: Node, op: p.Envelope | p.Reconstruction | p.Cumulative | nodes.Sum
+) -> Run:
     """What computes such a node."""
-    if isinstance(node.op, p.Envelope):
-        return _envelope(card, node, node.op)
-    return (
-        _reconstruction(card, node, node.op)
-        if isinstance(node.op, p.Reconstruction)
-        else _by_cupy(node)
-    )
+    match op:
+        case p.Envelope():
+            return _envelope(card, node, op)
+        case p.Reconstruction():
+            return _reconstruction(card, node, op)
+        case p.Cumulative():
+            return bound(_running_sum, node)
+        case nodes.Sum():
+            return bound(_sum, node, tuple(a for a, n in enumerate(node.shape) if n == 1))
+        case _:
+            assert_never(op)

@@ -6,9 +6,8 @@ import math
 from gpufilt import _devices
 from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.expressions import End
-from gpufilt._engines.cuda.job import SHARED_BUDGET, Grid, divisor, plain_job, tiles
-from gpufilt._engines.cuda.launch import Arrays, Launch, Site
-from gpufilt._engines.cuda.planar import Run
+from gpufilt._engines.cuda.job import SHARED_BUDGET, divisor, plain_job, tiles
+from gpufilt._engines.cuda.launch import Arrays, Grid, Held, Launch, Run, Site, bound
 from gpufilt._graph import nodes
 from gpufilt._graph.nodes import Node
 
@@ -24,12 +23,12 @@ def histogram(card: Card, node: Node, op: nodes.Count, source: End, largest: int
     grid = Grid(images * parts, _THREADS, 4 * entries * on_chip)
     arguments = [node, job.geometry(pixels, entries, divisor(parts))]
     launch = job.launch("histogram", {"ON_CHIP": on_chip}, grid, arguments)
+    return bound(_count, launch, Held.of(node))
 
-    def run(site: Site, arrays: Arrays) -> None:
-        arrays[node] = _devices.cupy().zeros(node.shape, node.dtype)
-        launch.run(site, arrays)
 
-    return run
+def _count(launch: Launch, counts: Held, site: Site, arrays: Arrays) -> None:
+    arrays[counts.node] = _devices.cupy().zeros(counts.shape, counts.dtype)
+    launch(site, arrays)
 
 
 def interpolation(

@@ -60,12 +60,14 @@ def _lengths(out_shape: Shape, size: Shape) -> Shape:
 
 def pays(job: Job, op: p.Dense | p.Correlation) -> bool:
     """Whether a transform is allowed, and cheaper than the sums."""
-    taps, elements = math.prod(op.window.size), math.prod(_lengths(job.out.shape, op.window.size))
+    taps = math.prod(op.window.size)
+    if taps < LEAST_TAPS or op.local_error or job.fixed:
+        return False
+    elements = math.prod(_lengths(job.out.shape, op.window.size))
     is_cheaper = (
         taps * math.prod(_piece(job.out.shape, op.window.size)) >= LEAST_TAPS / 2 * elements
     )
-    is_allowed = not (op.local_error or job.fixed) and elements <= _LARGEST_PIECE
-    return taps >= LEAST_TAPS and is_cheaper and is_allowed and _is_installed()
+    return is_cheaper and elements <= _LARGEST_PIECE and _is_installed()
 
 
 class Transform:
@@ -98,7 +100,7 @@ class Transform:
         )
         estimates = arrays[self.estimates] = cupy.empty(self.estimates.shape, self.estimates.dtype)
         for launch, padded, place, kept in self._pieces:
-            launch.run(site, arrays)
+            launch(site, arrays)
             spectrum = cupy.fft.rfftn(arrays.pop(padded), self._lengths, self._axes)
             spectrum *= response
             estimates[place] = cupy.fft.irfftn(spectrum, self._lengths, self._axes)[kept]

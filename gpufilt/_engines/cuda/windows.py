@@ -10,8 +10,15 @@ from numpy.typing import NDArray
 from gpufilt._base.runs import runs_of
 from gpufilt._base.typing import Footprint, Shape
 from gpufilt._engines.compiled.layout import Layout
-from gpufilt._engines.cuda.job import SHARED_BUDGET, Grid, Job, rounded_up, row_lengths, tiles
-from gpufilt._engines.cuda.launch import Launch
+from gpufilt._engines.cuda.job import (
+    SHARED_BUDGET,
+    Job,
+    rounded_up,
+    row_lengths,
+    scalar,
+    tiles,
+)
+from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.tiles import WIDTH, Tile, pairs_up, pitch_for, tiled_layout
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
@@ -57,7 +64,7 @@ def dense(job: Job, op: p.Dense | p.Correlation, weights: Any, estimates: Node |
         weights,
         *[estimates] * (estimates is not None),
         plan.argument,
-        *map(np.int32, (layout.planes, rows, pixels)),
+        *(scalar(np.int32, count) for count in (layout.planes, rows, pixels)),
         job.offset(op.offset),
         job.fill,
         job.prescale(np.abs(op.weights).sum() if isinstance(op, p.Dense) else taps),

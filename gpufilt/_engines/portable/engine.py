@@ -9,7 +9,7 @@ from gpufilt._base.arrays import along, constant_like, is_any, namespace, orient
 from gpufilt._base.typing import Array
 from gpufilt._devices import on_device_of
 from gpufilt._engines import naming
-from gpufilt._engines.base import Engine, Plan
+from gpufilt._engines.base import Engine, Lowering, Plan
 from gpufilt._engines.portable import derivatives, planar, stencils, tables
 from gpufilt._graph import nodes, ops, variance
 from gpufilt._graph import primitives as p
@@ -142,5 +142,8 @@ class PortableEngine(Engine):
     def has_kernel_for(self, node: Node) -> bool:
         return isinstance(node.op, p.BoxVariance)
 
-    def plan(self, graph: Graph) -> Plan:
-        return _PortablePlan(graph.rewritten(_spelt_out))
+    def lowerings(self, layout: None) -> list[Lowering]:
+        return [Lowering("spell out variances and finite extremes", _spelt_out)]
+
+    def plan(self, graph: Graph, layout: None) -> Plan:
+        return _PortablePlan(graph)

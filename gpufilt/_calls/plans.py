@@ -1,0 +1,166 @@
+"""The one cache. For each key it holds recipes, which make a plan from a call's variables."""
+
+import collections
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufilt import _threads
+from gpufilt._base import caches, recipes, symbols
+from gpufilt._base.recipes import Recipe
+from gpufilt._base.recording import Recording
+from gpufilt._engines import selection
+from gpufilt._engines.cpu import extension
+
+Variables = tuple[Hashable, ...]
+# Takes the variables as symbols. It gives what is to be kept, and about how many bytes that holds.
+Build = Callable[[Sequence[Any]], tuple[Any, int]]
+
+MOST_BYTES = 64 << 20
+_MOST_RECIPES, _MOST_BOUND = 64, 32  # For one key.
+
+
+class _Family:
+    """What one key has come to. shortcuts.cpp reads `shortcut`, and calls `bind`."""
+
+    __slots__ = ("bound", "each_bytes", "most_bound", "replayers", "shortcut")
+
+    def __init__(self) -> None:
+        self.replayers: list[Callable[[Variables], Any]] = []
+        # The latest results, for calls that are repeated in turns.
+        self.bound: dict[Variables, Any] = {}
+        self.each_bytes, self.most_bound = 0, 1
+        self.shortcut: tuple[Any, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The most bytes that it holds."""
+        return self.each_bytes * (len(self.replayers) + self.most_bound)
+
+    def bind(self, variables: Variables) -> Any:
+        """The result of the first recipe that holds, or None."""
+        for replay in self.replayers:
+            if (result := recipes.QUIET.copy().run(replay, variables)) is not None:
+                self.keep(variables, result)
+                return result
+        return None
+
+    def keep(self, variables: Variables, result: Any) -> None:
+        if len(self.bound) >= self.most_bound:
+            self._make_room()
+        self.bound[variables] = result
+
+    def _make_room(self) -> None:
+        if self.most_bound < _MOST_BOUND and self.size < MOST_BYTES // 16:
+            self.most_bound *= 2
+            _trim()
+            return
+        with contextlib.suppress(KeyError, RuntimeError, StopIteration):  # Another thread did.
+            del self.bound[next(iter(self.bound))]
+
+
+# The least recently used comes first. Each of its methods is atomic, so it needs no lock.
+_families: collections.OrderedDict[Hashable, _Family] = collections.OrderedDict()
+caches.register(_families.clear)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_families.clear)  # Shortcuts name the main thread.
+
+
+def held_bytes() -> int:
+    """About how much memory the cache holds, at most."""
+    return sum(family.size for family in list(_families.values()))
+
+
+def _trim() -> None:
+    excess = held_bytes() - MOST_BYTES
+    with contextlib.suppress(KeyError):
+        while excess > 0:
+            excess -= _families.popitem(last=False)[1].size
+
+
+def _replayer(recipe: Recipe) -> Callable[[Variables], Any]:
+    if extension.obstacle():
+        return recipe.replay
+    return extension.kernels().Replayer(recipe, recipes.packed).replay  # type: ignore[no-any-return]
+
+
+def _recorded(variables: Variables, build: Build) -> tuple[Recipe, int]:
+    with Recording(variables) as source, np.errstate(all="ignore"):
+        result, size = build([symbols.at(source, place) for place in range(len(variables))])
+        return source.recipe(symbols.place_of(source, result)), size
+
+
+def planned(
+    key: Hashable,
+    variables: Variables,
+    build: Build | None,
+    otherwise: Callable[[], tuple[Any, int]],
+    named: Any = None,
+) -> Any:
+    """What `build` gives, which is only called if no recipe for the key holds for these variables.
+
+    If it is None or fails, `otherwise` gives the result for these variables alone, or raises the
+    error in its proper words. A shortcut's key comes with the objects that it has `named`.
+    """
+    family = _families.get(key)
+    if family is not None:
+        with contextlib.suppress(KeyError):
+            _families.move_to_end(key)
+        if (result := family.bound.get(variables) or family.bind(variables)) is not None:
+            return result
+    recipe = None
+    if build is not None:
+        with contextlib.suppress(Exception):
+            recipe, size = _recorded(variables, build)
+    if recipe is None:
+        result, size = otherwise()
+    else:
+        result = recipe.registers[recipe.result]
+    if size > MOST_BYTES // 4:
+        return result
+    if family is None:
+        family = _Family()
+        if named is not None:
+            main = threading.main_thread().ident
+            family.shortcut = family.bound, _threads.get_threads(), main, named
+    family.each_bytes = max(family.each_bytes, size)
+    if recipe is not None:
+        family.replayers = [*family.replayers[1 - _MOST_RECIPES :], _replayer(recipe)]
+    family.keep(variables, result)
+    _families[key] = family
+    _trim()
+    return result
+
+
+class Call(NamedTuple):
+    """As the user made it. If `out` is an array, it is among the arguments too."""
+
+    function: object
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    out: Any
+
+
+def _miss(*call: Any) -> None:
+    return None
+
+
+# Takes the fields of a `Call` on one NumPy array. It gives its result, or None if it has no plan.
+take: Callable[..., Any] = _miss
+_shortcuts: dict[Any, Any] = {}  # For each build of the kernels.
+
+
+def shortcut_for(call: Call) -> tuple[bytes, Variables, Any] | None:
+    """The key by which `take` will look for a call, its variables, and what the key names."""
+    global take
+    kernels = extension.kernels()
+    if kernels not in _shortcuts:
+        _shortcuts[kernels] = kernels.Shortcuts(
+            _families, (*_threads.SETTINGS, *selection.SETTINGS)
+        )
+    take = _shortcuts[kernels].take
+    return _shortcuts[kernels].signature(*call)  # type: ignore[no-any-return]
