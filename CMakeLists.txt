@@ -60,8 +60,12 @@ endif()
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 # A build should take under 4 minutes on 2 cores, so files without inner loops get less of it.
-foreach(name bind_passes bindings fourier_block frame pool python replay shortcuts stencils)
+foreach(name bindings fourier_block frame pool stage_per_image stencils weights)
   set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
+endforeach()
+# These are on the way of every call with a new size.
+foreach(name bind_passes python replay shortcuts)
+  set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O2>)
 endforeach()
 # A processor predicts the branches of a long program far better than its jumps through a table.
 set_source_files_properties(kernels/cpu/chain.cpp PROPERTIES COMPILE_OPTIONS -fno-jump-tables)

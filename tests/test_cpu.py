@@ -266,7 +266,7 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         model = kernels.TileModel(((extent, 1, 0, 0),), (), 0, ((1, 1),))
         return model.tiling(shapes, (1, 1))
 
-    stage("pointwise", (4, 70), program())
+    stage("pointwise", (4, 70), program(), ())
     assert tiling((0, [(0, 1, 0, 0)]), [(9,)])
     assert run().all()
     ones, no_steps = np.ones(9, "u1"), np.zeros((0, 4), "i4")
@@ -281,10 +281,12 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: run(tile=(0, 70)),
         lambda: stage("remap", 1, (4, 70), [(0, 0, 1, 1), (1, 0, 1, 1)], 0, 0),
         lambda: stage("remap", 0, (4, 70), [(0, 0, 1, 1), (2, 0, 1, 1)], 0, 0),
-        lambda: stage("pointwise", (4, 71), program()),
-        lambda: stage("pointwise", (4, 70), program(result_type=10)),
-        lambda: stage("pointwise", (4, 70), program(is_level=1)),
-        lambda: stage("pointwise", (4, 70), program(first_result=2)),
+        lambda: stage("pointwise", (4, 71), program(), ()),
+        lambda: stage("pointwise", (4, 70), program(result_type=10), ()),
+        lambda: stage("pointwise", (4, 70), program(is_level=1), ()),
+        lambda: stage("pointwise", (4, 70), program(first_result=2), ()),
+        lambda: stage("pointwise", (4, 70), program(), (np.uint8(1),)),
+        lambda: stage("per_image", 0, 0, (4, 70), task(), 1, 0),
         lambda: tiling((1, [(0, 1, 0, 0)]), [(9,)]),
         lambda: tiling((0, [(1, 1, 0, 0)]), [(9,)]),
         lambda: tiling((0, [(0, 1, 0, 0)]), [(0,)]),
@@ -293,7 +295,7 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: task().dense(np.ones(8), 0.0, 1, ()),
         lambda: task().dense(np.ones(9), 0.0, 1, (1, 24, 24, 1024 + 24)),
         lambda: task().dense(np.ones(9), 0.0, 1, (1, 64, 64, 1024)),
-        lambda: task().try_smooth_bytes(np.full(2, 0.5), np.ones(1), 1.0),
+        lambda: task().weighted_sum(((np.ones(2), None, 1),), False, False, 0, 0, 1, 0),
         lambda: task().bisected_rank(ones, 9),
         lambda: task().pivot_rank(ones, np.full(10, 9, "i4"), False),
         lambda: task().run_extreme(np.array([[0, 0, 2, 2]], "i4"), False, False),

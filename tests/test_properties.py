@@ -38,6 +38,8 @@ def images(draw, types, min_dims=0):
     ndim = draw(st.sampled_from([n for n in (2, 1, 3, 2, 4, 5, 0) if n >= min_dims]))
     longest = [1, 70, 14, 6, 4, 3][ndim]
     shape = [draw(st.integers(1, longest)) for _ in range(ndim)]
+    if ndim in (2, 3) and draw(st.booleans()):  # Rows of several vectors, and a part of one.
+        shape[draw(st.integers(1, ndim - 1))] = draw(st.integers(60, 150))
     if ndim and draw(st.integers(0, 15)) == 15:
         shape[draw(st.integers(0, ndim - 1))] = 0
     rng = np.random.default_rng(draw(st.integers(0, 99)))
@@ -179,8 +181,13 @@ def test_equalisation(gf, data):
 def test_the_whole_catalogue_against_the_portable_definitions(cpu, name, data):
     image = data.draw(images([np.dtype(code) for code in ("u1", "i1", "?")], min_dims=2))
     axes = tuple(data.draw(st.permutations(range(image.ndim)))[:2])
-    if name == "geometric_mean" or not image.size:
+    if not image.size:
         image = np.ones([n or 1 for n in image.shape], image.dtype)
+    if name == "geometric_mean" and image.dtype.kind == "i":
+        image = image & 127
+    if name == "to_gray":
+        image = np.stack([image, np.flip(image), np.roll(image, 1)], -1)
     with gpufilt.use_engine("portable"):
         expected = sample_call(name, image, axes)
-    assert disagreement(sample_call(name, image, axes), expected, image) is None
+    for _ in range(2):  # The second takes the shortcut.
+        assert disagreement(sample_call(name, image, axes), expected, image) is None

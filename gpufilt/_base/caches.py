@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-LONGEST_CACHED_MASK = 1025  # Small caches count their entries, so each entry must be small.
-
 _clearers: list[Callable[[], None]] = []
 
 

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from gpufilt._base import checks, host
 from gpufilt._calls import destination, each, labelled, masked, plans, wrappers
-from gpufilt._calls.entry import Alpha, Entry, FromRange, Values
+from gpufilt._calls.entry import Alpha, Entry, FromRange, MasksForEach, Values
 from gpufilt._calls.facts import filtering
 from gpufilt._calls.facts import images as file_images
 from gpufilt._calls.formula import Formula
@@ -96,6 +96,7 @@ def public_filter(
     from_range: Mapping[str, FromRange] | None = None,
     is_separable: bool = False,
     is_magnitude: bool = False,
+    masks_for_each: MasksForEach | None = None,
     joins_fields: bool = False,
     **defaults: Any,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -119,7 +120,7 @@ def public_filter(
 
         def build(*args: Any, **kwargs: Any) -> Any:
             if each.is_among(args, kwargs):
-                return each.mapped(function, images, *with_images_first(args, kwargs))
+                return each.mapped(function, CATALOGUE[name], *with_images_first(args, kwargs))
             return function(*args, **kwargs)
 
         def with_images_first(args: Sequence[Any], kwargs: Any) -> tuple[Any, dict[str, Any]]:
@@ -204,6 +205,7 @@ def public_filter(
             from_range=from_range or {},
             is_separable=is_separable,
             is_magnitude=is_magnitude,
+            masks_for_each=masks_for_each,
             joins_fields=joins_fields,
         )
         return checked

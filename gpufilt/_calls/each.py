@@ -1,19 +1,24 @@
 """`gpufilt.each`: a parameter with its own value for each image of a batch."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpufilt._base import checks, host
+from gpufilt._base import checks, dtypes, host
+from gpufilt._base.rounding import round_up
+from gpufilt._base.typing import Weights
 from gpufilt._calls import wrappers
+from gpufilt._calls.entry import Entry, MasksForEach
 from gpufilt._calls.request import Request
+from gpufilt._engines import flatness
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import PerImage, Separable
+from gpufilt._graph.primitives import Separable, Weighted
 from gpufilt._graph.values import Value, as_value
 
 _ARRAYS = ("mask", "guide")
+_LARGEST_RADIUS = 84  # Longer masks have methods of their own.
 
 
 class _Each:
@@ -90,32 +95,69 @@ def _joined(parts: list[Any], ndim: int) -> Any:
     return Value(ops.concat(parts, axis).node, first.placement if len(placements) == 1 else None)
 
 
-def _in_one_pass(batch: Value, results: Iterable[Any]) -> Value | None:
-    """Each result is the whole batch's with one image's values. None unless all are plain separable filters."""
-    filters, kinds = [], set()
-    for result in results:
-        op = result.node.op if isinstance(result, Value) else None
-        if not isinstance(op, Separable) or result.node.operands != (batch.node,):
+def _column(values: Sequence[Any]) -> Weights | None:
+    """A row for each image, with one number or one for each axis. None for anything but numbers."""
+    kinds = set(map(type, values))
+    if kinds <= {list, tuple}:
+        kinds = {type(item) for value in values for item in value}
+        if len(set(map(len, values))) > 1:
             return None
-        if len(op.terms) > 1 or op.magnitude or op.truncated or op.window.mode == "valid":
-            return None
-        filters.append(op)
-        kinds.add((result.dtype, result.shape, op.window.mode, repr(op.window.cval)))
-    if len(kinds) > 1 or result.shape != batch.shape:
+    if not all(kind in (int, float) or issubclass(kind, np.number) for kind in kinds):
         return None
-    before, after = (
-        np.max([getattr(op.window, side) for op in filters], 0) for side in ("before", "after")
-    )
-    window = filters[0].window._replace(
-        size=tuple((before + after + 1).tolist()), before=tuple(before.tolist())
-    )
-    return ops.apply(PerImage(window, tuple(filters)), batch, result.dtype)
+    column = np.array(values)
+    return column.reshape(len(values), -1).astype(float) if column.dtype.kind in "iuf" else None
+
+
+def _plain_separable(result: Any, batch: Value) -> Separable | None:
+    """The primitive, if that is all that a formula has done to the batch, and a table can stand for it."""
+    if not isinstance(result, Value) or not isinstance(op := result.node.op, Separable):
+        return None
+    is_centred = op.window.before == op.window.after and op.window.mode != "valid"
+    return op if is_centred and result.node.operands == (batch.node,) else None
+
+
+def _in_one_pass(
+    function: Callable[..., Any], masks_for: MasksForEach, request: Request, named: dict[str, Any]
+) -> Value | None:
+    """A separable filter, whose masks for all images are one table. `named` are its other arguments."""
+    batch, columns = request.image, dict[str, Any]()
+    for key, argument in named.items():
+        if type(argument) is _Each:
+            columns[key] = _column(argument.values)
+    if len(request.axes) != 2 or any(column is None for column in columns.values()):
+        return None
+    if not (columns.keys() <= {*masks_for.parameters} and all(c.size for c in columns.values())):
+        return None
+    # The formula checks the least and the greatest values, and so all between them.
+    found = []
+    for extreme in (np.min, np.max):
+        ends = {key: extreme(column, 0).tolist() for key, column in columns.items()}
+        given = {k: v if checks.is_sequence(named[k].values[0]) else v[0] for k, v in ends.items()}
+        result = function(batch, **named | given)
+        if (op := _plain_separable(result, batch)) is None:
+            return None
+        found.append(op)
+    window = found[-1].window
+    radius = round_up(max(max(window.size) // 2, 1), 2)  # So that few kernels serve all.
+    if radius > _LARGEST_RADIUS:
+        return None
+    if (rows := masks_for.function(len(batch), radius, **named | columns)) is None:
+        return None
+    is_precise = any(op.precise for op in found)
+    real = dtypes.FLOAT64 if is_precise else dtypes.working(batch.dtype, result.dtype)
+    down, across = (flatness.gridded(rows.masks[a], real) for a in np.argsort(request.axes))
+    zeros = np.zeros((len(batch), 1))
+    table = np.concatenate([down, across * rows.scale, zeros + rows.keep, zeros], 1, dtype=real)
+    size, before = request.spread([2 * radius + 1] * 2, 1), request.spread([radius] * 2, 0)
+    weighted = Weighted(window._replace(size=size, before=before), is_per_image=True)
+    return ops.apply(weighted, batch, result.dtype, as_value("the masks", table[:, None]))
 
 
 def mapped(
-    function: Callable[..., Any], images: int, args: Sequence[Any], kwargs: Mapping[str, Any]
+    function: Callable[..., Any], entry: Entry, args: Sequence[Any], kwargs: Mapping[str, Any]
 ) -> Any:
     """A formula's result, from its result for each run of images that have the same values."""
+    images = entry.images
     is_pyramid = isinstance(args[0], list | tuple) and not images
     given = [as_value("image", x) for x in (args[0] if is_pyramid else args[: images or 1])]
     rest, placed = args[images or 1 :], {key: kwargs.get(key) for key in ("axes", "channel_axis")}
@@ -138,9 +180,12 @@ def mapped(
         taken = [_part(image, given[0], start, stop) for image in given]
         return function(*([taken] if is_pyramid else taken), *own[: len(rest)], **options)
 
-    count = len(given[0])
-    if (merged := _in_one_pass(given[0], (result(i, 0, count) for i in range(count)))) is not None:
-        return merged
+    if entry.masks_for_each and kwargs.get("mask") is None:
+        named = dict(zip(entry.masks_for_each.parameters, rest, strict=False))
+        if len(named) == len(rest) and named.keys().isdisjoint(kwargs):
+            merged = _in_one_pass(function, entry.masks_for_each, request, {**named, **kwargs})
+            if merged is not None:
+                return merged
     runs = itertools.groupby(zip(*columns, strict=True), repr)
     ends = itertools.accumulate((len(list(run)) for _, run in runs), initial=0)
     return _joined(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 from gpufilt._base import checks
+from gpufilt._base.typing import Weights
 
 # What a filter does with transparency: weights colours by it, filters it like a colour, leaves
 # it alone, or has its own use for it.
@@ -27,6 +28,25 @@ Values = Literal[
 FromRange = Callable[[float, float], float]
 
 
+class Masks(NamedTuple):
+    """A `Separable` for each image: `masks` has an average for each filtered axis, with a row for each."""
+
+    masks: list[Weights]
+    scale: Any = 1.0  # These two are numbers, or columns.
+    keep: Any = 0.0
+
+
+class MasksForEach(NamedTuple):
+    """How a separable filter takes `each` in one pass, for the `parameters` that follow its image.
+
+    `function(images, radius, **arguments)` gets a column for an `each`. It gives masks that zeros
+    fill up to the radius, or None if the other arguments allow none.
+    """
+
+    parameters: tuple[str, ...]
+    function: Callable[..., Masks | None]
+
+
 class Entry(NamedTuple):
     """A public filter, or one of the drop-in's functions."""
 
@@ -40,6 +60,7 @@ class Entry(NamedTuple):
     from_range: Mapping[str, FromRange] = types.MappingProxyType({})
     is_separable: bool = False  # Whether its `weights` are one mask for each axis.
     is_magnitude: bool = False  # Whether it is a difference whose first term is the larger.
+    masks_for_each: MasksForEach | None = None
     joins_fields: bool = False  # Whether it needs an interlaced video's rows as they are stored.
 
     def leaves_several(self, had_several: bool) -> bool:

@@ -61,7 +61,7 @@ class Engine(ABC):
         return None
 
     def has_kernel_for(self, node: Node) -> bool:
-        """For a `PerImage`, a `BoxVariance` or an `Extreme` of whole pixels, which can be spelt out."""
+        """For a `Weighted` for each image, a `BoxVariance` or an `Extreme` of whole pixels, which can be spelt out."""
         return False
 
     def truncates(self, node: Node) -> bool:

@@ -49,7 +49,8 @@ class _CheckedPlan(Plan):
 
 
 def _lowered_plan(engine: Engine, graph: Graph, layout: Hashable) -> Plan:
-    return engine.plan(lowering.lowered(graph, engine, layout), layout)
+    with np.errstate(all="ignore"):  # A weight may overflow its type, as a result may.
+        return engine.plan(lowering.lowered(graph, engine, layout), layout)
 
 
 def _checked_plan(engine: Engine, graph: Graph, layout: Hashable) -> Plan:

@@ -4,7 +4,6 @@ An average's weights are put on a binary grid and sum to exactly 1. Every partia
 exact, in any order, and since rounding keeps order, nothing within 0 to 1 can leave that range.
 """
 
-import itertools
 from typing import TypeVar
 
 import numpy as np
@@ -39,26 +38,24 @@ def flat_count(op: p.Dense) -> int:
     return count if is_flat and count > _MOST_DENSE_WEIGHTS else 0
 
 
-def _on_grid(mask: list[float], steps: float) -> Weights:
-    """Rounds the running sum, in plain Python, which is sooner done with a short mask than NumPy is."""
-    sums, half = list(itertools.accumulate(mask)), len(mask) // 2
-    is_symmetric = half > 0 and mask == mask[::-1]
-    total = 2 * sums[half - 1] + mask[half] * (len(mask) % 2) if is_symmetric else sums[-1]
-    ends = [round(part / total * steps) for part in sums]
-    if is_symmetric:
-        ends[-1 - half :] = [int(steps) - end for end in reversed([0, *ends[:half]])]
-    # What rounds to nothing stays in the window, and is too small to move a sum of 1.
-    tiny = 1 / (8 * steps * len(mask))
-    pairs = zip(mask, ends, [0, *ends], strict=False)
-    return np.array(
-        [(end - start) / steps if end > start else min(w, tiny) for w, end, start in pairs]
-    )
-
-
 @symbols.one_step
-def _gridded(weights: Weights, real: DType) -> Weights:
-    steps = 2.0 ** (24 if real.itemsize == 4 else 53)
-    return _on_grid(weights.ravel().tolist(), steps).reshape(weights.shape)
+def gridded(masks: Weights, real: DType) -> Weights:
+    """Rounds the running sums of averages along the last axis. weights.cpp does the same for one."""
+    steps, size = 2.0 ** (24 if real.itemsize == 4 else 53), masks.shape[-1]
+    sums, half = np.cumsum(masks, -1), size // 2
+    is_symmetric, total = half > 0 and (masks == masks[..., ::-1]).all(), sums[..., -1:]
+    if is_symmetric:  # The halves are then equal to the last digit, and a zero between them stays.
+        total = 2 * sums[..., half - 1 : half] + masks[..., half : size - half].sum(
+            -1, keepdims=True
+        )
+    ends = np.zeros((*masks.shape[:-1], size + 1))
+    ends[..., 1:] = np.rint(sums / total * steps)
+    if is_symmetric:
+        ends[..., size - half :] = steps - ends[..., half::-1]
+    counts = ends[..., 1:] - ends[..., :-1]
+    # What rounds to nothing stays in the window, and is too small to move a sum of 1.
+    tiny = np.minimum(masks, 1 / (8 * steps * size))
+    return np.where(counts > 0, counts / steps, tiny)  # type: ignore[no-any-return]
 
 
 @symbols.one_step
@@ -81,11 +78,13 @@ def on_grid(op: Weighted, real: DType) -> Weighted:
     """For arithmetic in a float type. Anything but an average stays as it is."""
     if isinstance(op, p.Dense):
         is_moved = _is_few_and_an_average(op.weights)
-        return op._replace(weights=_gridded(op.weights, real)) if is_moved else op
+        if not is_moved:
+            return op
+        return op._replace(weights=gridded(op.weights.ravel(), real).reshape(op.weights.shape))
     if len(op.terms) != 1 or op.magnitude or op.keep or not _is_separable_average(op.terms[0]):
         return op
     masks = op.terms[0].masks
     # Most filters have one mask for all of their axes.
     distinct = {id(mask): mask for mask in masks if mask is not None}
-    gridded = {key: _gridded(mask, real) for key, mask in distinct.items()}
-    return op._replace(terms=(p.Term(tuple([gridded.get(id(mask)) for mask in masks])),))
+    moved = {key: gridded(mask, real) for key, mask in distinct.items()}
+    return op._replace(terms=(p.Term(tuple([moved.get(id(mask)) for mask in masks])),))

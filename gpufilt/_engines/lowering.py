@@ -11,7 +11,7 @@ from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import flatness, folding
 from gpufilt._engines.base import Engine, Lowering
-from gpufilt._graph import nodes, ops, per_image, variance, whole_pixels
+from gpufilt._graph import nodes, ops, variance, weighted, whole_pixels
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import AxisMap, Node
@@ -60,14 +60,14 @@ def _has_whole_pixels(op: nodes.Operation) -> bool:
 
 
 def _spelt_out(engine: Engine, node: Node) -> Node:
-    is_optional = _has_whole_pixels(node.op) or isinstance(node.op, p.PerImage | p.BoxVariance)
-    if not is_optional or engine.has_kernel_for(node):
-        return node
-    if isinstance(node.op, p.PerImage):
-        return per_image.one_by_one(node).node
-    if isinstance(node.op, p.BoxVariance):
+    op = node.op
+    if isinstance(op, p.Weighted) and op.is_per_image and not engine.has_kernel_for(node):
+        return weighted.tap_by_tap(node).node
+    if isinstance(op, p.BoxVariance) and not engine.has_kernel_for(node):
         return variance.by_means(node).node
-    return whole_pixels.spelt_out(node)
+    if _has_whole_pixels(op) and not engine.has_kernel_for(node):
+        return whole_pixels.spelt_out(node)
+    return node
 
 
 def _folded(node: Node) -> Node:

@@ -33,6 +33,8 @@ def label(node: Node) -> str:
     if isinstance(op, p.NonFlat):
         return f"non-flat {'maximum' if op.maximum else 'minimum'} {_window(op.window.size)}"
     kind = re.sub("(?<=.)(?=[A-Z])", " ", type(op).__name__).lower()
+    if isinstance(op, p.Weighted) and op.is_per_image:
+        kind = "per image"
     if isinstance(op, p.Extreme):
         kind = "maximum" if op.maximum else "minimum"
     return f"{kind} {_window(op.window.size)}" if isinstance(op, p.Stencil) else kind

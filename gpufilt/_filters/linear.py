@@ -12,7 +12,7 @@ from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import NegativeWeightsError, Request
 from gpufilt._filters import masking, taps
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import Correlation, Dense, Separable, Term, Window
+from gpufilt._graph.primitives import Dense, Separable, Term, Weighted, Window
 from gpufilt._graph.values import Value, current_trace
 
 _MODES = (*borders.MODES, "full")
@@ -78,9 +78,7 @@ def _resident_dense(request: Request, weights: Value, offset: float, flip: bool)
     turned = ops.permute(weights, tuple(np.argsort(request.axes).tolist()))
     placed = ops.insert_axes(turned, tuple(set(range(request.ndim)) - set(request.axes)))
     default = dtypes.signed(request.dtype)
-    sums = ops.apply(
-        Correlation(window, offset), request.image, request.result_dtype(default), placed
-    )
+    sums = ops.apply(Weighted(window, offset), request.image, request.result_dtype(default), placed)
     return request.finish(sums, default, window)
 
 
@@ -89,7 +87,7 @@ def _resident_lines(request: Request, masks: Sequence[Any], offset: float, flip:
     sums, default = request.image, dtypes.signed(request.dtype)
     for axis, mask in zip(request.axes, masks, strict=True):
         is_last = axis == request.axes[-1]
-        op = Correlation(window.restricted((axis,)), offset if is_last else 0.0, skip_zeros=False)
+        op = Weighted(window.restricted((axis,)), offset if is_last else 0.0, skip_zeros=False)
         placed = ops.insert_axes(mask, tuple(a for a in range(request.ndim) if a != axis))
         sums = ops.apply(
             op, sums, request.result_dtype(default) if is_last else request.working_dtype, placed

@@ -1,6 +1,6 @@
 """Sharpening."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from gpufilt._base import checks
 from gpufilt._base.borders import SIGNED_MODES
 from gpufilt._base.typing import Array, Reals, Windowed
 from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.entry import Masks, MasksForEach
 from gpufilt._calls.request import Request
 from gpufilt._filters import taps
-from gpufilt._filters.smoothing import average, gaussian_masks
+from gpufilt._filters.smoothing import average, gaussian_masks, gaussian_rows
 from gpufilt._graph.primitives import Dense
 
 
@@ -44,7 +45,17 @@ def sharpen(
     return average(request, Dense(window, request.placed("the mask", mask) + pixel))
 
 
-@public_filter("weights", "intensity")
+def _unsharp_for_each(
+    images: int, radius: int, /, sigma: Any, amount: Any = 1, **options: Any
+) -> Masks:
+    masks = gaussian_rows(images, radius, sigma, options.get("truncate", 4.0))
+    amounts = np.asarray(amount, float)
+    return Masks(masks, -amounts, 1 + amounts)
+
+
+@public_filter(
+    "weights", "intensity", masks_for_each=MasksForEach(("sigma", "amount"), _unsharp_for_each)
+)
 def unsharp_mask(
     image: Array,
     sigma: Reals,

@@ -8,6 +8,7 @@ import numpy as np
 from gpufilt._base import checks, dtypes, limits
 from gpufilt._base.typing import Array, Ints, Maskable, NanAware, Reals, Weights
 from gpufilt._calls.catalogue import public_filter
+from gpufilt._calls.entry import Masks, MasksForEach
 from gpufilt._calls.request import NegativeWeightsError, Request
 from gpufilt._filters import masking, masks, taps
 from gpufilt._filters.masking import Average
@@ -66,7 +67,20 @@ def average(request: Request, op: Average) -> Value:
     return request.finish(result, default, op.window)
 
 
-@public_filter("weights", "average")
+def gaussian_rows(images: int, radius: int, sigma: Any, truncate: Any) -> list[Weights]:
+    """The masks along two axes, for each image. `sigma` may be a column."""
+    sigmas = np.broadcast_to(np.asarray(sigma, float), (images, 2))
+    return [taps.gaussians(sigmas[:, [axis]], float(truncate), radius) for axis in range(2)]
+
+
+def _gaussian_for_each(images: int, radius: int, /, sigma: Any, **options: Any) -> Masks | None:
+    is_plain = not np.any(options.get("order", 0)) and options.get("radius") is None
+    if not is_plain or np.any(np.not_equal(options.get("spacing", 1), 1)):
+        return None
+    return Masks(gaussian_rows(images, radius, sigma, options.get("truncate", 4.0)))
+
+
+@public_filter("weights", "average", masks_for_each=MasksForEach(("sigma",), _gaussian_for_each))
 def gaussian(
     image: Array,
     sigma: Reals,

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpufilt._base import checks, limits, symbols
-from gpufilt._base.caches import LONGEST_CACHED_MASK
 from gpufilt._base.typing import Weights
 
 OPERATORS = ("sobel", "scharr", "prewitt")
+_LEAST_EXPONENT = -70
+_LONGEST_IN_PYTHON = 33  # NumPy is slower to start than Python is to finish.
 _SMOOTHING = {"scharr": (3.0, 10.0, 3.0), "prewitt": (1.0, 1.0, 1.0)}
 
 
@@ -25,20 +26,22 @@ def gaussian_size(sigma: float, truncate: float, name: str = "sigma") -> int:
     return 2 * math.floor(truncate * sigma + 0.5) + 1
 
 
-def _offsets_squared(size: int) -> Weights:
-    """Less the least of them, so that the middle of an even mask cannot underflow."""
-    squares: Weights = np.arange((1 - size) / 2, size / 2) ** 2
-    return squares - squares[size // 2]  # type: ignore[no-any-return]
-
-
-_cached_offsets_squared = functools.lru_cache(maxsize=64)(_offsets_squared)
+def _bell(sigma: float, size: int) -> Weights:
+    """Squares count from the least of them, so that the middle of an even mask cannot underflow."""
+    factor, middle = -0.5 / sigma / sigma, (size - 1) / 2
+    least = (size // 2 - middle) ** 2
+    if size > _LONGEST_IN_PYTHON:
+        bell = np.exp(((np.arange(size) - middle) ** 2 - least) * factor)
+        return bell / bell.sum()  # type: ignore[no-any-return]
+    half = [math.exp(((tap - middle) ** 2 - least) * factor) for tap in range((size + 1) // 2)]
+    whole = half + half[: size // 2][::-1]
+    total = math.fsum(whole)
+    return np.array([weight / total for weight in whole])
 
 
 @symbols.one_step
 def _sampled(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
-    squares = (_cached_offsets_squared if size <= LONGEST_CACHED_MASK else _offsets_squared)(size)
-    bell = np.exp(squares * (-0.5 / sigma / sigma))
-    mask: Weights = bell / np.add.reduce(bell)
+    mask = _bell(sigma, size)
     if order:
         # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
         x = np.arange((1 - size) / 2, size / 2) / -sigma
@@ -56,6 +59,16 @@ def gaussian(sigma: float, size: int, order: int = 0, scale_normalized: bool = F
     if order:
         raise ValueError(f"sigma must be positive for a derivative of order {order}, not {sigma}")
     return np.ones(1)
+
+
+def gaussians(sigmas: Weights, truncate: float, radius: int) -> Weights:
+    """A `gaussian` for each sigma of a column, among zeros up to a radius."""
+    offsets = np.arange(-radius, radius + 1.0)
+    is_within = np.abs(offsets) <= np.floor(truncate * sigmas + 0.5)
+    # No tap may underflow, since it would then be no part of the window.
+    exponents = np.maximum(offsets**2 * (-0.5 / np.maximum(sigmas, 1e-15) ** 2), _LEAST_EXPONENT)
+    bells = np.where(is_within, np.exp(exponents), 0)
+    return bells / bells.sum(1, keepdims=True)  # type: ignore[no-any-return]
 
 
 def balanced_gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
@@ -116,9 +129,19 @@ def outer(masks: list[Weights]) -> Weights:
     return functools.reduce(np.multiply.outer, masks, np.ones(()))
 
 
+def _is_clearly_not_rank_one(weights: Weights, tolerance: float) -> bool:
+    """By one minor, which is far sooner found than the factors are."""
+    rows = weights.reshape(len(weights), -1)
+    minor = rows.item(0, 0) * rows.item(-1, -1) - rows.item(0, -1) * rows.item(-1, 0)
+    total = float(np.abs(weights).sum())
+    return bool(abs(minor) > 4 * tolerance * total * total > 0)
+
+
 @symbols.one_step
 def factors(weights: Weights, tolerance: float) -> list[Weights] | None:
     """One mask per axis whose outer product is within a share `tolerance` of the weights."""
+    if _is_clearly_not_rank_one(weights, tolerance):
+        return None
     peak: Any = np.unravel_index(np.argmax(np.abs(weights)), weights.shape)
     lines = [weights[(*peak[:a], slice(None), *peak[a + 1 :])].copy() for a in range(weights.ndim)]
     if weights[peak] == 0:

@@ -57,7 +57,10 @@ def of_operands(node: Node, own: Reaches) -> Iterator[Reaches]:
     """What each operand must supply."""
     op, offset = node.op, 0
     for index, operand in enumerate(node.operands):
-        if isinstance(op, p.Stencil):
+        if nodes.is_table(node, index):
+            batch = nodes.table_batch(node)
+            yield (*own[:batch], *map(_whole, operand.shape[batch:]))
+        elif isinstance(op, p.Stencil):
             window = op.window
             yield tuple(
                 map(Reach.through, own, (-n for n in window.lead), window.step, window.size)
@@ -77,8 +80,6 @@ def of_operands(node: Node, own: Reaches) -> Iterator[Reaches]:
             yield tuple(_whole(n) if a in whole else own[a] for a, n in enumerate(operand.shape))
         elif isinstance(op, nodes.Count):
             yield (*own[: op.batch], *map(_whole, operand.shape[op.batch :]))
-        elif nodes.is_table(node, index):
-            yield (*own[: len(operand.shape) - 2], *map(_whole, operand.shape[-2:]))
         else:
             lengths = zip(own, operand.shape, node.shape, strict=False)
             yield tuple(reach if n == m else _whole(n) for reach, n, m in lengths)

@@ -63,7 +63,7 @@ def _separable_footprint(op: p.Separable) -> Footprint | None:
     return footprint
 
 
-def _footprint(op: p.Stencil | p.Correlation) -> Footprint | None:
+def _footprint(op: p.Stencil) -> Footprint | None:
     """The pixels of the window that a result depends on; None for all."""
     match op:
         case p.Separable():
@@ -75,7 +75,7 @@ def _footprint(op: p.Stencil | p.Correlation) -> Footprint | None:
             return np.isfinite(op.exponents)
         case p.Extreme() | p.Rank() | p.PixelRank() | p.NonFlat():
             return op.footprint
-        case p.BoxMean() | p.BoxVariance() | p.PerImage() | p.Correlation():
+        case p.BoxMean() | p.BoxVariance() | p.Weighted():
             return None
         case _:
             assert_never(op)

@@ -173,10 +173,8 @@ def key_of(value: Any) -> Hashable:
 def weight_count(op: Operation) -> int:
     """About how many weights, or pixels of a footprint, an operation and its kernel hold."""
     window = getattr(op, "window", None)
-    if window is None:
+    if window is None or isinstance(op, p.Weighted):
         return 0
-    if isinstance(op, p.PerImage):
-        return sum(window.size) * len(op.filters)
     return (sum if isinstance(op, p.Separable | p.BoxMean | p.BoxVariance) else math.prod)(
         window.size
     )
@@ -303,5 +301,12 @@ def whole_axes(candidate: Node) -> Shape:
 
 
 def is_table(candidate: Node, index: int) -> bool:
-    """Whether an operand is one of which every pixel needs all, but for the batch's axes."""
-    return isinstance(candidate.op, Interpolation) and index == 1
+    """Whether an operand is one of which every pixel needs all, but for its `table_batch`."""
+    return index == 1 and isinstance(candidate.op, Interpolation | p.Weighted)
+
+
+def table_batch(candidate: Node) -> int:
+    """How many of the first axes a node shares with its table."""
+    if isinstance(candidate.op, p.Weighted):
+        return 1 if candidate.op.is_per_image else 0
+    return len(candidate.operands[1].shape) - 2

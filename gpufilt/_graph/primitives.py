@@ -112,16 +112,6 @@ class Separable(NamedTuple):
         return next(mask for mask in term.masks if mask is not None) * term.scale
 
 
-class PerImage(NamedTuple):
-    """A filter of one term for each index of axis 0. The window holds all of theirs.
-
-    They have one border rule, which is not `valid`, and no step, magnitude or truncation.
-    """
-
-    window: Window
-    filters: tuple[Separable, ...]
-
-
 class Dense(NamedTuple):
     """Correlation with any weights, plus an offset. Zero weights are no part of the window."""
 
@@ -132,10 +122,13 @@ class Dense(NamedTuple):
     truncated: bool = False  # An integer result is `ops.truncated` of the float64 one.
 
 
-class Correlation(NamedTuple):
-    """A `Dense` whose weights are a second operand, so that they can stay on a GPU.
+class Weighted(NamedTuple):
+    """Correlation with weights that are a second operand, so that a plan need not know them.
 
-    The cuda engine alone is given one, and never in mode `shrink`.
+    Either they are a `Dense` mask that is on a GPU already, for the cuda engine alone and never in
+    mode `shrink`. Or, if it `is_per_image`, they are a table of shape (batch, 1, entries). A row has
+    the masks of a `Separable` for the window's two axes, its `keep`, and a zero. The window is then
+    centred, and not `valid`.
     """
 
     window: Window
@@ -143,6 +136,7 @@ class Correlation(NamedTuple):
     local_error: bool = False
     truncated: bool = False
     skip_zeros: bool = True
+    is_per_image: bool = False
 
 
 class BoxMean(NamedTuple):
@@ -347,7 +341,7 @@ class Cumulative(NamedTuple):
 
 Stencil: TypeAlias = (
     Separable
-    | PerImage
+    | Weighted
     | Dense
     | BoxMean
     | BoxVariance
@@ -359,7 +353,7 @@ Stencil: TypeAlias = (
 )
 Planar: TypeAlias = Ridges | Hysteresis | Thin  # These see the whole of their last two axes.
 Sweeping: TypeAlias = Planar | Envelope | Reconstruction | Cumulative  # These see whole axes.
-Primitive: TypeAlias = Stencil | Sweeping | Correlation
+Primitive: TypeAlias = Stencil | Sweeping
 
 
 def element_count(op: Extreme | Rank | PixelRank) -> int:

@@ -56,8 +56,8 @@ def _of_stencil(op: p.Stencil, operand: Response) -> Response | Interval:
         case p.BoxMean():
             box = p.Term(tuple(np.full(size, 1 / size) for size in window.size))
             linear = _term(operand, box, window).scaled(1, op.offset)
-        case p.PerImage():
-            return intervals.hull(_of_separable(each, operand).bounds for each in op.filters)
+        case p.Weighted():
+            return ANYTHING
         case p.BoxVariance():
             deviation = (high - low) / 2
             return 0, deviation if op.root else deviation * deviation

@@ -74,12 +74,13 @@ def _of_operands(node: Node, region: Region) -> Iterator[Region]:
     )
     for index, operand in enumerate(node.operands):
         axes = list(enumerate(operand.shape))
-        if isinstance(op, p.Stencil):
+        if nodes.is_table(node, index):
+            batch = nodes.table_batch(node)
+            yield (*region[:batch], *(((0, n),) for n in operand.shape[batch:]))
+        elif isinstance(op, p.Stencil):
             yield tuple(_window_runs(op.window, axis, region[axis], n) for axis, n in axes)
         elif isinstance(op, nodes.Count):
             yield (*region[: op.batch], *(((0, n),) for n in operand.shape[op.batch :]))
-        elif nodes.is_table(node, index):
-            yield (*region[: len(axes) - 2], *(((0, n),) for n in operand.shape[-2:]))
         elif isinstance(op, nodes.Remap):
             yield tuple(_mapped_runs(op.maps[axis], op.mode, region, n) for axis, n in axes)
         elif isinstance(op, nodes.Concat):
@@ -143,8 +144,6 @@ def _local(node: Node, region: Region, operands: list[tuple[Value, Region]]) -> 
     ((source, held), *others), lengths = operands, node.operands[0].shape
     if isinstance(op, nodes.Remap):
         return _local_remap(op, source, held, lengths, region)
-    if isinstance(op, p.PerImage):
-        op = op._replace(filters=sum((op.filters[start:stop] for start, stop in held[0]), ()))
     steps = op.window.step if isinstance(op, p.Stencil) else [1] * len(shape)
     return _taken(
         ops.apply(op, source, node.dtype, *(values for values, _ in others)),

@@ -13,7 +13,7 @@ from gpufilt._base.host import unmasked
 from gpufilt._base.typing import Array, DType
 from gpufilt._filters import taps
 from gpufilt._graph import ops
-from gpufilt._graph.primitives import NUDGE, BoxMean, Correlation, Dense, Separable, Term
+from gpufilt._graph.primitives import NUDGE, BoxMean, Dense, Separable, Term, Weighted
 from gpufilt._graph.values import Value, current_trace
 from gpufilt._ndimage import conventions as rules
 from gpufilt._ndimage.calling import c_cast, entry_point, output_type
@@ -190,9 +190,7 @@ def _dense(
         if (kept := _resident(input, weights)) is not None:
             others = set(range(input.ndim)) - set(rules.checked_axes(axes, input.ndim))
             kept = ops.insert_axes(ops.flipped(kept) if flip else kept, tuple(others))
-            return _computed(
-                Correlation(filled, local_error=is_local), values, dtype, math.inf, kept
-            )
+            return _computed(Weighted(filled, local_error=is_local), values, dtype, math.inf, kept)
         op = Dense(filled, np.atleast_1d(mask.astype(np.float64, order="C")), local_error=is_local)
         return _computed(
             op, values, dtype, _largest_whole_sum([op.weights], values.dtype, filled.cval)
@@ -223,7 +221,7 @@ def _line(
         window = rules.window_of(input.ndim, [each.axis], [len(mask)], [shift], each.mode, fill)
         others = tuple(a for a in range(input.ndim) if a != each.axis)
         kept = ops.insert_axes(ops.flipped(kept) if flip else kept, others)
-        op = Correlation(window, local_error=True, skip_zeros=False)
+        op = Weighted(window, local_error=True, skip_zeros=False)
         return _computed(op, values, dtype, math.inf, kept)
 
     given = unmasked("weights", weights)

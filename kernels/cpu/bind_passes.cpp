@@ -38,6 +38,17 @@ std::vector<AxisMap> maps_from(const std::vector<Shape>& rows) {
     return maps;
 }
 
+// Of NumPy's scalars.
+std::vector<u64> bits_of(const nb::tuple& scalars) {
+    std::vector<u64> all(scalars.size());
+    for (std::size_t index = 0; index < all.size(); ++index) {
+        const Buffer scalar(scalars[index], false);
+        require(scalar && std::size_t(scalar->len) <= sizeof(u64), "bad constant");
+        std::memcpy(&all[index], scalar->buf, scalar->len);
+    }
+    return all;
+}
+
 void bind_parts(nb::module_& module) {
     nb::class_<Part>(module, "Part");
     nb::class_<CompiledProgram>(module, "Program");
@@ -61,14 +72,17 @@ void bind_parts(nb::module_& module) {
     module.def("concat", [](std::vector<int> sources, std::size_t axis) {
         return Part{[=](Pass& pass) { add_concat(pass, sources, axis); }};
     });
-    module.def("pointwise", [](Shape shape, const CompiledProgram& compiled) {
-        return Part{[shape, program = compiled.program](Pass& pass) { add_pointwise(pass, shape, program); }};
+    module.def("pointwise", [](Shape shape, const CompiledProgram& compiled, nb::tuple scalars) {
+        return Part{[shape, program = compiled.program, constants = bits_of(scalars)](Pass& pass) {
+            add_pointwise(pass, shape, program, constants);
+        }};
     });
     module.def("stencil", [](int source, Shape shape, SharedBuilder stencil) {
         return Part{[=](Pass& pass) { add_stencil(pass, source, shape, stencil); }};
     });
-    module.def("per_image", [](int source, Shape shape, std::vector<SharedBuilder> stencils) {
-        return Part{[=](Pass& pass) { add_per_image(pass, source, shape, {stencils.begin(), stencils.end()}); }};
+    module.def("per_image", [](int source, int table, Shape shape, SharedBuilder geometry, int real, double error) {
+        return Part{
+            [=](Pass& pass) { add_per_image(pass, source, table, shape, *geometry, arithmetic_from(real), error); }};
     });
     module.def("reduce", [](int source, int target, bool maximum, bool finite) {
         return Part{[=](Pass& pass) { add_reduce(pass, source, target, maximum, finite); }};
@@ -88,6 +102,7 @@ void bind_passes(nb::module_& module) {
     module.def("assembled", [](Shape shape, nb::handle tiling, nb::tuple parts) {
         const auto [tile, is_parallel, scratch_bytes] = items_of<3>(tiling);
         auto pass = std::make_unique<Pass>(shape, nb::cast<Shape>(tile), nb::cast<bool>(is_parallel));
+        pass->reserve(parts.size());
         for (const nb::handle part : parts) nb::cast<const Part&>(part).add_to(*pass);
         return nb::cast(pass.release(), nb::rv_policy::take_ownership);
     });

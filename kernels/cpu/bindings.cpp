@@ -3,7 +3,6 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
-#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
@@ -13,6 +12,7 @@
 #include "python.hpp"
 #include "stencils.hpp"
 #include "sweeps.hpp"
+#include "weights.hpp"
 
 namespace gpufilt {
 namespace {
@@ -21,7 +21,6 @@ template <class T> using Flat = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, 
 using Table = nb::ndarray<const i32, nb::shape<-1, 4>, nb::c_contig, nb::device::cpu>;
 using Stack = nb::ndarray<u8, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
 using Bytes = nb::ndarray<u8, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
-using Masks = std::vector<std::pair<Flat<double>, Flat<double>>>;
 
 template <class T> std::vector<T> copied(const Flat<T>& values) {
     return {values.data(), values.data() + values.size()};
@@ -33,11 +32,27 @@ template <class Row> std::vector<Row> rows_of(const Table& table) {
     return rows;
 }
 
-Arithmetic arithmetic_from(int code) { return checked(code, Arithmetic::precise); }
 
-std::vector<Term> terms_of(const Masks& masks) {
+// None is the mask of one tap.
+Weights mask_from(nb::handle array, double scale) {
+    if (array.is_none()) return {scale};
+    const Buffer mask(array, false);
+    require(mask && mask->ndim == 1 && std::string(mask->format) == "d", "a mask must be a line of doubles");
+    Weights weights(mask->shape[0]);
+    for (std::size_t tap = 0; tap < weights.size(); ++tap) {
+        std::memcpy(&weights[tap], static_cast<const char*>(mask->buf) + i64(tap) * mask->strides[0], sizeof(double));
+        weights[tap] *= scale;
+    }
+    return weights;
+}
+
+// Each term is the masks down and across, and a scale.
+std::vector<Term> terms_of(const nb::tuple& given) {
     std::vector<Term> terms;
-    for (const auto& [down, across] : masks) terms.push_back({copied(down), copied(across)});
+    for (const nb::handle term : given) {
+        const auto [down, across, scale] = items_of<3>(term);
+        terms.push_back({mask_from(down, 1), mask_from(across, nb::cast<double>(scale))});
+    }
     return terms;
 }
 
@@ -63,14 +78,15 @@ void bind_stencil(nb::module_& module) {
                                   {},
                                   {}});
              })
-        .def("separable",
-             [](Self& self, const Masks& terms, bool magnitude, bool skip_zeros, int arithmetic, double keep,
-                double offset) {
-                 self.separable({terms_of(terms), magnitude, skip_zeros, keep, offset}, arithmetic_from(arithmetic));
-             })
-        .def("try_smooth_bytes",
-             [](Self& self, Flat<double> down, Flat<double> across, double most_error) {
-                 return self.try_smooth_bytes(copied(down), copied(across), most_error);
+        .def_ro("method", &Self::method)
+        // These two give a new stencil, so that a recipe can keep the one without a kernel.
+        .def("copy", [](const Self& self) { return self; })
+        .def("weighted_sum",
+             [](Self self, nb::tuple terms, bool magnitude, bool skip_zeros, double keep, double offset, int real,
+                double most_fixed_error) {
+                 self.weighted_sum({terms_of(terms), magnitude, skip_zeros, keep, offset}, arithmetic_from(real),
+                                   most_fixed_error);
+                 return self;
              })
         .def("dense",
              [](Self& self, Flat<double> weights, double offset, int arithmetic, Shape block) {
@@ -122,7 +138,7 @@ void bind_stencil(nb::module_& module) {
             "footprint"_a, "rank_for_count"_a.none(), "omit_nan"_a, "scale"_a)
         .def("direct_pixel_rank",
              [](Self& self, Flat<u8> footprint, double scale) { self.direct_pixel_rank(copied(footprint), scale); })
-        .def("ridges", [](Self& self, const Masks& terms, bool precise, double low, double high, bool euclidean) {
+        .def("ridges", [](Self& self, nb::tuple terms, bool precise, double low, double high, bool euclidean) {
             self.ridges({terms_of(terms), false, true}, precise, low, high, euclidean);
         });
 }
@@ -229,6 +245,9 @@ DEFINE_MODULE(GPUFILT_MODULE, module) {
     module.def("supported_levels", supported_levels);
     module.def("has_extreme_pixels", [](int type, i64 height, i64 width, i64 channels) {
         return has_extreme_pixels(type_from(type), height, width, channels);
+    });
+    module.def("fits_int16", [](Flat<double> weights, double offset, double fill) {
+        return fits_int16(copied(weights), offset, fill);
     });
     module.def("has_compiled_network", has_compiled_network);
     module.def("fourier_block", [](i64 taps, Shape window, Shape outputs, i64 channels) -> nb::tuple {

@@ -90,6 +90,7 @@ public:
     Pass(Shape shape, Shape tile, bool has_parallel_tiles);
     Pass(const Pass&) = delete;
 
+    void reserve(std::size_t count) { values_.reserve(count), stages_.reserve(count); }
     int add_value(Shape shape, Type type, int slot = -1);
     const Value& value(int index) const;
     // The sources must be there, and the results new.

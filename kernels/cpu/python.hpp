@@ -6,6 +6,7 @@
 #include <array>
 #include <stdexcept>
 
+#include "kernels.hpp"
 #include "pass.hpp"
 
 namespace nanobind::detail {
@@ -36,6 +37,7 @@ template <class Enum> Enum checked(int code, Enum last) {
     return Enum(code);
 }
 inline Type type_from(int code) { return checked(code, Type::f64); }
+inline Arithmetic arithmetic_from(int code) { return checked(code, Arithmetic::precise); }
 inline Border border_from(int code) { return checked(code, Border::shrink); }
 
 // Of a tuple that must have so many.

@@ -11,7 +11,9 @@ namespace gpufilt {
 template <class T> class SmallVector {
 public:
     SmallVector() = default;
-    explicit SmallVector(std::size_t size) { std::fill_n(resized(size), size, T{}); }
+    explicit SmallVector(std::size_t size) : size_(size) {
+        if (size > few_.size()) std::fill_n(resized(size), size, T{});
+    }
     SmallVector(const T* first, std::size_t size) { std::copy_n(first, size, resized(size)); }
     SmallVector(std::initializer_list<T> items) : SmallVector(items.begin(), items.size()) {}
     SmallVector(const SmallVector& other) { *this = other; }

@@ -26,8 +26,7 @@ public:
         std::vector<std::size_t> cells;
         for (const Instruction& instruction : program) {
             if (instruction.name == "load") cells.push_back(add_load(instruction));
-            else if (instruction.name == "constant")
-                cells.push_back(add_constant(instruction.type, instruction.arguments.at(0)));
+            else if (instruction.name == "constant") cells.push_back(add_constant(instruction.type, ++constants_));
             else {
                 std::vector<std::size_t> operands;
                 for (const u64 argument : instruction.arguments) operands.push_back(cells.at(argument));
@@ -58,9 +57,10 @@ public:
         }
     }
 
+    std::size_t constants() const { return constants_; }
     i64 cost() const { return i64(steps_.size()) * divide_up(widest_, 4); }
 
-    void compute(const Box& box, std::size_t row_axis, const Workspace& workspace) const {
+    void compute(const Box& box, std::size_t row_axis, const u64* constants, const Workspace& workspace) const {
         std::vector<Stream> streams;
         for (std::size_t index = 0; index < cells_.size(); ++index) {
             if (cells_[index].value < 0) continue;
@@ -91,7 +91,7 @@ public:
         for (std::size_t index = 0; index < cells_.size(); ++index) {
             const Cell& cell = cells_[index];
             at[index] = registers + cell.slot * pitch;
-            if (!cell.is_computed && cell.value < 0) repeat(at[index], &cell.bits, size_of(cell.type), held);
+            if (!cell.is_computed && cell.value < 0) repeat(at[index], &constants[cell.constant], size_of(cell.type), held);
         }
         Counter rows(box, outer);
         do {
@@ -124,7 +124,7 @@ private:
         Type type;
         bool is_computed = false, is_level = false;
         int value = -1;
-        u64 bits = 0;
+        std::size_t constant = 0;  // The stage's are numbered from 1, and 0 is zero.
         i64 slot = 0;
         std::size_t last_step = 0;
     };
@@ -188,7 +188,7 @@ private:
         return cells_.size() - 1;
     }
 
-    std::size_t add_constant(Type type, u64 bits) { return add_cell({type, false, false, -1, bits}); }
+    std::size_t add_constant(Type type, std::size_t number) { return add_cell({type, false, false, -1, number}); }
 
     std::size_t add_load(const Instruction& instruction) {
         const int source = int(instruction.arguments.at(0));
@@ -261,6 +261,7 @@ private:
 
     std::vector<Cell> cells_;
     std::vector<std::size_t> results_;
+    std::size_t constants_ = 0;
     std::vector<Step> steps_;
     std::vector<Link> links_;
     std::vector<Group> groups_;
@@ -271,8 +272,8 @@ namespace {
 
 class PointwiseStage : public Stage {
 public:
-    PointwiseStage(std::shared_ptr<const PointwiseProgram> program, std::size_t row_axis)
-        : program_(std::move(program)), row_axis_(row_axis) {}
+    PointwiseStage(std::shared_ptr<const PointwiseProgram> program, std::size_t row_axis, std::vector<u64> constants)
+        : program_(std::move(program)), row_axis_(row_axis), constants_(std::move(constants)) {}
 
     i64 cost() const override { return program_->cost(); }
 
@@ -281,12 +282,13 @@ public:
     }
 
     void compute(const Box& box, const Workspace& workspace) const override {
-        program_->compute(box, row_axis_, workspace);
+        program_->compute(box, row_axis_, constants_.data(), workspace);
     }
 
 private:
     const std::shared_ptr<const PointwiseProgram> program_;
     const std::size_t row_axis_;
+    const std::vector<u64> constants_;
 };
 
 }  // namespace
@@ -296,9 +298,11 @@ std::shared_ptr<const PointwiseProgram> compile_pointwise(const std::vector<Inst
     return std::make_shared<PointwiseProgram>(program, results, first_result);
 }
 
-void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program) {
-    require(!shape.empty(), "bad shape");
-    auto stage = std::make_unique<PointwiseStage>(program, row_axis_of(shape));
+void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program,
+                   std::vector<u64> constants) {
+    require(!shape.empty() && constants.size() == program->constants(), "the program does not fit");
+    constants.insert(constants.begin(), 0);
+    auto stage = std::make_unique<PointwiseStage>(program, row_axis_of(shape), std::move(constants));
     program->connect(*stage, pass, shape);
     pass.add_stage(std::move(stage), true);
 }

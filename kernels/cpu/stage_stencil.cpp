@@ -7,20 +7,19 @@ namespace {
 
 constexpr i64 kSmallImageBytes = 256 << 10;
 
-class StencilStage : public Stage {
+// A stencil between two of a pass's values.
+class Placed {
 public:
-    explicit StencilStage(SharedStencil stencil) : owner_(std::move(stencil)), stencil_(*owner_) {}
+    Placed(const Stencil& stencil, int source, int result) : stencil_(stencil), source_(source), result_(result) {}
 
-    bool has_own_threading() const override { return true; }
-
-    void declare(const Box& box, Workspace& workspace) const override {
+    void declare(const Box& box, Workspace& workspace) const {
         Box needed(box.size());
         for (std::size_t axis = 0; axis < box.size(); ++axis) needed[axis] = behind(box[axis], axis, workspace);
-        workspace.need(sources[0], std::move(needed));
+        workspace.need(source_, std::move(needed));
     }
 
-    void compute(const Box& box, const Workspace& workspace) const override {
-        const Shape& shape = workspace.values[results[0]].shape;
+    void compute(const Box& box, const Workspace& workspace) const {
+        const Shape& shape = workspace.values[result_].shape;
         for (std::size_t axis = box.size() - 2; stencil_.needs_whole_planes && axis < box.size(); ++axis)
             require(box[axis].length == shape[axis], "the kernel needs whole planes");
         stencil_.kernel(frame_of(box, workspace));
@@ -43,7 +42,7 @@ private:
     Range behind(Range outputs, std::size_t axis, const Workspace& workspace) const {
         const i64 first = first_input(outputs, axis),
                   span = (outputs.length - 1) * stencil_.steps[axis] + stencil_.sizes[axis];
-        return pixels_behind(first, first + span, workspace.values[sources[0]].shape[axis], stencil_.border);
+        return pixels_behind(first, first + span, workspace.values[source_].shape[axis], stencil_.border);
     }
 
     bool is_filtered(std::size_t axis) const { return stencil_.sizes[axis] > 1 || stencil_.steps[axis] > 1; }
@@ -59,8 +58,8 @@ private:
     }
 
     Frame frame_of(const Box& box, const Workspace& workspace) const {
-        const int source = sources[0];
-        const View &in = workspace.held(source), out = workspace.view(results[0], box);
+        const int source = source_;
+        const View &in = workspace.held(source), out = workspace.view(result_, box);
         const Axis unit{1, 1, 1, 0, 1, 0, 0, 0};
         Frame frame{in.data,
                     out.data,
@@ -101,36 +100,41 @@ private:
         return frame;
     }
 
-    const SharedStencil owner_;
     const Stencil& stencil_;
+    const int source_, result_;
 };
 
-// Each index of the first axis has a stencil of its own.
-class PerImageStage : public Stage {
+class StencilStage : public Stage {
 public:
+    explicit StencilStage(SharedStencil stencil) : stencil_(std::move(stencil)) {}
+
     bool has_own_threading() const override { return true; }
 
     void declare(const Box& box, Workspace& workspace) const override {
-        for_images(box, [&](const Stage& stage, const Box& image) { stage.declare(image, workspace); });
+        declare_stencil(*stencil_, sources[0], box, workspace);
     }
 
     void compute(const Box& box, const Workspace& workspace) const override {
-        for_images(box, [&](const Stage& stage, const Box& image) { stage.compute(image, workspace); });
+        compute_stencil(*stencil_, sources[0], results[0], box, workspace);
     }
-
-    std::vector<StencilStage> images;
 
 private:
-    template <class F> void for_images(const Box& box, F&& body) const {
-        Box image = box;
-        for (i64 index = box[0].start; index < box[0].stop(); ++index)
-            image[0] = {index, 1}, body(images[index], image);
-    }
+    const SharedStencil stencil_;
 };
+
+}  // namespace
+
+void declare_stencil(const Stencil& stencil, int source, const Box& box, Workspace& workspace) {
+    Placed(stencil, source, -1).declare(box, workspace);
+}
+
+void compute_stencil(const Stencil& stencil, int source, int result, const Box& box, const Workspace& workspace) {
+    Placed(stencil, source, result).compute(box, workspace);
+}
 
 void check_fit(const Value& in, const Shape& shape, const Stencil& stencil) {
     const i64 ndim = i64(shape.size());
-    require(stencil.kernel && in.type == stencil.in_type, "the kernel does not fit the source");
+    require(in.type == stencil.in_type, "the kernel does not fit the source");
     require(in.shape.size() == shape.size() && stencil.sizes.size() == shape.size(), "dimensions differ");
     require(stencil.columns >= i64(std::max(in.row_axis, row_axis_of(shape))), "rows would not be contiguous");
     i64 channels = 1;
@@ -143,27 +147,8 @@ void check_fit(const Value& in, const Shape& shape, const Stencil& stencil) {
     require(channels == stencil.channels, "channels differ");
 }
 
-}  // namespace
-
-int add_per_image(Pass& pass, int source, Shape shape, const std::vector<SharedStencil>& stencils) {
-    require(!stencils.empty() && row_axis_of(shape) > 0 && i64(stencils.size()) == shape[0],
-            "each image needs a kernel");
-    for (const SharedStencil& stencil : stencils) {
-        require(stencil && stencil->out_type == stencils[0]->out_type, "types differ");
-        check_fit(pass.value(source), shape, *stencil);
-    }
-    auto stage = std::make_unique<PerImageStage>();
-    const int result = pass.add_value(std::move(shape), stencils[0]->out_type);
-    stage->sources = {source}, stage->results = {result};
-    for (const SharedStencil& stencil : stencils) {
-        Stage& own = stage->images.emplace_back(stencil);
-        own.sources = stage->sources, own.results = stage->results;
-    }
-    pass.add_stage(std::move(stage), true);
-    return result;
-}
-
 int add_stencil(Pass& pass, int source, Shape shape, const SharedStencil& stencil) {
+    require(bool(stencil->kernel), "the stencil has no kernel");
     check_fit(pass.value(source), shape, *stencil);
     auto stage = std::make_unique<StencilStage>(stencil);
     const int result = pass.add_value(std::move(shape), stencil->out_type);

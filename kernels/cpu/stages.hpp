@@ -17,7 +17,7 @@ int add_fill(Pass& pass, Shape shape, Type type, u64 bits);
 int add_concat(Pass& pass, std::vector<int> sources, std::size_t axis);
 int add_position(Pass& pass, Shape shape, Type type, std::size_t axis);
 
-// `load` takes a value's number and whether that is the same along each row, `constant` its bits, and the
+// `load` takes a value's number and whether that is the same along each row, `constant` nothing, and the
 // rest the numbers of earlier instructions.
 struct Instruction {
     std::string name;
@@ -28,7 +28,9 @@ struct Instruction {
 class PointwiseProgram;
 std::shared_ptr<const PointwiseProgram> compile_pointwise(const std::vector<Instruction>& program,
                                                           const std::vector<std::size_t>& results, int first_result);
-void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program);
+// `constants` has the bits of each of its constants in turn.
+void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program,
+                   std::vector<u64> constants);
 
 // Joins each tile's extreme into `target`, which is an array.
 void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
@@ -54,6 +56,10 @@ struct Stencil {
 };
 using SharedStencil = std::shared_ptr<const Stencil>;
 int add_stencil(Pass& pass, int source, Shape shape, const SharedStencil& stencil);
-int add_per_image(Pass& pass, int source, Shape shape, const std::vector<SharedStencil>& stencils);
+
+// For the stages that run stencils.
+void check_fit(const Value& in, const Shape& shape, const Stencil& stencil);
+void declare_stencil(const Stencil& stencil, int source, const Box& box, Workspace& workspace);
+void compute_stencil(const Stencil& stencil, int source, int result, const Box& box, const Workspace& workspace);
 
 }  // namespace gpufilt

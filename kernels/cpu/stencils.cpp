@@ -3,6 +3,8 @@
 #include <cfenv>
 #include <cmath>
 
+#include "weights.hpp"
+
 namespace gpufilt {
 namespace {
 
@@ -57,8 +59,8 @@ StencilBuilder::StencilBuilder(Stencil geometry) : Stencil(std::move(geometry)) 
 }
 
 void StencilBuilder::set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic) {
-    require(arithmetic != Arithmetic::whole || (size_of(in_type) == 1 && border != Border::shrink),
-            "16 bits are for bytes");
+    require(arithmetic != Arithmetic::whole || may_be_whole(), "16 bits are for bytes");
+    method = arithmetic == Arithmetic::whole ? "int16" : arithmetic == Arithmetic::single ? "float32" : "float64";
     kernel = [run = std::move(run), arithmetic](const Frame& frame) {
         const int flags = run(frame, arithmetic);
         if (arithmetic == Arithmetic::single && has_left_its_range(frame, flags)) run(frame, Arithmetic::precise);
@@ -92,17 +94,24 @@ i64 StencilBuilder::count_of(const Footprint& footprint) const {
     return count;
 }
 
-void StencilBuilder::separable(Bank bank, Arithmetic arithmetic) {
+void StencilBuilder::weighted_sum(Bank bank, Arithmetic real, double most_fixed_error) {
     check_terms(bank);
     require(bank.keep == 0 || !decimates_, "a decimating filter cannot keep the pixel");
-    set_real([bank](const Frame& frame, Arithmetic own) { return gpufilt::separable(frame, bank, own); }, arithmetic);
+    const bool is_bare = bank.terms.size() == 1 && !bank.magnitude && bank.keep == 0 && bank.offset == 0;
+    if (most_fixed_error > 0 && is_bare && try_smooth_bytes(bank.terms[0], most_fixed_error)) {
+        method = "16-bit fixed point";
+        return;
+    }
+    const Arithmetic chosen = may_be_whole() && fits_int16(bank, fill) ? Arithmetic::whole : real;
+    if (chosen != Arithmetic::whole && is_float(out_type)) put_on_grid(bank, chosen);
+    set_real([bank = std::move(bank)](const Frame& frame, Arithmetic own) { return separable(frame, bank, own); },
+             chosen);
 }
 
-bool StencilBuilder::try_smooth_bytes(const Weights& down, const Weights& across, double most_error) {
+bool StencilBuilder::try_smooth_bytes(const Term& term, double most_error) {
     require_planar(), require_same_type();
     require(in_type == Type::u8 && fill == 0 && border != Border::shrink, "fixed point is for bytes");
-    require(i64(down.size()) == height_ && i64(across.size()) == width_, "mask and window differ");
-    const auto y = in_fixed_point(down), x = in_fixed_point(across);
+    const auto y = in_fixed_point(term.down), x = in_fixed_point(term.across);
     if (!y || !x || y->error + x->error > most_error) return false;
     kernel = [y, x](const Frame& frame) { smooth_bytes(frame, y->half.data(), x->half.data()); };
     return true;

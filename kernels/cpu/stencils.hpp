@@ -15,15 +15,14 @@ public:
     explicit StencilBuilder(Stencil geometry);
 
     // Float32 arithmetic is done again in float64 wherever its range falls short.
-    void separable(Bank bank, Arithmetic arithmetic);
+    // The first of these that can do it: fixed point within so many levels, whole numbers, and `real`.
+    void weighted_sum(Bank bank, Arithmetic real, double most_fixed_error);
     void dense(Weights weights, double offset, Arithmetic arithmetic, std::optional<FourierBlock> fourier);
     // In place of the separable kernel that was set before it, which still gets infinities and the like.
     void smooth_blocks(BlockedMask mask, bool precise);
     void box_mean(double offset, bool precise);
     void box_variance(bool root, bool precise);
 
-    // False unless both masks are averages that fixed point keeps within so many levels.
-    bool try_smooth_bytes(const Weights& down, const Weights& across, double most_error);
 
     void box_extreme(bool maximum, bool omit_nan);
     // Without runs, over the box.
@@ -44,7 +43,12 @@ public:
 
     void ridges(Bank gradient, bool precise, double low, double high, bool euclidean);
 
+    const char* method = "";  // Of a weighted sum.
+
 private:
+    // False unless both masks are averages that fixed point keeps within so many levels.
+    bool try_smooth_bytes(const Term& term, double most_error);
+    bool may_be_whole() const { return size_of(in_type) == 1 && border != Border::shrink; }
     void set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic);
     // `run` returns whether it has finished.
     void set_rank(std::function<bool(const Frame&)> run);
@@ -58,5 +62,9 @@ private:
     i64 planes_ = 1, height_ = 1, width_ = 1;
     bool decimates_ = false;
 };
+
+// `geometry` has no kernel. A row of the table has the masks down and across, `keep` and `offset`.
+void add_per_image(Pass& pass, int source, int table, Shape shape, const Stencil& geometry, Arithmetic real,
+                   double most_fixed_error);
 
 }  // namespace gpufilt

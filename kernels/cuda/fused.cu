@@ -203,6 +203,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
     if (own >= width) return;
 
     const int count = width - own;
+    const bool keeps = KEEP && !(PER_IMAGE && masks.keep == 0);
     Index at = (plane * frame.y.out_length + top + first_row) * out_stride + left + own;
 #pragma unroll UNROLLED_ROWS
     for (int r = 0; r < ROWS; ++r, at += out_stride) {
@@ -211,7 +212,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
         Pack<Value> seconds = neutral_pack<PACK>();
         if (TERMS > 1) seconds = filter_across(band + (ROWS + r) * COLUMNS, own, masks, TERMS - 1);
         Pack<In> kept = {};
-        if (KEEP) kept = load(in, at, count);
+        if (keeps) kept = load(in, at, count);
         Pack<Out> results;
         UNROLLED for (int e = 0; e < PACK; ++e) {
             Value value = sums[e];
@@ -220,7 +221,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
                 value = MAGNITUDE ? length_of(value, seconds[e]) : value + seconds[e];
                 if (OPERATION == MEAN) value /= Value(SHRUNK ? frame.y.inside(y) * frame.x.inside(x) : SIZE_Y * SIZE_X);
                 else if (SHRUNK) value /= share_inside(masks.across[0], frame.x, x);
-                if (KEEP) value += masks.keep * prescale.lowered(to_value(kept[e]));
+                if (keeps) value += masks.keep * prescale.lowered(to_value(kept[e]));
                 value = prescale.raised(value);
             }
             results[e] = from_value(IS_KEY || STARTS_AT_OFFSET ? value : value + masks.offset);

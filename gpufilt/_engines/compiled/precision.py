@@ -14,14 +14,13 @@ _LONGEST_SUM_IN_TWO_LEVELS = 1 << 15  # As all dense kernels add.
 _FLOAT32_SAFE = (1e-25, 1e25)
 
 
-def _strains_float32(*values: float) -> bool:
+def _strains_float32(value: float) -> bool:
     low, high = _FLOAT32_SAFE
-    return any(value and not low < abs(value) < high and math.isfinite(value) for value in values)
+    return not (value == 0 or low < abs(value) < high) and abs(value) < math.inf
 
 
-@symbols.one_step
 def needs_float64(
-    op: p.Separable | p.BoxMean | p.Dense | p.Correlation,
+    op: p.Separable | p.BoxMean | p.Dense | p.Weighted,
     source: DType,
     result: DType,
     *,
@@ -30,12 +29,12 @@ def needs_float64(
     """Whether float32 arithmetic would be too coarse for a primitive between these types."""
     if dtypes.working(source, result) == dtypes.FLOAT64 or _strains_float32(op.window.cval):
         return True
-    if isinstance(op, p.Dense) and _strains_float32(float(np.abs(op.weights).max())):
+    if isinstance(op, p.Dense) and _strains_float32(np.abs(op.weights).max()):
         return True
-    if isinstance(op, p.Dense | p.Correlation):
+    if isinstance(op, p.Dense | p.Weighted):
         return math.prod(op.window.size) > _LONGEST_SUM_IN_TWO_LEVELS
     longest = _LONGEST_SUM_IN_TWO_LEVELS if in_two_levels else _LONGEST_FLOAT32_SUM
-    return op.precise or (max(op.window.size) > longest and result != dtypes.UINT8)
+    return op.precise or (result != dtypes.UINT8 and any(n > longest for n in op.window.size))
 
 
 def bilateral_real(op: p.Bilateral, source: DType, result: DType) -> DType:
@@ -48,7 +47,8 @@ def bilateral_real(op: p.Bilateral, source: DType, result: DType) -> DType:
 def variance_real(op: p.BoxVariance, result: DType) -> DType:
     """The float type for differences from a pixel, for which float32 must hold `cval` exactly."""
     holds_cval = (
-        not _strains_float32(op.window.cval) and float(np.float32(op.window.cval)) == op.window.cval
+        not _strains_float32(op.window.cval)
+        and symbols.call(np.float32, op.window.cval).item() == op.window.cval
     )
     return dtypes.working(result) if holds_cval else dtypes.FLOAT64
 

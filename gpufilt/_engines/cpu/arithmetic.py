@@ -2,14 +2,12 @@
 
 import enum
 
-import numpy as np
-
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import DType
 from gpufilt._engines.compiled.precision import needs_float64
+from gpufilt._engines.cpu import extension
 from gpufilt._graph import primitives as p
 
-_LARGEST_SHORT = 2**15 - 1
 # Beyond half a level, a constant image could change, and rounding could be off by more than 1.
 MOST_FIXED_ERROR = 0.45
 _LONGEST_FIXED_MASK = 33  # The errors of many small products no longer cancel in dark regions.
@@ -23,6 +21,7 @@ class Arithmetic(enum.IntEnum):
     float64 = 2
 
 
+@symbols.one_step
 def _starts_with_a_difference(op: p.Separable) -> bool:
     """Whether the 3 x 3 kernel subtracts neighbours before it adds any, so that nothing cancels."""
     masks = [mask.tolist() for mask in op.terms[0].masks if mask is not None]
@@ -30,35 +29,20 @@ def _starts_with_a_difference(op: p.Separable) -> bool:
     return is_plain and list(map(len, masks)) == [3, 3] and [-1, 0, 1] in masks
 
 
-def _fits_int16(op: p.Separable | p.Dense) -> bool:
-    """Whether every weight and every sum of bytes is a short integer."""
-    scalars = [op.offset, op.window.cval]
-    if isinstance(op, p.Dense):
-        terms = [[op.weights]]
-    elif op.magnitude:
-        return False
-    else:
-        terms = [[m for m in term.masks if m is not None] + [term.scale] for term in op.terms]  # type: ignore[list-item]
-        terms.append([op.keep])  # type: ignore[list-item]
-    gain = 0.0
-    for factors in terms:
-        product = 1.0
-        for factor in map(np.asarray, factors):
-            if factor.flat[0] % 1 or (factor % 1).any():
-                return False
-            product *= max(float(np.abs(factor).sum()), len(factors) > 1)
-        gain += product
-    largest = max(gain, 1) * max(255, abs(op.window.cval)) + abs(op.offset)
-    return not any(scalar % 1 for scalar in scalars) and largest <= _LARGEST_SHORT
-
-
-def arithmetic_for(op: p.Separable | p.Dense, source: DType, result: DType) -> Arithmetic:
-    """What the general kernels compute in."""
-    if source.itemsize == 1 and op.window.mode != "shrink" and _fits_int16(op):
-        return Arithmetic.int16
+def real_for(op: p.Separable | p.Dense, source: DType, result: DType) -> Arithmetic:
+    """What the general kernels compute in, unless whole numbers will do."""
     if isinstance(op, p.Separable) and op.precise and _starts_with_a_difference(op):
         op = op._replace(precise=False)
     return Arithmetic.float64 if needs_float64(op, source, result) else Arithmetic.float32
+
+
+def for_dense(op: p.Dense, source: DType, result: DType) -> Arithmetic:
+    """What the dense kernel computes in."""
+    if source.itemsize == 1 and op.window.mode != "shrink":
+        fits = extension.kernels().fits_int16
+        if symbols.call(fits, op.weights.ravel(), op.offset, op.window.cval):
+            return Arithmetic.int16
+    return real_for(op, source, result)
 
 
 def blocks_need_float64(op: p.Separable, source: DType, result: DType) -> bool:
@@ -73,4 +57,4 @@ def may_use_fixed_point(op: p.Separable, source: DType, result: DType) -> bool:
         return False
     if op.magnitude or op.keep or op.offset or op.precise or window.cval or window.mode == "shrink":
         return False
-    return max(window.size) <= _LONGEST_FIXED_MASK
+    return all(size <= _LONGEST_FIXED_MASK for size in window.size)

@@ -3,19 +3,27 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias, assert_never
 
-from gpufilt._base import symbols
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines import naming
+from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.cpu import extension, passes, tiles, whole_arrays
-from gpufilt._engines.cpu.rows import is_level
-from gpufilt._engines.cpu.stencils import BORDERS, TYPES, Windowed, bits_of, kernel_for
+from gpufilt._engines.cpu.arithmetic import Arithmetic
+from gpufilt._engines.cpu.rows import is_level, layout
+from gpufilt._engines.cpu.stencils import (
+    BORDERS,
+    TYPES,
+    Windowed,
+    bits_of,
+    geometry_for,
+    kernel_for,
+    most_fixed_error,
+)
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
-_NoStage: TypeAlias = (
-    nodes.Input | nodes.Constant | nodes.Guard | whole_arrays.Operation | p.Correlation
-)
+_NoStage: TypeAlias = nodes.Input | nodes.Constant | nodes.Guard | whole_arrays.Operation
 
 
 def _shape(node: Node) -> Shape:
@@ -66,6 +74,7 @@ class BoundPass:
         shape = _shape(members[0])
         lines: list[tuple[str, int, tuple[int, ...]]] = []
         line_of: dict[Node, int] = {}
+        constants = []
 
         def add(node: Node, name: str, *arguments: int) -> None:
             line_of[node] = len(lines)
@@ -76,14 +85,15 @@ class BoundPass:
                 if operand in line_of:
                     continue
                 if isinstance(operand.op, nodes.Constant):
-                    add(operand, "constant", bits_of(operand.op.value, operand.dtype))
+                    add(operand, "constant")
+                    constants.append(operand.op.value)
                 else:
                     add(operand, "load", self._value(operand), is_level(_shape(operand), shape))
             assert isinstance(node.op, nodes.Pointwise)
             add(node, node.op.name, *(line_of[operand] for operand in node.operands))
         kept = tuple(line_of[result] for result in results)
         program = symbols.call(self._kernels.program, tuple(lines), kept, self._count)
-        self._add(self._kernels.pointwise, shape, program, makes=results)
+        self._add(self._kernels.pointwise, shape, program, tuple(constants), makes=results)
 
     def _add_remap(self, node: Node, op: nodes.Remap) -> None:
         (source,), shape, kernels = node.operands, _shape(node), self._kernels
@@ -97,6 +107,18 @@ class BoundPass:
         )
         border = BORDERS[op.mode], bits_of(op.cval, node.dtype)
         self._add(kernels.remap, self._value(source), shape, maps, *border, makes=[node])
+
+    def _add_per_image(self, node: Node, op: p.Weighted) -> None:
+        image, table = node.operands
+        like = p.Separable(op.window, (p.Term(()),), precise=table.dtype == dtypes.FLOAT64)
+        geometry = geometry_for(node, op, layout(node.shape, op.window))
+        is_precise = needs_float64(like, image.dtype, node.dtype)
+        real = Arithmetic.float64 if is_precise else Arithmetic.float32
+        error = most_fixed_error(like, image.dtype, node.dtype)
+        sources = self._sources(node)
+        self._add(
+            self._kernels.per_image, *sources, node.shape, geometry, real, error, makes=[node]
+        )
 
     def _add_stage(self, members: list[Node], results: list[Node]) -> None:
         node, kernels = members[0], self._kernels
@@ -116,9 +138,8 @@ class BoundPass:
                 self._add(kernels.count, *self._sources(node), self._array(node))
             case nodes.Interpolation():
                 self._add(kernels.interpolation, self._sources(node), op.tiles, makes=results)
-            case p.PerImage():
-                each = [kernel_for(node, own, self._tiling)[0] for own in op.filters]
-                self._add(kernels.per_image, *self._sources(node), shape, each, makes=results)
+            case p.Weighted():
+                self._add_per_image(node, op)
             case _ if isinstance(op, Windowed):
                 kernel, method = kernel_for(node, op, self._tiling)
                 self._stages[-1] = members, method

@@ -126,8 +126,9 @@ class CpuEngine(Engine):
 
     def has_kernel_for(self, node: Node) -> bool:
         op = node.op
-        if isinstance(op, p.PerImage):
-            return lowering.takes_per_image(node)
+        if isinstance(op, p.Weighted):
+            layout = rows.layout(node.shape, op.window)
+            return rows.row_axis(node.shape) > 0 and layout.axes[-2:] == op.window.axes
         if isinstance(op, p.BoxVariance):
             layout = rows.layout(node.operands[0].shape, op.window)
             return layout.is_planar and max(layout.size) <= _LARGEST_VARIANCE

@@ -13,7 +13,7 @@ from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cpu import long_masks
 from gpufilt._engines.cpu.rows import is_level, layout, row_axis
 from gpufilt._engines.cpu.whole_pixels import with_channels_last
-from gpufilt._graph import nodes, ops, per_image
+from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Value
@@ -29,17 +29,6 @@ def _fuses(op: Splittable, geometry: Layout) -> bool:
 
 
 _splitter = Splitter(layout, _fuses, long_masks.is_precise)
-
-
-def takes_per_image(node: Node) -> bool:
-    """Whether one kernel does all of each image's filter."""
-    assert isinstance(node.op, p.PerImage)
-    op, shape = per_image.widest(node.op), node.shape
-    return (
-        row_axis(shape) > 0
-        and not long_masks.has_long_mask(op)
-        and _splitter.is_one_kernel(op, shape)
-    )
 
 
 def _with_packed_rows(orders: Sequence[Shape | None], node: Node) -> Node:

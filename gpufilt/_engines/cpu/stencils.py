@@ -30,9 +30,8 @@ TYPES = {dtype: code for code, dtype in enumerate(dtypes.SUPPORTED)}
 BORDERS = {mode: code for code, mode in enumerate(KERNEL_MODES)}
 BORDERS["valid"] = BORDERS["nearest"]  # A valid window never meets the border.
 
-Windowed: TypeAlias = (
-    p.Separable
-    | p.Dense
+_BuiltInPython: TypeAlias = (
+    p.Dense
     | p.BoxMean
     | p.BoxVariance
     | p.Extreme
@@ -42,6 +41,7 @@ Windowed: TypeAlias = (
     | p.Bilateral
     | p.Ridges
 )
+Windowed: TypeAlias = p.Separable | _BuiltInPython
 
 
 class _Task(NamedTuple):
@@ -118,54 +118,72 @@ def _extreme(kernel: Any, op: p.Extreme, layout: Layout) -> str:
     return "runs"
 
 
-def _on_grid(op: flatness.Weighted, chosen: Arithmetic, result: DType) -> flatness.Weighted:
-    if result.kind != "f" or chosen is Arithmetic.int16:
-        return op
-    return flatness.on_grid(op, dtypes.FLOAT32 if chosen is Arithmetic.float32 else dtypes.FLOAT64)
-
-
 def _dense(kernel: Any, op: p.Dense, task: _Task) -> str:
-    chosen = arithmetic.arithmetic_for(op, task.source, task.result)
+    chosen = arithmetic.for_dense(op, task.source, task.result)
     block = () if chosen is Arithmetic.int16 else task.transform
-    weights = _on_grid(op, chosen, task.result).weights
-    kernel.dense(weights.ravel(), op.offset, chosen, block)
-    return f"{chosen.name}, Fourier" if block else chosen.name
+    if task.result.kind == "f" and chosen is not Arithmetic.int16:
+        op = flatness.on_grid(
+            op, dtypes.FLOAT32 if chosen is Arithmetic.float32 else dtypes.FLOAT64
+        )
+    kernel.dense(op.weights.ravel(), op.offset, chosen, block)
+    return f"{kernel.method}, Fourier" if block else kernel.method
 
 
-def _separable(kernel: Any, op: p.Separable, task: _Task) -> str:
+def _terms(op: p.Separable | p.Ridges, layout: Layout) -> tuple[Any, ...]:
+    """The masks down and across, and the scale."""
+    return tuple(
+        (*(None if axis is None else masks[axis] for axis in layout.axes[-2:]), scale)
+        for masks, scale in op.terms
+    )
+
+
+def most_fixed_error(op: p.Separable, source: DType, result: DType) -> float:
+    """By how many levels fixed point may be off, which is 0 where it must not be used."""
+    return arithmetic.MOST_FIXED_ERROR if arithmetic.may_use_fixed_point(op, source, result) else 0
+
+
+def _weighted_sum(geometry: Any, op: p.Separable, task: _Task) -> Any:
     layout, source, result = task[:3]
-    terms = [planar_masks(term, layout) for term in op.terms]
-    if arithmetic.may_use_fixed_point(op, source, result) and kernel.try_smooth_bytes(
-        *terms[0], arithmetic.MOST_FIXED_ERROR
-    ):
-        return "16-bit fixed point"
-    chosen = arithmetic.arithmetic_for(op, source, result)
-    if task.transform and (op.skip_zeros or all(map(np.all, terms[0]))):
-        dense = p.Dense(op.window, np.outer(*terms[0]), op.offset)
-        if (as_dense := arithmetic.arithmetic_for(dense, source, result)) is not Arithmetic.int16:
-            kernel.dense(dense.weights.ravel(), op.offset, as_dense, task.transform)
-            return f"{as_dense.name}, Fourier"
-    skip = op.skip_zeros or (source.kind != "f" and math.isfinite(op.window.cval))
-    exact = _on_grid(op, chosen, result)
-    masks = terms if exact is op else [planar_masks(term, layout) for term in exact.terms]
-    kernel.separable(masks, op.magnitude, skip, chosen, op.keep, op.offset)
-    if task.do_blocks_pay:
-        precise = arithmetic.blocks_need_float64(op, source, result)
-        if blocks := blocked(mask := terms[0][0] * terms[0][1], precise=precise):
-            precise |= blocks.needs_float64
-            is_plain = result.kind == "f" and not op.offset
-            kinds = (is_plain and check(mask) for check in (flatness.is_average, flatness.is_odd))
-            kernel.smooth_blocks(*blocks, op.offset, *kinds, precise)
-            return f"{'float64' if precise else 'float32'}, by blocks"
-    return chosen.name
+    is_finite = source.kind != "f" and -math.inf < op.window.cval < math.inf
+    return symbols.call(
+        extension.kernels().Stencil.weighted_sum,
+        geometry,
+        _terms(op, layout),
+        op.magnitude,
+        op.skip_zeros or is_finite,
+        op.keep,
+        op.offset,
+        arithmetic.real_for(op, source, result),
+        most_fixed_error(op, source, result),
+    )
 
 
-def _method(kernel: Any, op: Windowed, task: _Task) -> str:
+@symbols.one_step
+def _long_mask(geometry: Any, op: p.Separable, task: _Task) -> tuple[Any, str]:
+    (layout, source, result), mask = task[:3], op.mask
+    if task.transform and (op.skip_zeros or mask.all()):
+        dense = p.Dense(op.window, np.outer(*planar_masks(op.terms[0], layout)), op.offset)
+        if (chosen := arithmetic.for_dense(dense, source, result)) is not Arithmetic.int16:
+            kernel = geometry.copy()
+            kernel.dense(dense.weights.ravel(), op.offset, chosen, task.transform)
+            return kernel, f"{kernel.method}, Fourier"
+    kernel, precise = (
+        _weighted_sum(geometry, op, task),
+        arithmetic.blocks_need_float64(op, source, result),
+    )
+    if not task.do_blocks_pay or not (blocks := blocked(mask, precise=precise)):
+        return kernel, kernel.method
+    precise |= blocks.needs_float64
+    is_plain = result.kind == "f" and not op.offset
+    kinds = (is_plain and check(mask) for check in (flatness.is_average, flatness.is_odd))
+    kernel.smooth_blocks(*blocks, op.offset, *kinds, precise)
+    return kernel, f"{'float64' if precise else 'float32'}, by blocks"
+
+
+def _method(kernel: Any, op: _BuiltInPython, task: _Task) -> str:
     """Gives the kernel its method, and says which."""
     layout, source, result = task[:3]
     match op:
-        case p.Separable():
-            return _separable(kernel, op, task)
         case p.Dense():
             return _dense(kernel, op, task)
         case p.BoxMean():
@@ -192,18 +210,24 @@ def _method(kernel: Any, op: Windowed, task: _Task) -> str:
             return "float64" if real == dtypes.FLOAT64 else "float32"
         case p.Ridges():
             exact = float32_is_exact(op, source)
-            terms = [planar_masks(term, layout) for term in op.terms]
-            kernel.ridges(terms, not exact, *op.thresholds(whole=exact), op.euclidean)
+            kernel.ridges(_terms(op, layout), not exact, *op.thresholds(whole=exact), op.euclidean)
             return "float32" if exact else "float64"
         case _:
             assert_never(op)
 
 
-def _kernel(op: Windowed, task: _Task) -> tuple[Any, str]:
-    window, (layout, source, result) = op.window, task[:3]
-    row, column = layout.axes[-2:]
-    is_exact = type(op) in (p.Extreme, p.Rank, p.PixelRank)
-    kernel = extension.kernels().Stencil(
+@symbols.one_step
+def _kernel(geometry: Any, op: _BuiltInPython, task: _Task) -> tuple[Any, str]:
+    kernel = geometry.copy()
+    return kernel, _method(kernel, op, task)
+
+
+def geometry_for(node: Node, op: p.Stencil | p.Ridges, layout: Layout) -> Any:
+    """The extension's `Stencil`, as yet without a kernel."""
+    window, source, (row, column) = op.window, node.operands[0].dtype, layout.axes[-2:]
+    is_exact = isinstance(op, p.Extreme | p.Rank | p.PixelRank)
+    return symbols.call(
+        extension.kernels().Stencil,
         window.size,
         window.before,
         window.lead,
@@ -212,12 +236,11 @@ def _kernel(op: Windowed, task: _Task) -> tuple[Any, str]:
         len(window.size) - 1 if column is None else column,
         layout.channels,
         TYPES[source],
-        TYPES[result],
+        TYPES[node.dtype],
         BORDERS[window.mode],
-        float(window.cval),
-        _bits(window.cval, source) if is_exact else 0,
+        symbols.call(float, window.cval),
+        bits_of(window.cval, source) if is_exact else 0,
     )
-    return kernel, _method(kernel, op, task)
 
 
 def _within_a_tile(layout: Layout, tile: Shape, ndim: int) -> Layout:
@@ -244,5 +267,12 @@ def kernel_for(node: Node, op: Windowed, tiling: Tiling) -> tuple[Any, str]:
             weights = op.weights if isinstance(op, p.Dense) else op.mask
             transform = methods.fourier_block(weights, tiled)
     task = _Task(layout.without_lengths(), source.dtype, node.dtype, transform, do_blocks_pay)
-    made = symbols.call(_kernel, op, task)
+    geometry = geometry_for(node, op, layout)
+    if not isinstance(op, p.Separable):
+        made = _kernel(geometry, op, task)
+    elif is_long:
+        made = _long_mask(geometry, op, task)
+    else:
+        kernel = _weighted_sum(geometry, op, task)
+        return kernel, kernel.method
     return made[0], made[1]

@@ -79,7 +79,7 @@ def _effort(stage: Stage) -> float:
         return node.dtype.itemsize * symbols.call(math.log2, 2 * side)
     if isinstance(node.op, p.BoxVariance):
         return 16 + side
-    if isinstance(node.op, p.Separable | p.PerImage | p.BoxMean):
+    if isinstance(node.op, p.Separable | p.Weighted | p.BoxMean):
         return 4 + side
     return 4 + side * side / 2
 
@@ -140,7 +140,7 @@ class _Model:
 
 def _goes_by_image(stages: Sequence[Stage], result: Node) -> bool:
     """For a batch with a filter for each image, where a search would take longer than small ones do."""
-    if isinstance(result.op, p.PerImage):
+    if isinstance(result.op, p.Weighted):
         return len(stages) == 1 and result.shape[0] >= _MANY_IMAGES
     is_stack = isinstance(result.op, nodes.Concat) and result.op.axis == 0 < row_axis(result.shape)
     return (

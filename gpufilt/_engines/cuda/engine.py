@@ -48,7 +48,7 @@ def _steps_of(card: Card, kernel: fusion.Kernel, stored: list[Node], largest: in
     ends = [source, expressions.target(main, stored, kernel.read)]
     if isinstance(op, nodes.Interpolation):
         return [Step.of(tables.interpolation(card, main, op, ends, largest))]
-    if isinstance(op, p.Stencil | p.Correlation):
+    if isinstance(op, p.Stencil):
         return stencils.steps_for(card, main, ends, kernel.read, largest)
     if isinstance(op, nodes.Input | nodes.Constant | nodes.Guard | fusion.Expression):
         raise AssertionError(f"{type(op).__name__} has no kernel of its own")
@@ -153,7 +153,7 @@ class CudaEngine(Engine):
         return int(_devices.cupy().cuda.runtime.getDevice())
 
     def has_kernel_for(self, node: Node) -> bool:
-        return isinstance(node.op, p.PerImage) and lowering.takes_per_image(node)
+        return isinstance(node.op, p.Weighted) and lowering.takes_per_image(node, node.op)
 
     def truncates(self, node: Node) -> bool:
         return lowering.fixed_point(node) is not None

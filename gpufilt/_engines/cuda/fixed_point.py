@@ -73,7 +73,7 @@ def _fraction_bits(bound: float) -> int:
 def fixed_point_for(node: Node) -> FixedPoint | None:
     """For a primitive that asks for float64 only to round right, if fixed point can serve it."""
     op = node.op
-    if not isinstance(op, p.Separable | p.Dense | p.BoxMean | p.Correlation):
+    if not isinstance(op, p.Separable | p.Dense | p.BoxMean | p.Weighted):
         return None
     largest = _largest(node.operands[0].dtype, op.window.cval)
     is_wanted = op.truncated or (getattr(op, "precise", False) and node.dtype.itemsize <= 2)
@@ -86,7 +86,7 @@ def fixed_point_for(node: Node) -> FixedPoint | None:
         return None
     if isinstance(op, p.BoxMean):
         return _of_mean(op, largest) if abs(op.offset) < 2**20 else None
-    if isinstance(op, p.Correlation):
+    if isinstance(op, p.Weighted):
         return (
             _of_weights(op, _UNKNOWN_FRACTION_BITS, largest) if node.dtype.itemsize <= 2 else None
         )

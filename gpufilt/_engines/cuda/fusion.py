@@ -98,10 +98,7 @@ class _Fusion:
         for index in [latest] * (latest >= 0) + [len(self.kernels) - 1] * is_last_plain:
             kernel = self.kernels[index]
             if (
-                (
-                    kernel.main is None
-                    or isinstance(kernel.main.op, p.Stencil | p.Correlation | nodes.Interpolation)
-                )
+                (kernel.main is None or isinstance(kernel.main.op, p.Stencil | nodes.Interpolation))
                 and kernel.made[0].shape == node.shape
                 and kernel.size + size <= _LARGEST_STORE
                 and not any(leaf.path for leaf in leaves if self._makers[leaf.node] == index)

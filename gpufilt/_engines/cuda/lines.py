@@ -56,7 +56,7 @@ def _lines(job: Job) -> _Lines:
     return view if is_long else view._replace(run=7)
 
 
-def along_axis(job: Job, op: p.Separable | p.Correlation, given: Node | None = None) -> Launch:
+def along_axis(job: Job, op: p.Separable | p.Weighted, given: Node | None = None) -> Launch:
     """Correlate along one axis. The weights are the `given` node's, if the primitive has none."""
     view = _lines(job)
     position_bytes = view.lanes * job.value.itemsize

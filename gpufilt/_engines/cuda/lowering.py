@@ -4,7 +4,6 @@ import math
 
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType, Shape
-from gpufilt._engines import flatness
 from gpufilt._engines.base import Lowering
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.precision import needs_float64
@@ -12,7 +11,7 @@ from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cuda import separable
 from gpufilt._engines.cuda.fixed_point import FixedPoint, fixed_point_for
 from gpufilt._engines.cuda.tiles import tiled_layout
-from gpufilt._graph import nodes, ops, per_image
+from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Value
@@ -21,7 +20,7 @@ _MOST_PARTS = 16  # Of a concatenation, each of which is a kernel's argument.
 
 
 def real_for(
-    op: p.Separable | p.BoxMean | p.Dense | p.Correlation, source: DType, result: DType
+    op: p.Separable | p.BoxMean | p.Dense | p.Weighted, source: DType, result: DType
 ) -> DType:
     """The float type that the kernels need. They add long masks in two levels."""
     is_precise = needs_float64(op, source, result, in_two_levels=not isinstance(op, p.BoxMean))
@@ -50,15 +49,11 @@ def _fuses(op: Splittable, layout: Layout) -> bool:
     return is_line or separable.fits(op, layout)
 
 
-def takes_per_image(node: Node) -> bool:
-    """Whether the fused kernel can take the widest filter, with each of its planes in one image."""
-    assert isinstance(node.op, p.PerImage)
-    layout = separable.fused_layout(node.shape, node.op.window)
-    masks = (mask for op in node.op.filters for mask in op.terms[0].masks if mask is not None)
-    if any(map(flatness.is_odd, masks)):  # They take differences from their own first tap.
-        return False
-    has_own_planes = math.prod(layout.shape[:-2]) % node.shape[0] == 0
-    return layout.is_planar and has_own_planes and separable.fits(per_image.widest(node.op), layout)
+def takes_per_image(node: Node, op: p.Weighted) -> bool:
+    """Whether the fused kernel can take the window, with each of its planes in one image."""
+    layout = separable.fused_layout(node.shape, op.window)
+    is_planar = layout.axes[-2:] == op.window.axes
+    return is_planar and separable.fits(p.Separable(op.window, ()), layout)
 
 
 def _is_precise(op: p.Separable | p.BoxMean, source: DType, result: DType) -> bool:
@@ -66,9 +61,14 @@ def _is_precise(op: p.Separable | p.BoxMean, source: DType, result: DType) -> bo
 
 
 def _with_ready_weights(node: Node) -> Node:
-    if not isinstance(op := node.op, p.Correlation):
+    if not isinstance(op := node.op, p.Weighted):
         return node
     image, weights = map(Value, node.operands)
+    if op.is_per_image:
+        table = ops.convert(
+            weights, dtypes.working(real_for(op, image.dtype, node.dtype), weights.dtype)
+        )
+        return nodes.node(op, [image.node, table.node], node.shape, node.dtype)
     if fixed := fixed_point(node):  # Scaling by a power of two is exact in any float type.
         real = dtypes.FLOAT64 if weights.dtype == dtypes.FLOAT64 else dtypes.FLOAT32
         weights = ops.convert(weights.astype(real) * float(fixed.denominator), fixed.dtype)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.job import Job, divisor, frame, packed, row_lengths, tiles
 from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.source import PACK
-from gpufilt._graph import per_image
 from gpufilt._graph import primitives as p
+from gpufilt._graph.nodes import Node
 
 LARGEST_FUSED_MASK = 33
 # A box costs an instruction for about every second pixel of its side, so large ones go elsewhere.
@@ -127,19 +127,18 @@ class _Taps(NamedTuple):
     odd: int
 
 
-def _taps(job: Job, op: p.Separable, layout: Layout, is_per_image: bool) -> list[_Taps]:
+def _taps(job: Job, op: p.Separable, layout: Layout) -> list[_Taps]:
     """Down and across. Zeros fill masks up to their class of radius, where that changes no result."""
     pairs = [planar_masks(term, layout) for term in op.terms] or [(np.ones(1), np.ones(1))]
     axes, sizes = list(zip(*pairs, strict=True)), layout.size[-2:]
     odd = [sum(job.needs_differences(m) << term for term, m in enumerate(masks)) for masks in axes]
     skips = op.skip_zeros or job.is_finite
-    has_zeros = is_per_image or _have_zeros([*axes[0], *axes[1]])
+    has_zeros = _have_zeros([*axes[0], *axes[1]])
     # An odd mask starts from its own first tap, and other zeros must pass a NaN on.
     may_fill = op.terms and not any(odd) and (skips or not has_zeros)
     if not (may_fill and all(size % 2 == 1 for size in sizes) and any(size > 3 for size in sizes)):
-        tested = _EVERY_TAP if is_per_image and not job.is_finite else 0
         return [
-            _Taps(masks, int(size), used_taps(masks, skips and not is_per_image), tested, own)
+            _Taps(masks, int(size), used_taps(masks, skips), 0, own)
             for masks, size, own in zip(axes, sizes, odd, strict=True)
         ]
     found = []
@@ -151,21 +150,18 @@ def _taps(job: Job, op: p.Separable, layout: Layout, is_per_image: bool) -> list
     return found
 
 
-def _table(job: Job, filters: Sequence[p.Separable], layout: Layout) -> list[Any]:
-    """The kernel's `Masks` for each image, and the planes in one."""
-    rows = []
-    for op in (per_image.widened(op, job.window) for op in filters):
-        masks = map(_centred, planar_masks(op.terms[0], layout), layout.size[-2:])
-        rows.append(np.concatenate([*masks, (op.keep, op.offset)]))
-    planes = math.prod(layout.shape[:-2]) // len(rows)
-    return [symbols.call(np.array, rows, job.value), job.geometry(divisor(planes))]
+def _per_image_taps(job: Job, layout: Layout) -> list[_Taps]:
+    """Any tap may be a zero that fills an image's mask up."""
+    tested = 0 if job.is_finite else _EVERY_TAP
+    sizes = map(int, layout.size[-2:])
+    return [_Taps([np.ones(size)], size, f"{_EVERY_TAP}ull", tested, 0) for size in sizes]
 
 
-def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Launch:
-    """Filter y and x in one launch. With `filters`, `op` is the widest, and each image has its own."""
+def fused(job: Job, op: Splittable, table: Node | None = None) -> Launch:
+    """Filter y and x in one launch. With a `table`, `op` is only the window of a `Weighted`."""
     layout = fused_layout(job.image.shape, op.window)
     weighted = op if isinstance(op, p.Separable) else p.Separable(op.window, ())
-    down, across = _taps(job, weighted, layout, bool(filters))
+    down, across = _per_image_taps(job, layout) if table else _taps(job, weighted, layout)
     sides = zip(layout.before[-2:], layout.size[-2:], (down.size, across.size), strict=True)
     before = [own + (filled - size) // 2 for own, size, filled in sides]
     layout = layout._replace(
@@ -189,12 +185,12 @@ def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Laun
         "STEP_X": layout.step[-1],
         "TERMS": terms,
         "MAGNITUDE": weighted.magnitude,
-        "KEEP": weighted.keep != 0,
+        "KEEP": table is not None or weighted.keep != 0,
         "LANES": tile.lanes,
         "ROWS": tile.rows,
         "WIDTH": tile.width,
         "SKEW": skew,
-        "PER_IMAGE": bool(filters),
+        "PER_IMAGE": table is not None,
         "ODD_DOWN": down.odd,
         "ODD_ACROSS": across.odd,
         "USED_DOWN(term)": down.used,
@@ -202,8 +198,9 @@ def fused(job: Job, op: Splittable, filters: Sequence[p.Separable] = ()) -> Laun
         "OPTIONAL_DOWN": f"{down.optional}ull",
         "OPTIONAL_ACROSS": f"{across.optional}ull",
     }
-    if filters:
-        weights = _table(job, filters, layout)
+    if table:
+        planes = math.prod(layout.shape[:-2]) // table.shape[0]
+        weights = [table, job.geometry(divisor(planes))]
     else:
         weights = [packed(job.value, *masks, weighted.keep, job.offset(getattr(op, "offset", 0)))]
     growth = _growth(down.masks, across.masks) + abs(weighted.keep)

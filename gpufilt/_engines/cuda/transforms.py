@@ -58,7 +58,7 @@ def _lengths(out_shape: Shape, size: Shape) -> Shape:
     return tuple(_smooth_length(n + k - 1) if k > 1 else n for n, k in pairs)
 
 
-def pays(job: Job, op: p.Dense | p.Correlation) -> bool:
+def pays(job: Job, op: p.Dense | p.Weighted) -> bool:
     """Whether a transform is allowed, and cheaper than the sums."""
     taps = math.prod(op.window.size)
     if taps < LEAST_TAPS or op.local_error or job.fixed:

@@ -46,7 +46,7 @@ def _pieces(job: Job, layout: Layout, copies: int, *, paired: bool = False) -> _
     return _Pieces(tile, min(layout.size[-2], room), pixels)
 
 
-def dense(job: Job, op: p.Dense | p.Correlation, weights: Any, estimates: Node | None) -> Launch:
+def dense(job: Job, op: p.Dense | p.Weighted, weights: Any, estimates: Node | None) -> Launch:
     """Correlate with any weights, which are an array or a node, in the order (plane, x, y)."""
     layout = tiled_layout(job.image.shape, op.window)
     tile, rows, pixels = _pieces(job, layout, 1)
