@@ -20,7 +20,7 @@ from bench.images import Image, of_shape, with_nan
 from bench.released import dip_gaussian
 from bench.rows import ALL, Rng, odd
 from gpufilt._base.timing import interleaved_medians
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments, sample_call
 
 Run = Callable[[], Any]

@@ -27,7 +27,7 @@ from bench import analysis, composed, effects, everyday, released
 from bench.images import Image, of_shape
 from bench.rows import Case, Pair, Rng
 from gpufilt._base.timing import interleaved_medians, wall_seconds
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._engines.cpu import extension
 
 Row = dict[str, Any]

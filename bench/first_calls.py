@@ -20,7 +20,7 @@ import gpufilt as gf
 from bench.images import Image, of_shape
 from bench.rows import Rng, blur, box, reductions
 from gpufilt._base import caches
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import drawn_arguments, sample_images
 
 Call = Callable[[], Any]

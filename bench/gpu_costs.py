@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpufilt as gf
-from bench.gpu_cases import Call, Case, cases, nd
+from bench.gpu_cases import Call, Case, cases
 from bench.images import of_shape, photograph
-from gpufilt._base.timing import interleaved_medians
 from tests import hostgpu
 
 # Peak bytes, instructions and float64 instructions in a second.
@@ -129,34 +128,6 @@ def longest_launch(dtype: str) -> str:
     )
 
 
-def python_share() -> list[str]:
-    """The host's time for a repeated call when nothing executes. This alone is a timing."""
-    cupy = hostgpu.install()
-    x, out, weights = (cupy.ones(shape, "f4") for shape in ((64, 64), (64, 64), (5, 5)))
-    pairs: dict[str, tuple[Any, Any]] = {
-        "gaussian": (lambda: gf.gaussian(x, 2), lambda: nd.gaussian_filter(x, 2)),
-        "median": (lambda: gf.median(x, 3), lambda: nd.median_filter(x, 3)),
-        "minimum, out=": (
-            lambda: gf.minimum(x, 3, out=out),
-            lambda: nd.minimum_filter(x, 3, output=out),
-        ),
-        "ndimage.sobel": (lambda: gf.ndimage.sobel(x), lambda: nd.sobel(x)),
-        "ndimage.correlate, output=": (
-            lambda: gf.ndimage.correlate(x, weights, out),
-            lambda: nd.correlate(x, weights, out),
-        ),
-    }
-    lines = []
-    with hostgpu.dry():
-        for name, (ours, theirs) in pairs.items():
-            ours(), theirs()
-            times = interleaved_medians({"ours": ours, "cupyx": theirs}, 0.2)
-            lines.append(
-                f"{name}: {1e6 * times['ours']:.0f} us, {times['ours'] / times['cupyx']:.2f} of cupyx's"
-            )
-    return lines
-
-
 def main() -> None:
     """Count and print."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -181,7 +152,7 @@ def main() -> None:
             f"\n{card}: {statistics.geometric_mean(own):.1f}x the better peer, least {min(own):.1f}x"
         )
     if not options.only:
-        print("", *map(longest_launch, ("uint8", "float32")), "", *python_share(), sep="\n")
+        print("", *map(longest_launch, ("uint8", "float32")), sep="\n")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import pytest
 
 import gpufilt
 from gpufilt._base import caches
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._engines.cpu import extension
 
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 import gpufilt
 from gpufilt import io
 from gpufilt._base import caches
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
 from gpufilt._engines.chunked import sides
 from gpufilt._engines.cpu import binding

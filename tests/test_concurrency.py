@@ -9,7 +9,7 @@ import pytest
 
 import gpufilt
 from gpufilt import _threads
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from tests.processes import python
 from tests.reference import noise

@@ -248,15 +248,15 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
     def run(stencil=None, shape=(4, 70), out=None, tile=(4, 70)):
         stencil = stencil or task()
         stencil.box_extreme(False, False)
-        parts = kernels.array(0, (4, 70), 1), kernels.stencil(0, shape, stencil)
-        tiled = kernels.assembled(shape, (tile, True, 0), (*parts, kernels.store(1, 1)))
+        parts = kernels.array(0, 1, 1), kernels.stencil(0, 0, stencil)
+        tiled = kernels.assembled([shape, (4, 70)], (tile, True, 0), (*parts, kernels.store(1, 1)))
         arrays = [np.ones((4, 70), "u1"), np.zeros(shape, "u1") if out is None else out]
         tiled.run(arrays, 1, False)
         return arrays[1]
 
     def stage(name, *arguments):
-        parts = kernels.array(0, (4, 70), 1), getattr(kernels, name)(*arguments)
-        return kernels.assembled((4, 70), ((4, 70), True, 0), parts)
+        parts = kernels.array(0, 0, 1), getattr(kernels, name)(*arguments)
+        return kernels.assembled([(4, 70), (4, 71)], ((4, 70), True, 0), parts)
 
     def program(result_type=1, is_level=0, first_result=1):
         lines = [("load", 1, [0, is_level]), ("add", result_type, [0, 0])]
@@ -266,7 +266,7 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         model = kernels.TileModel(((extent, 1, 0, 0),), (), 0, ((1, 1),))
         return model.tiling(shapes, (1, 1))
 
-    stage("pointwise", (4, 70), program(), ())
+    stage("pointwise", 0, program(), ())
     assert tiling((0, [(0, 1, 0, 0)]), [(9,)])
     assert run().all()
     ones, no_steps = np.ones(9, "u1"), np.zeros((0, 4), "i4")
@@ -279,14 +279,14 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: run(out=np.empty((4, 70), "u2")),
         lambda: run(shape=(5, 70)),
         lambda: run(tile=(0, 70)),
-        lambda: stage("remap", 1, (4, 70), [(0, 0, 1, 1), (1, 0, 1, 1)], 0, 0),
-        lambda: stage("remap", 0, (4, 70), [(0, 0, 1, 1), (2, 0, 1, 1)], 0, 0),
-        lambda: stage("pointwise", (4, 71), program(), ()),
-        lambda: stage("pointwise", (4, 70), program(result_type=10), ()),
-        lambda: stage("pointwise", (4, 70), program(is_level=1), ()),
-        lambda: stage("pointwise", (4, 70), program(first_result=2), ()),
-        lambda: stage("pointwise", (4, 70), program(), (np.uint8(1),)),
-        lambda: stage("per_image", 0, 0, (4, 70), task(), 1, 0),
+        lambda: stage("remap", 1, 0, [(0, 0, 1, 1), (1, 0, 1, 1)], 0, 0),
+        lambda: stage("remap", 0, 0, [(0, 0, 1, 1), (2, 0, 1, 1)], 0, 0),
+        lambda: stage("pointwise", 1, program(), ()),
+        lambda: stage("pointwise", 0, program(result_type=10), ()),
+        lambda: stage("pointwise", 0, program(is_level=1), ()),
+        lambda: stage("pointwise", 0, program(first_result=2), ()),
+        lambda: stage("pointwise", 0, program(), (np.uint8(1),)),
+        lambda: stage("per_image", 0, 0, 0, task(), 1, 0),
         lambda: tiling((1, [(0, 1, 0, 0)]), [(9,)]),
         lambda: tiling((0, [(1, 1, 0, 0)]), [(9,)]),
         lambda: tiling((0, [(0, 1, 0, 0)]), [(0,)]),

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt._calls import execution
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
 from tests.reference import MODES, assert_accurate, assert_same, noise

@@ -13,7 +13,7 @@ import pytest
 import gpufilt
 from docs._tools import pictures
 from gpufilt._base import limits
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._cli.main import build_parser
 from tests import scipy_suite
 from tests.public import public_objects

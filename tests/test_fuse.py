@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt._calls import plans
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments, sample_call
 from gpufilt._cli.agreement import disagreement
 from gpufilt._graph import nodes

@@ -9,7 +9,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments, sample_call
 from gpufilt._cli.agreement import disagreement
 from tests import reference

@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._jobs import checking
 from gpufilt._jobs.usage import UsageError
 from gpufilt._pipeline import parsing
@@ -27,7 +27,7 @@ capped = pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory n
 @capped
 def test_absurd_numbers_are_refused_by_name_or_answered():
     script = """
-    from gpufilt._calls.catalogue import CATALOGUE
+    from gpufilt._calls.entry import CATALOGUE
     from gpufilt._calls.samples import sample_call
     image, refused = np.arange(400, dtype="f4").reshape(20, 20), 0
     for name, entry in CATALOGUE.items():

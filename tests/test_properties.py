@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
 from tests import reference

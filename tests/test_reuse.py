@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import gpufilt
 from gpufilt._calls import plans
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import drawn_arguments, sample_images
 from gpufilt._cli.agreement import disagreement
 from gpufilt._engines.cpu import extension

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from tests.reference import TYPES, assert_accurate, assert_same
 

@@ -12,7 +12,7 @@ from astropy.utils.masked import Masked
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments, sample_call
 from gpufilt._cli.agreement import disagreement
 from tests.reference import assert_accurate, assert_same, noise

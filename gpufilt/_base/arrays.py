@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,14 @@ def is_standard(array: Any) -> bool:
     # These three speak it only through array-api-compat.
     wrapped = is_cupy(array) or is_dask(array) or is_instance(array, "torch", "Tensor")
     return wrapped or hasattr(array, "__array_namespace__")
+
+
+def has_bfloat16(arguments: Iterable[Any]) -> bool:
+    """Whether PyTorch's bfloat16 is among these, or the type of one, or of a list's first."""
+    if (bfloat16 := getattr(sys.modules.get("torch"), "bfloat16", None)) is None:
+        return False
+    firsts = (x[0] if type(x) in (list, tuple) and x else x for x in arguments)
+    return any(getattr(x, "dtype", x) is bfloat16 for x in firsts)
 
 
 def hides_values(value: Any) -> bool:

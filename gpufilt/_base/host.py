@@ -1,5 +1,6 @@
 """Whatever a caller gave, as an array of a supported type."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,15 @@ def is_image(value: Any) -> bool:
     return arrays.is_instance(value, "gpufilt._files.image", "Image")
 
 
+@functools.singledispatch
+def has_gaps(value: Any) -> bool:
+    """Whether it is an `io.Image` with missing pixels. `_files/tracing.py` answers for those."""
+    return False
+
+
 def _refuse_a_mask(name: str, value: Any) -> None:
     if is_image(value):
-        if value._has_gaps():
+        if has_gaps(value):
             raise TypeError(
                 f"{name} is an Image with missing pixels, which would be counted here. "
                 "Filter it with gpufilt's own filters, a fused function or a Pipeline"
@@ -79,7 +86,9 @@ def host_array(name: str, value: Any) -> np.ndarray[Any, Any]:
 
 def checked_array(name: str, value: Any) -> Array:
     """A deferred array or another library's as it is, and anything else as `host_array` gives it."""
-    if deferred.is_deferred(value):
+    if (type(value) is np.ndarray and value.dtype in dtypes.SUPPORTED) or deferred.is_deferred(
+        value
+    ):
         return value
     if isinstance(value, np.ndarray | np.generic) or not arrays.is_standard(value):
         return host_array(name, value)

@@ -3,7 +3,7 @@
 
 def ceil_div(count: int, size: int) -> int:
     """How many parts of a size hold so many things."""
-    return (count + size - 1) // size
+    return (count + (size - 1)) // size
 
 
 def round_up(count: int, unit: int) -> int:

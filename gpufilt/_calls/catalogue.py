@@ -7,8 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 from gpufilt._base import checks, host
+from gpufilt._base.arrays import has_bfloat16
 from gpufilt._calls import destination, each, labelled, masked, plans, wrappers
-from gpufilt._calls.entry import Alpha, Entry, FromRange, MasksForEach, Values
+from gpufilt._calls.entry import CATALOGUE, Alpha, Entry, FromRange, MasksForEach, Values
 from gpufilt._calls.facts import filtering
 from gpufilt._calls.facts import images as file_images
 from gpufilt._calls.formula import Formula
@@ -65,9 +66,6 @@ _FRAGMENTS = {
         "iterations : int, optional\n    How often each erosion and dilation is repeated."
     ),
 }
-
-
-CATALOGUE: dict[str, Entry] = {}
 
 
 def _shared_keywords(function: Callable[..., Any]) -> list[str]:
@@ -148,7 +146,7 @@ def public_filter(
                     named,
                     takes_mask="mask" in shared,
                 )
-            if wrappers.has_bfloat16((*args, *kwargs.values())):
+            if has_bfloat16((*args, *kwargs.values())):
                 return wrappers.pytorch().in_float32(
                     checked, len(pictures), *with_images_first(args, kwargs)
                 )

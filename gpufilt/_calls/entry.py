@@ -75,3 +75,6 @@ class Entry(NamedTuple):
                 return "difference"
             return "average" if self.values == "average" else "unitless"
         return self.last_values if is_last and self.last_values else self.values
+
+
+CATALOGUE: dict[str, Entry] = {}  # `catalogue.public_filter` fills it.

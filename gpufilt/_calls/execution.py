@@ -90,9 +90,10 @@ def perform(work: Work, names: Sequence[str] = (), out: Array = None) -> Any:
 
     The arrays must pass `inputs.is_in_memory`. A single result may be `out`.
     """
+    forced = selection.forced_engine()
     with on_device_of(work.arrays[0]):
-        arrays, restore = inputs.adopt_all(names, work.arrays)
-        engine = selection.engine_of(arrays[0])
+        arrays, restore = inputs.adopt_all(names, work.arrays, forced)
+        engine = selection.engine_of(arrays[0], forced)
         if not engine.takes_symbols:
             return None
         plan, container, shape = _planned(work, engine, arrays, None)
@@ -107,6 +108,8 @@ def perform(work: Work, names: Sequence[str] = (), out: Array = None) -> Any:
 def _delivered(
     plan: Plan, arrays: Sequence[Array], out: Array, restore: inputs.Restore
 ) -> list[Array]:
+    if out is None:
+        return list(map(restore, run(plan, arrays, None)))
     target = inputs.target_for(out, arrays[0])
     results = run(plan, arrays, target)
     if results[0] is target and target is not out:
@@ -121,13 +124,14 @@ def compute(
     is_transformed = any(is_instance(x, "torch", "Tensor") and is_traced(x) for x in arrays)
     if is_transformed and (found := wrappers.pytorch().transformed(graph, arrays, compute)):
         return found  # type: ignore[no-any-return]
+    forced = selection.forced_engine()
     with on_device_of(arrays[0]):
-        adopted, restore = inputs.adopt_all(names, arrays)
+        adopted, restore = inputs.adopt_all(names, arrays, forced)
         if is_dask(adopted[0]):
             from gpufilt._engines.chunked.engine import lazily
 
             return lazily(graph, adopted, compute)
-        engine = selection.engine_of(adopted[0])
+        engine = selection.engine_of(adopted[0], forced)
         if _size(graph) > plans.MOST_BYTES // 4:  # Even its key would be large.
             return _delivered(
                 plan_of(engine, graph, engine.layout_of(adopted)), adopted, out, restore

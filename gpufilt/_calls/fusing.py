@@ -9,9 +9,10 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gpufilt._base import arrays, checks, host
+from gpufilt._base.arrays import has_bfloat16
 from gpufilt._calls import inputs, labelled, wrappers
 from gpufilt._calls.facts import images
-from gpufilt._calls.log import Log
+from gpufilt._calls.log import Log, Logged
 from gpufilt._graph.values import Trace, Value, current_trace, is_tracing, own
 
 P = ParamSpec("P")
@@ -49,7 +50,10 @@ def _leaves(item: Any) -> list[Any]:
         return [item]
     found = []
     for part in item.values() if type(item) is dict else item:
-        found += _leaves(part)
+        if type(part) is dict or isinstance(part, _SEQUENCES):
+            found += _leaves(part)
+        else:
+            found.append(part)
     return found
 
 
@@ -83,9 +87,15 @@ def traced(
             values[id(array)] = value
     # Augmented assignment changes a value, so the function gets its own.
     sources = [] if is_logged else [Value(v.node, None, v.facts) for v in values.values()]
-    args, kwargs = _mapped(lambda leaf: values.get(id(leaf), leaf), [list(args), dict(kwargs)])
-    with trace.copying():
-        result = function(*args, **kwargs)
+
+    def value_of(leaf: Any) -> Any:
+        return values.get(id(leaf), leaf)
+
+    args = [_mapped(value_of, argument) for argument in args]
+    kwargs = {key: _mapped(value_of, argument) for key, argument in kwargs.items()}
+    result = trace.call(function, args, kwargs)
+    if type(result) is Logged:
+        return own(result)
     return _mapped(
         lambda x: images.as_array(own(x), sources) if isinstance(x, Value) else x, result
     )
@@ -102,11 +112,10 @@ class Fused:
         if wrappers.is_compiling():
             return wrappers.compiler().outside_the_compiler(self, args, kwargs)
         if is_tracing() and values_in([args, kwargs]):
-            with current_trace().copying():
-                return self._function(*args, **kwargs)
-        if wrappers.has_bfloat16((*args, *kwargs.values())):
+            return current_trace().call(self._function, args, kwargs)
+        if has_bfloat16((*args, *kwargs.values())):
             return wrappers.pytorch().in_float32(self, 0, args, kwargs)
-        like = next(filter(labelled.is_labelled, _leaves([args, kwargs])), None)
+        like = next(filter(labelled.is_labelled, _leaves([*args, *kwargs.values()])), None)
         if like is not None:
             args, kwargs = _mapped(lambda x: labelled.complete_beside(x, like), [args, kwargs])
         with Trace() as trace:

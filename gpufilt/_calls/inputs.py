@@ -8,7 +8,6 @@ import numpy as np
 from gpufilt import _devices
 from gpufilt._base import arrays, dtypes, warning
 from gpufilt._base.typing import Array
-from gpufilt._engines import selection
 
 Restore = Callable[[Array], Array]
 
@@ -45,9 +44,8 @@ def restorer(like: Array) -> Restore:
     return from_cupy
 
 
-def adopt(name: str, array: Array) -> tuple[Array, Restore]:
+def _adopt(name: str, array: Array, forced: str | None) -> tuple[Array, Restore]:
     """For a checked array: the one to compute on, and the way from a result back to its library."""
-    forced = selection.forced_engine()
     restore: Restore = _unchanged
     is_own = isinstance(array, np.ndarray) or arrays.is_cupy(array) or arrays.is_dask(array)
     if not is_own and forced != "portable":
@@ -60,14 +58,16 @@ def adopt(name: str, array: Array) -> tuple[Array, Restore]:
     return array, restore
 
 
-def adopt_all(names: Sequence[str], given: Sequence[Array]) -> tuple[list[Array], Restore]:
+def adopt_all(
+    names: Sequence[str], given: Sequence[Array], forced: str | None
+) -> tuple[list[Array], Restore]:
     """A call's checked arrays where the first is computed on, and the way back to its library."""
-    name, *others = names or ["image"] * len(given)
-    first, restore = adopt(name, given[0])
-    return [
-        first,
-        *(_beside(*each, first) for each in zip(others, given[1:], strict=True)),
-    ], restore
+    names = names or ["image"] * len(given)
+    first, restore = _adopt(names[0], given[0], forced)
+    adopted = [first]
+    for index in range(1, len(given)):
+        adopted.append(_beside(names[index], _adopt(names[index], given[index], forced)[0], first))
+    return adopted, restore
 
 
 def is_in_memory(array: Any) -> bool:
@@ -93,8 +93,7 @@ def target_for(out: Array, first: Array) -> Array:
 
 
 def _beside(name: str, array: Array, first: Array) -> Array:
-    """Another array of a call, where its adopted first is. Host data moves there."""
-    array, _ = adopt(name, array)
+    """Another adopted array of a call, where its first is. Host data moves there."""
     if isinstance(array, np.ndarray):
         return arrays.copy_beside(array, first)
     if arrays.namespace(array) is not arrays.namespace(first) or (

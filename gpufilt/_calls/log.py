@@ -5,6 +5,7 @@ of its plan, and the graph is only built if no recipe holds. A step that cannot 
 graph so far, and goes on with ordinary values.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufilt._base import dtypes
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._calls import execution, inputs, plans, signatures
 from gpufilt._calls.signatures import Filler, NoTemplateError, Signature, Template
@@ -32,35 +34,54 @@ class _Outline(NamedTuple):
     placement: Placement | None = None
 
 
-# `function(*filled(template))`, on the values at some places and with so many of the next variables.
-# Without a function it is the input whose slot is the template.
-_Step = tuple[Callable[..., Any] | None, Template, tuple[int, ...], int]
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Form:
+    """`function(*filled(template))`, with so many `variables`. It is a key that takes no time to hash.
+
+    Without a function it is the input whose slot is the template.
+    """
+
+    function: Callable[..., Any] | None
+    template: Template
+    variables: int
 
 
-def _take(step: _Step, made: list[Node], variables: Sequence[Any], given: Sequence[Node]) -> None:
-    """Adds a step's results to those that have been `made`."""
-    function, template, operands, _ = step
-    if function is None:
-        made.append(given[template])
-        return
-    filler = Filler(variables, [Value(made[place]) for place in operands])
-    result = function(*filler.filled(template))
-    made += [result.node] if isinstance(result, Value) else [value.node for value in result]
+_form = functools.lru_cache(maxsize=4096)(_Form)
+_Step = tuple[_Form, tuple[int, ...]]  # With the places of its operands.
+
+
+class _Builder:
+    """Makes the nodes of one step after another."""
+
+    def __init__(self, variables: Sequence[Any], input_at: Callable[[int], Node]) -> None:
+        self._variables, self._input_at = variables, input_at
+        self.made: list[Node] = []
+        self.steps = self._used = 0
+
+    def take(self, step: _Step) -> None:
+        form, operands = step
+        if form.function is None:
+            self.made.append(self._input_at(form.template))
+        else:
+            own = self._variables[self._used : self._used + form.variables]
+            filler = Filler(own, [Value(self.made[place]) for place in operands])
+            result = form.function(*filler.filled(form.template))
+            self.made += [result.node] if isinstance(result, Value) else [x.node for x in result]
+        self._used += form.variables
+        self.steps += 1
 
 
 def _replayed(trace: ReusedTrace, filler: Filler, template: Template) -> list[Value]:
-    (steps, outputs), given = template, [value.node for value in trace.inputs]
-    made: list[Node] = []
-    start = 0
+    steps, outputs = template
+    builder = _Builder(filler.variables, [value.node for value in trace.inputs].__getitem__)
     for step in steps:
-        _take(step, made, filler.variables[start : start + step[3]], given)
-        start += step[3]
-    return [Value(made[place]) for place in outputs]
+        builder.take(step)
+    return [Value(builder.made[place]) for place in outputs]
 
 
 @functools.lru_cache(maxsize=1024)
-def _pointwise_form(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[Template, DType]:
-    """The template and the result's type. A kind is a type, an integer, `_REAL`, or a float's digits."""
+def _pointwise_form(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[_Form, DType]:
+    """The form and the result's type. A kind is a type, an integer, `_REAL`, or a float's digits."""
     signature, count = Signature(), 0
     samples: list[Any] = []
     items = []
@@ -73,13 +94,15 @@ def _pointwise_form(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tup
             else:
                 samples.append(kind if type(kind) is int else 1.5 if kind == _REAL else float(kind))
                 items.append(signature.of(samples[-1]))
-        return signatures.sequence(tuple, items), function(*samples).dtype
+        form = _form(function, signatures.sequence(tuple, items), len(signature.variables))
+        return form, function(*samples).dtype
 
 
 def _outlines(
     function: Callable[..., Any], template: Template, signature: Signature, given: Sequence[Any]
-) -> tuple[type | None, tuple[_Outline, ...]]:
-    """The container of a step's results, and their outlines: none if it has to be traced."""
+) -> tuple[_Form, type | None, tuple[_Outline, ...]]:
+    """A step's form, the container of its results, and their outlines: none if it has to be traced."""
+    count = len(signature.variables)
     shapes = tuple([signature.shape(value.shape) for value in given])
     types = tuple([value.dtype for value in given])
 
@@ -89,10 +112,10 @@ def _outlines(
         container = None if isinstance(result, Value) else type(result)
         listed = result if container else [result]
         outlines = tuple(_Outline(v.shape, v.dtype, v.placement) for v in listed)
-        return (container, outlines), _OUTLINE_BYTES
+        return (_form(function, template, count), container, outlines), _OUTLINE_BYTES
 
     key, variables = (function, template, shapes, types), tuple(signature.variables)
-    return plans.planned(key, variables, build, lambda: ((None, ()), _OUTLINE_BYTES))  # type: ignore[no-any-return]
+    return plans.planned(key, variables, build, lambda: ((None, None, ()), _OUTLINE_BYTES))  # type: ignore[no-any-return]
 
 
 class Operands(Signature):
@@ -125,9 +148,8 @@ class Log:
         self._variables: list[Hashable] = []
         self._count = 0  # Of values.
         self._places: dict[Hashable, int] = {}  # An equal step is taken once.
-        self._inputs: dict[int, Node] = {}
-        self._built = self._used = 0  # Steps and variables, for the graph so far.
-        self._made: list[Node] = []
+        self._slots: set[int] = set()
+        self._builder: _Builder | None = None
 
     def _add(self, step: _Step, variables: Sequence[Hashable], results: int = 1) -> int:
         place = self._places.setdefault((step, *variables), self._count)
@@ -141,10 +163,10 @@ class Log:
         """The value for an array, or None unless it is a plain one that has axes."""
         if self.trace is None or not inputs.is_in_memory(array) or not array.ndim:
             return None
-        node = self.trace.input(name, array).node
-        assert isinstance(node.op, nodes.Input)
-        self._inputs[node.op.slot] = node
-        return Logged(self, self._add((None, node.op.slot, (), 0), ()), node.shape, node.dtype)
+        slot = self.trace.slot_for(name, array)
+        self._slots.add(slot)
+        place = self._add((_form(None, slot, 0), ()), ())
+        return Logged(self, place, tuple(array.shape), dtypes.of(array))
 
     def pointwise(self, function: Callable[..., Any], given: Sequence[Any]) -> "Logged | None":
         """The result of a function that goes pixel by pixel, or None if it cannot be noted."""
@@ -154,7 +176,7 @@ class Log:
         operands, variables, shape = [], [], None
         for item in given:
             kind = type(item)
-            if kind is Logged and item.log is self and shape in (None, item.shape):
+            if kind is Logged and item.log is self and (shape is None or shape == item.shape):
                 kinds.append(item.dtype)
                 operands.append(item.place)
                 shape = item.shape
@@ -171,9 +193,8 @@ class Log:
                 return self._broadcast(function, given)
         if shape is None or None in operands:
             return None
-        template, dtype = _pointwise_form(function, tuple(kinds))
-        step = function, template, tuple(operands), len(variables)
-        return Logged(self, self._add(step, variables), shape, dtype)
+        form, dtype = _pointwise_form(function, tuple(kinds))
+        return Logged(self, self._add((form, tuple(operands)), variables), shape, dtype)
 
     def _broadcast(self, function: Callable[..., Any], given: Sequence[Any]) -> "Logged | None":
         """For arrays of several shapes, and for NumPy's scalars."""
@@ -195,26 +216,24 @@ class Log:
         if self.trace is not open_trace():
             return None
         variables, given = signature.variables.copy(), signature.values
-        container, outlines = _outlines(function, template, signature, given)
+        form, container, outlines = _outlines(function, template, signature, given)
         if not outlines:
             return None
         operands: Any = tuple([value.place for value in given])
-        first = self._add((function, template, operands, len(variables)), variables, len(outlines))
-        results = [Logged(self, first + index, *each) for index, each in enumerate(outlines)]
-        return container(results) if container else results[0]
+        first = self._add((form, operands), variables, len(outlines))
+        if container is None:
+            return Logged(self, first, *outlines[0])
+        return container([Logged(self, first + at, *each) for at, each in enumerate(outlines)])
 
     def node_at(self, place: int) -> Node:
         """Builds the graph as far as a value."""
         if self.trace is None:
             raise Trace.escape_error()
+        self._builder = self._builder or _Builder(self._variables, self.trace.node_for)
         with self.trace:
-            while len(self._made) <= place:
-                step = self._steps[self._built]
-                variables = self._variables[self._used : self._used + step[3]]
-                _take(step, self._made, variables, self._inputs)  # type: ignore[arg-type]
-                self._built += 1
-                self._used += step[3]
-        return self._made[place]
+            while len(self._builder.made) <= place:
+                self._builder.take(self._steps[self._builder.steps])
+        return self._builder.made[place]
 
     def evaluate(self, values: Sequence[Value]) -> list[Array]:
         """The arrays for the function's results. This is the end of the log."""
@@ -222,7 +241,7 @@ class Log:
         assert trace is not None
         places = tuple([v.place if type(v) is Logged else None for v in values])
         try:
-            if values and None not in places and len(self._inputs) == len(trace.arrays):
+            if values and None not in places and len(self._slots) == len(trace.arrays):
                 signature = Signature()
                 signature.variables = self._variables.copy()
                 shapes = tuple([signature.shape(tuple(array.shape)) for array in trace.arrays])
@@ -232,7 +251,9 @@ class Log:
                     return results  # type: ignore[no-any-return]
             return execution.evaluate(trace, values)
         finally:
-            self.trace = None  # A value that has escaped must not keep the arrays alive.
+            self.trace = self._builder = (
+                None  # A value that has escaped must not keep the arrays alive.
+            )
 
 
 def _as_type(value: Value, dtype: DType) -> Value:

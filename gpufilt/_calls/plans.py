@@ -59,8 +59,10 @@ class _Family:
             self.most_bound *= 2
             _trim()
             return
-        with contextlib.suppress(KeyError, RuntimeError, StopIteration):  # Another thread did.
+        try:  # noqa: SIM105 - This is on the way of every new size.
             del self.bound[next(iter(self.bound))]
+        except (KeyError, RuntimeError, StopIteration):  # Another thread was at it too.
+            pass
 
 
 # The least recently used comes first. Each of its methods is atomic, so it needs no lock.
@@ -80,6 +82,13 @@ def _trim() -> None:
     with contextlib.suppress(KeyError):
         while excess > 0:
             excess -= _families.popitem(last=False)[1].size
+
+
+def _touch(key: Hashable) -> None:
+    try:  # noqa: SIM105 - This is on the way of every call.
+        _families.move_to_end(key)
+    except KeyError:  # Another thread has dropped it.
+        pass
 
 
 def _replayer(recipe: Recipe) -> Callable[[Variables], Any]:
@@ -108,8 +117,7 @@ def planned(
     """
     family = _families.get(key)
     if family is not None:
-        with contextlib.suppress(KeyError):
-            _families.move_to_end(key)
+        _touch(key)
         if (result := family.bound.get(variables) or family.bind(variables)) is not None:
             return result
     recipe = None

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from gpufilt._base import dtypes
+from gpufilt._base.arrays import has_bfloat16
 from gpufilt._base.typing import Array
 from gpufilt._calls import destination
-from gpufilt._calls.wrappers import has_bfloat16
 from gpufilt._graph import nodes
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.values import Trace, Value

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufilt._base.arrays import namespace
 from gpufilt._base.typing import Array, Reals, Shape
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 
 _BY_NAME: dict[str, Any] = {
     "sigma": 1.2,

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from gpufilt._base.typing import Array
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.pytorch import Compute, empty_results, opaque_runner
 from gpufilt._graph.graph import Graph
 
@@ -59,8 +60,6 @@ def _specialised(value: Any) -> Any:
 
 
 def _as_one_node(name: str, *args: Any, **kwargs: Any) -> Any:
-    from gpufilt._calls.catalogue import CATALOGUE
-
     # An exported program must run without gpufilt, so it gets the portable engine's operations.
     token = opaque_runner.set(None if torch.compiler.is_exporting() else _as_one_operation)
     try:

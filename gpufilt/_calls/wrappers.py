@@ -1,9 +1,7 @@
 """Notices the calls that another library's wrapper, type or compiler has to be part of."""
 
 import sys
-from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
 
 
 def pytorch() -> ModuleType:
@@ -31,11 +29,3 @@ def is_compiling() -> bool:
         return True
     callback = getattr(torch._C._dynamo.eval_frame, "get_eval_frame_callback", None)
     return bool(callback and callback())
-
-
-def has_bfloat16(arguments: Iterable[Any]) -> bool:
-    """Whether PyTorch's bfloat16 is among these, or the type of one, or of a list's first."""
-    if (bfloat16 := getattr(sys.modules.get("torch"), "bfloat16", None)) is None:
-        return False
-    firsts = (x[0] if type(x) in (list, tuple) and x else x for x in arguments)
-    return any(getattr(x, "dtype", x) is bfloat16 for x in firsts)

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import gpufilt as gf
 from gpufilt._base.typing import Array
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli import usage
 from gpufilt._cli.scene import scene

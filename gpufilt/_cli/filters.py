@@ -3,7 +3,8 @@
 import argparse
 import inspect
 
-from gpufilt._calls.catalogue import CATALOGUE, SHARED_KEYWORDS
+from gpufilt._calls.catalogue import SHARED_KEYWORDS
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._cli import usage
 from gpufilt._jobs.usage import checking
 from gpufilt._pipeline import parsing

@@ -10,7 +10,7 @@ import numpy as np
 import gpufilt
 from gpufilt import _devices
 from gpufilt._base.typing import Array, Shape
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli import info, usage
 from gpufilt._cli.agreement import disagreement

@@ -109,9 +109,8 @@ def _host_engine() -> "Engine":
     return engine_named("portable" if reason else "cpu")
 
 
-def engine_of(array: Array) -> "Engine":
-    """The engine for an adopted array in memory."""
-    forced = forced_engine()
+def engine_of(array: Array, forced: str | None) -> "Engine":
+    """The engine for an adopted array in memory, given the `forced_engine`."""
     if isinstance(array, np.ndarray):
         return engine_named(forced) if forced else _host_engine()
     return engine_named(forced or ("cuda" if arrays.is_cupy(array) else "portable"))

@@ -8,6 +8,7 @@ import numpy as np
 from gpufilt._base import checks, deferred, dtypes
 from gpufilt._base.typing import Array, DType
 from gpufilt._files import depth, gaps, palette
+from gpufilt._files.following import reconciled
 from gpufilt._files.formats import TIFF, Format
 from gpufilt._files.image import (
     COLOR_CHANNELS,
@@ -18,7 +19,6 @@ from gpufilt._files.image import (
     with_extras,
     with_notes,
 )
-from gpufilt._files.metadata.following import reconciled
 
 METHODS = ("scale", "normalize", "abs", "clip")
 Range = tuple[float, float]

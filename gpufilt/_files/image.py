@@ -76,18 +76,6 @@ class Image:
         """A copy with some attributes changed, such as a filtered `array`."""
         return dataclasses.replace(self, **changes)
 
-    def _traced(self) -> Any:
-        """For filters that are given the image itself: its value in the current trace."""
-        from gpufilt._files import tracing
-
-        return tracing.of_image(self)
-
-    def _has_gaps(self) -> bool:
-        from gpufilt._files import gaps
-
-        present = gaps.present(self)
-        return present is not None and not gaps.is_complete(present)
-
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self.array, dtype, copy=copy)
 

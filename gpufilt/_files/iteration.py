@@ -7,8 +7,8 @@ from pathlib import Path
 from gpufilt import _devices
 from gpufilt._base import checks, limits
 from gpufilt._files import formats, pieces, stacks, storage
+from gpufilt._files.following import reconciled
 from gpufilt._files.image import Image, Reading, check_size, spatial_shape
-from gpufilt._files.metadata.following import reconciled
 
 
 def _slices(image: Image, limit: int) -> Iterator[Image]:

@@ -10,9 +10,9 @@ from gpufilt._base import deferred
 from gpufilt._base.errors import FileError
 from gpufilt._base.typing import Array
 from gpufilt._files import depth, formats, sidecars, stacks, staging, tiff, verifying, video
+from gpufilt._files.following import described_as_is
 from gpufilt._files.image import Encoding, Image, Reading, with_extras, with_notes
 from gpufilt._files.metadata import xmp
-from gpufilt._files.metadata.following import described_as_is
 from gpufilt._files.staging import Staged
 from gpufilt._files.stores import writing
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpufilt._base import dtypes, host
 from gpufilt._base.typing import Array
-from gpufilt._calls.facts import channels
+from gpufilt._calls.facts import channels, images
 from gpufilt._files import depth, gaps
 from gpufilt._files.image import Image, channel_count
 from gpufilt._graph.facts import Facts, Gaps, Opacity, Units
@@ -35,6 +35,13 @@ def with_facts(
     return Value(array.node, None, Facts(marks, opacity, units))
 
 
+@host.has_gaps.register
+def _has_gaps(image: Image) -> bool:
+    present = gaps.present(image)
+    return present is not None and not gaps.is_complete(present)
+
+
+@images.traced.register
 def of_image(image: Image) -> Value:
     """An image in host memory, as an input of the current trace."""
     image = image.replace(array=host.host_array("image", image.array))

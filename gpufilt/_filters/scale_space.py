@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpufilt._base import borders, checks, dtypes, limits
+from gpufilt._base.rounding import ceil_div
 from gpufilt._base.typing import Array, Bordered, Buffered, DType, Reals, Shape, Unbordered
 from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
@@ -62,7 +63,7 @@ def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Value]]:
     levels = [request.image, *(request.companion("pyramid", level) for level in pyramid[1:])]
     for fine, coarse in itertools.pairwise(levels):
         if coarse.ndim != fine.ndim or any(
-            m not in (n, -(-n // 2)) for n, m in zip(fine.shape, coarse.shape, strict=True)
+            m not in (ceil_div(n, 2), n) for n, m in zip(fine.shape, coarse.shape, strict=True)
         ):
             shapes = [tuple(level.shape) for level in levels]
             raise ValueError(f"each level of pyramid must halve the one before it, not {shapes}")

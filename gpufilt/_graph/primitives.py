@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpufilt._base import symbols
+from gpufilt._base.rounding import ceil_div
 from gpufilt._base.typing import Footprint, Shape, Weights
 
 # A sum this close to a whole number is truncated to that number, so that flat regions stay flat.
@@ -52,7 +53,7 @@ class Window(NamedTuple):
             return tuple(max(n - k + 1, 0) for n, k in zip(shape, self.size, strict=True))
         if max(self.step) == 1:
             return tuple(shape)
-        return tuple(-(-n // step) for n, step in zip(shape, self.step, strict=True))
+        return tuple(map(ceil_div, shape, self.step))
 
     def mirrored(self) -> "Window":
         """The window turned about its anchor."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -145,7 +145,6 @@ open_trace = _current.get
 class _Input(NamedTuple):
     given: Any  # Held, so that no other object takes its id.
     slot: int
-    node: Node
     is_copy: bool
 
 
@@ -177,12 +176,11 @@ class Trace:
     def __exit__(self, *error: object) -> None:
         _current.reset(self._tokens.pop())
 
-    @contextlib.contextmanager
-    def copying(self) -> Iterator[None]:
-        """For a user's function, which may change an array between its use and the plan's run."""
+    def call(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """A user's function, which may change an array between its use and the plan's run."""
         was_copying, self._copies = self._copies, True
         try:
-            yield
+            return function(*args, **kwargs)
         finally:
             self._copies = was_copying
 
@@ -196,21 +194,30 @@ class Trace:
 
     def input(self, name: str, given: Any) -> Value:
         """The value for an array."""
+        return Value(self.node_for(self.slot_for(name, given)))
+
+    def slot_for(self, name: str, given: Any) -> int:
+        """An array's place among the inputs."""
         known = self._known.get(id(given))
         if known is not None and not known.is_copy:
-            return Value(known.node)
+            return known.slot
         array = host.checked_array(name, given)
         if known is not None and _is_unchanged(array, self.arrays[known.slot]):
-            return Value(known.node)
-        self.bands, slot = self.bands or host.bands_of(given), len(self.arrays)
-        node = nodes.node(nodes.Input(slot), (), tuple(map(int, array.shape)), dtypes.of(array))
-        kept = arrays.snapshot(array) if self._copies else array
-        self._known[id(given)] = _Input(given, slot, node, kept is not array)
+            return known.slot
+        if array is not given:
+            self.bands = self.bands or host.bands_of(given)
+        slot, kept = len(self.arrays), arrays.snapshot(array) if self._copies else array
+        self._known[id(given)] = _Input(given, slot, kept is not array)
         if kept is not given:  # `concrete` hands it out.
-            self._known[id(kept)] = _Input(kept, slot, node, False)
+            self._known[id(kept)] = _Input(kept, slot, False)
         self.arrays.append(kept)
         self.names.append(name)
-        return Value(node)
+        return slot
+
+    def node_for(self, slot: int) -> Node:
+        """That of an input."""
+        array = self.arrays[slot]
+        return nodes.node(nodes.Input(slot), (), tuple(map(int, array.shape)), dtypes.of(array))
 
     def resident(self, name: str, weights: Any) -> Value | None:
         """The value for weights that may stay on their GPU, and None for any others."""
@@ -248,7 +255,7 @@ class ReusedTrace(Trace):
     def note_side_effect(self) -> None:
         raise NotSymbolicError
 
-    def input(self, name: str, given: Any) -> Value:
+    def slot_for(self, name: str, given: Any) -> int:
         raise NotSymbolicError
 
     def concrete(self, argument: Any) -> Any:

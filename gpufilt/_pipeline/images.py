@@ -6,9 +6,9 @@ from typing import Any
 from gpufilt._base import arrays, checks, dtypes, host
 from gpufilt._calls import labelled
 from gpufilt._files import gaps, tracing
+from gpufilt._files.following import followed, reconciled
 from gpufilt._files.image import Image
 from gpufilt._files.metadata.change import Change
-from gpufilt._files.metadata.following import followed, reconciled
 from gpufilt._graph.placement import Span
 from gpufilt._graph.values import Value
 from gpufilt._pipeline.lineage import Lineage

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from gpufilt import masks
 from gpufilt._base import checks
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 
 _LONGEST_TEXT = 100_000
 _WORDS = {"true": True, "false": False, "none": None}

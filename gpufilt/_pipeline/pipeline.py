@@ -5,6 +5,7 @@ from typing import Any
 
 from gpufilt import _devices
 from gpufilt._base import arrays, checks
+from gpufilt._base.arrays import has_bfloat16
 from gpufilt._calls import inputs, labelled, plans, wrappers
 from gpufilt._calls.execution import evaluate
 from gpufilt._calls.formula import Formula
@@ -76,7 +77,7 @@ class Pipeline:
         """
         if wrappers.is_compiling():
             return wrappers.compiler().outside_the_compiler(self, [image], shared)
-        if wrappers.has_bfloat16([image]):
+        if has_bfloat16([image]):
             return wrappers.pytorch().in_float32(self, 0, [image], shared)
         if self._filters and (type(image) is Logged or inputs.is_in_memory(image)):
             call = _FILTERS, (image, self._filters), shared, None
@@ -115,9 +116,11 @@ class Pipeline:
         """
         gpus, size = _devices.gpus_for(device), checks.integer("batch_size", batch_size, 1)
         shared = self._checked(shared)
+        if not gpus and self._filters:
+            return (self._on_the_host(image, device, shared) for image in images)
 
         def tagged(image: Any) -> tuple[Any, Operand | Exception]:
-            is_narrow = wrappers.has_bfloat16([image])
+            is_narrow = has_bfloat16([image])
             try:
                 operand = operand_of(image.float() if is_narrow else image, shared)
                 if device == "cpu" and arrays.is_cupy(operand.array):
@@ -137,6 +140,11 @@ class Pipeline:
             delivered(*item) for item in self._chain.stream(map(tagged, images), gpus, size, shared)
         )
 
+    def _on_the_host(self, image: Any, device: str, shared: dict[str, Any]) -> Any:
+        """By the way of a single call, which needs no tracing."""
+        is_moved = device == "cpu" and arrays.is_cupy(image)
+        return self(_devices.to_numpy(image) if is_moved else image, **shared)
+
     @staticmethod
     def _checked(shared: dict[str, Any]) -> dict[str, Any]:
         for key in shared.keys() - _SHARED:
@@ -155,7 +163,7 @@ class Pipeline:
                 return labelled.relabelled(operand.array, source, lineage.spans, lineage.merged)
             return (
                 wrappers.pytorch().narrowed(operand.array)
-                if wrappers.has_bfloat16([source])
+                if has_bfloat16([source])
                 else operand.array
             )
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from gpufilt._base import checks, dtypes
 from gpufilt._base.typing import Array, Shape
-from gpufilt._calls.catalogue import CATALOGUE
-from gpufilt._calls.entry import Entry
+from gpufilt._calls.entry import CATALOGUE, Entry
 from gpufilt._calls.execution import evaluate
 from gpufilt._calls.fusing import Fused
 from gpufilt._files import depth

@@ -1,5 +1,5 @@
 // The Python face of passes. A pass is made in one call from its parts, and nothing changes a part or a pass
-// afterwards. So a plan for a new size makes again only the parts that hold a length.
+// afterwards. So a plan for a new size makes again only the parts that hold an offset or a constant.
 #include <nanobind/stl/shared_ptr.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
@@ -11,9 +11,12 @@
 namespace gpufilt {
 namespace {
 
-// Adds a stage or an array to a pass. Values are numbered in the order in which they are added.
+using Shapes = std::vector<Shape>;
+
+// Adds a stage or an array to a pass. Values are numbered in the order in which they are added. A part knows its
+// shape only by its place among the pass's.
 struct Part {
-    std::function<void(Pass&)> add_to;
+    std::function<void(Pass&, const Shapes&)> add_to;
 };
 
 struct CompiledProgram {
@@ -53,43 +56,43 @@ void bind_parts(nb::module_& module) {
     nb::class_<Part>(module, "Part");
     nb::class_<CompiledProgram>(module, "Program");
     module.def("program", compiled);
-    module.def("array", [](int slot, Shape shape, int type) {
+    module.def("array", [](int slot, std::size_t shape, int type) {
         require(slot >= 0, "bad slot");
-        return Part{[=](Pass& pass) { pass.add_value(shape, type_from(type), slot); }};
+        return Part{[=](Pass& pass, const Shapes& shapes) { pass.add_value(shapes.at(shape), type_from(type), slot); }};
     });
-    module.def("store", [](int value, int slot) { return Part{[=](Pass& pass) { pass.store(value, slot); }}; });
-    module.def("remap", [](int source, Shape shape, const std::vector<Shape>& rows, int border, u64 fill_bits) {
-        return Part{[=, maps = maps_from(rows)](Pass& pass) {
-            add_remap(pass, source, shape, maps, border_from(border), fill_bits);
+    module.def("store", [](int value, int slot) { return Part{[=](Pass& pass, const Shapes& shapes) { pass.store(value, slot); }}; });
+    module.def("remap", [](int source, std::size_t shape, const std::vector<Shape>& rows, int border, u64 fill_bits) {
+        return Part{[=, maps = maps_from(rows)](Pass& pass, const Shapes& shapes) {
+            add_remap(pass, source, shapes.at(shape), maps, border_from(border), fill_bits);
         }};
     });
-    module.def("fill", [](Shape shape, int type, u64 bits) {
-        return Part{[=](Pass& pass) { add_fill(pass, shape, type_from(type), bits); }};
+    module.def("fill", [](std::size_t shape, int type, u64 bits) {
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_fill(pass, shapes.at(shape), type_from(type), bits); }};
     });
-    module.def("position", [](Shape shape, int type, std::size_t axis) {
-        return Part{[=](Pass& pass) { add_position(pass, shape, type_from(type), axis); }};
+    module.def("position", [](std::size_t shape, int type, std::size_t axis) {
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_position(pass, shapes.at(shape), type_from(type), axis); }};
     });
     module.def("concat", [](std::vector<int> sources, std::size_t axis) {
-        return Part{[=](Pass& pass) { add_concat(pass, sources, axis); }};
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_concat(pass, sources, axis); }};
     });
-    module.def("pointwise", [](Shape shape, const CompiledProgram& compiled, nb::tuple scalars) {
-        return Part{[shape, program = compiled.program, constants = bits_of(scalars)](Pass& pass) {
-            add_pointwise(pass, shape, program, constants);
+    module.def("pointwise", [](std::size_t shape, const CompiledProgram& compiled, nb::tuple scalars) {
+        return Part{[shape, program = compiled.program, constants = bits_of(scalars)](Pass& pass, const Shapes& shapes) {
+            add_pointwise(pass, shapes.at(shape), program, constants);
         }};
     });
-    module.def("stencil", [](int source, Shape shape, SharedBuilder stencil) {
-        return Part{[=](Pass& pass) { add_stencil(pass, source, shape, stencil); }};
+    module.def("stencil", [](int source, std::size_t shape, SharedBuilder stencil) {
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_stencil(pass, source, shapes.at(shape), stencil); }};
     });
-    module.def("per_image", [](int source, int table, Shape shape, SharedBuilder geometry, int real, double error) {
+    module.def("per_image", [](int source, int table, std::size_t shape, SharedBuilder geometry, int real, double error) {
         return Part{
-            [=](Pass& pass) { add_per_image(pass, source, table, shape, *geometry, arithmetic_from(real), error); }};
+            [=](Pass& pass, const Shapes& shapes) { add_per_image(pass, source, table, shapes.at(shape), *geometry, arithmetic_from(real), error); }};
     });
     module.def("reduce", [](int source, int target, bool maximum, bool finite) {
-        return Part{[=](Pass& pass) { add_reduce(pass, source, target, maximum, finite); }};
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_reduce(pass, source, target, maximum, finite); }};
     });
-    module.def("count", [](int codes, int target) { return Part{[=](Pass& pass) { add_count(pass, codes, target); }}; });
+    module.def("count", [](int codes, int target) { return Part{[=](Pass& pass, const Shapes& shapes) { add_count(pass, codes, target); }}; });
     module.def("interpolation", [](std::vector<int> sources, Shape tiles) {
-        return Part{[=](Pass& pass) { add_interpolation(pass, sources, tiles); }};
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_interpolation(pass, sources, tiles); }};
     });
 }
 
@@ -98,12 +101,12 @@ void bind_parts(nb::module_& module) {
 void bind_passes(nb::module_& module) {
     bind_parts(module);
     nb::class_<Pass>(module, "Pass").def("run", run_pass);
-    // `tiling` is a `gpufilt._engines.cpu.tiles.Tiling`.
-    module.def("assembled", [](Shape shape, nb::handle tiling, nb::tuple parts) {
+    // The first shape is the pass's own. `tiling` is a `gpufilt._engines.cpu.tiles.Tiling`.
+    module.def("assembled", [](const Shapes& shapes, nb::handle tiling, nb::tuple parts) {
         const auto [tile, is_parallel, scratch_bytes] = items_of<3>(tiling);
-        auto pass = std::make_unique<Pass>(shape, nb::cast<Shape>(tile), nb::cast<bool>(is_parallel));
+        auto pass = std::make_unique<Pass>(shapes.at(0), nb::cast<Shape>(tile), nb::cast<bool>(is_parallel));
         pass->reserve(parts.size());
-        for (const nb::handle part : parts) nb::cast<const Part&>(part).add_to(*pass);
+        for (const nb::handle part : parts) nb::cast<const Part&>(part).add_to(*pass, shapes);
         return nb::cast(pass.release(), nb::rv_policy::take_ownership);
     });
     nb::class_<Procedure>(module, "Procedure")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import gpufilt as gf
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
 from gpufilt.io import Image
 from tests.reference import assert_accurate, assert_same, noise

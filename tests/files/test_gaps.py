@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_arguments
 from gpufilt.io import Image
 

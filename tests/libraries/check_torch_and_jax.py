@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
 from gpufilt._engines.cpu.engine import _CpuPlan

@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import gpufilt
-from gpufilt._calls.catalogue import CATALOGUE
+from gpufilt._calls.entry import CATALOGUE
 from gpufilt._calls.samples import sample_call
 from gpufilt._cli.agreement import disagreement
 from tests.processes import python

@@ -1,19 +1,21 @@
 """An `io.Image` that is given straight to a filter or to a fused function, which give back arrays."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from gpufilt._base import dtypes, host
+from gpufilt._base import dtypes
 from gpufilt._calls import destination, execution
 from gpufilt._calls.facts import channels
 from gpufilt._graph import gaps
 from gpufilt._graph.values import Trace, Value, is_tracing
 
 
+@functools.singledispatch
 def traced(argument: Any) -> Any:
-    """An image as a value with its facts, and anything else as it is."""
-    return argument._traced() if host.is_image(argument) else argument
+    """An image as a value with its facts, by `_files/tracing.py`, and anything else as it is."""
+    return argument
 
 
 def _marker(value: Value, nodata: float | None) -> float:

@@ -9,7 +9,7 @@ from gpufilt._engines import naming
 from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.cpu import extension, passes, tiles, whole_arrays
 from gpufilt._engines.cpu.arithmetic import Arithmetic
-from gpufilt._engines.cpu.rows import is_level, layout
+from gpufilt._engines.cpu.rows import Shapes, is_level, layout
 from gpufilt._engines.cpu.stencils import (
     BORDERS,
     TYPES,
@@ -41,6 +41,7 @@ class BoundPass:
         self._kernels = extension.kernels()
         self.read: list[Node] = []
         self._parts: list[Any] = []
+        self._shapes = Shapes(shape or (1,))
         self._values: dict[Node, int] = {}
         self._count = 0  # Of the pass's values.
         self._stages: list[tuple[list[Node], Any]] = []
@@ -51,7 +52,9 @@ class BoundPass:
             if not passes.is_gathered(node):
                 self._add(self._kernels.store, self._values[node], slot_of(node))
         parts = tuple(self._parts)
-        self.native = symbols.call(self._kernels.assembled, shape or (1,), self._tiling, parts)
+        self.native = symbols.call(
+            self._kernels.assembled, self._shapes.listed, self._tiling, parts
+        )
 
     def _add(self, part: Any, *arguments: Any, makes: Sequence[Node] = ()) -> None:
         self._parts.append(symbols.call(part, *arguments))
@@ -59,9 +62,12 @@ class BoundPass:
             self._values[node] = self._count
             self._count += 1
 
+    def _place(self, node: Node) -> int:
+        return self._shapes.place_of(_shape(node))
+
     def _array(self, node: Node) -> int:
         slot = self._slot_of(node)
-        self._add(self._kernels.array, slot, _shape(node), TYPES[node.dtype], makes=[node])
+        self._add(self._kernels.array, slot, self._place(node), TYPES[node.dtype], makes=[node])
         return self._values[node]
 
     def _value(self, node: Node) -> int:
@@ -93,10 +99,16 @@ class BoundPass:
             add(node, node.op.name, *(line_of[operand] for operand in node.operands))
         kept = tuple(line_of[result] for result in results)
         program = symbols.call(self._kernels.program, tuple(lines), kept, self._count)
-        self._add(self._kernels.pointwise, shape, program, tuple(constants), makes=results)
+        self._add(
+            self._kernels.pointwise,
+            self._place(members[0]),
+            program,
+            tuple(constants),
+            makes=results,
+        )
 
     def _add_remap(self, node: Node, op: nodes.Remap) -> None:
-        (source,), shape, kernels = node.operands, _shape(node), self._kernels
+        (source,), shape, kernels = node.operands, self._place(node), self._kernels
         if isinstance(source.op, nodes.Constant):
             bits = bits_of(source.op.value, node.dtype)
             self._add(kernels.fill, shape, TYPES[node.dtype], bits, makes=[node])
@@ -117,12 +129,18 @@ class BoundPass:
         error = most_fixed_error(like, image.dtype, node.dtype)
         sources = self._sources(node)
         self._add(
-            self._kernels.per_image, *sources, node.shape, geometry, real, error, makes=[node]
+            self._kernels.per_image,
+            *sources,
+            self._place(node),
+            geometry,
+            real,
+            error,
+            makes=[node],
         )
 
     def _add_stage(self, members: list[Node], results: list[Node]) -> None:
         node, kernels = members[0], self._kernels
-        op, shape = node.op, _shape(node)
+        op, shape = node.op, self._place(node)
         match op:
             case nodes.Pointwise():
                 self._add_program(members, results)

@@ -4,9 +4,25 @@ import math
 
 from gpufilt._base.typing import Shape
 from gpufilt._engines.compiled.layout import Layout, layout_of
+from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 
 SHORT_AXES = 64  # As in region.hpp.
+
+
+class Shapes:
+    """The distinct shapes in a pass, which is all of it that a new size changes."""
+
+    def __init__(self, own: Shape) -> None:
+        self.listed: tuple[Shape, ...] = (own,)
+        self._places = {nodes.key_of(own): 0}
+
+    def place_of(self, shape: Shape) -> int:
+        """Among them."""
+        place = self._places.setdefault(nodes.key_of(shape), len(self.listed))
+        if place == len(self.listed):
+            self.listed += (shape,)
+        return place
 
 
 def row_axis(shape: Shape) -> int:

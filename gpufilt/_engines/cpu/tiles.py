@@ -12,7 +12,7 @@ from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines.cpu import extension
 from gpufilt._engines.cpu.passes import Stage, is_gathered, tiled_for
-from gpufilt._engines.cpu.rows import row_axis
+from gpufilt._engines.cpu.rows import Shapes, row_axis
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import in_order
@@ -92,16 +92,12 @@ class _Model:
         self._reaches = footprints.of(in_order(self._tiled, leaves), self._tiled, leaves)
         self._stages = [stage for stage in stages if stage.results[0] in self._reaches]
         self._views = {node for stage in self._stages if _is_view(node := stage.results[0])}
-        self.shapes = [self._tiled[0].shape]
-        self._places = {nodes.key_of(self.shapes[0]): 0}
+        self.shapes = Shapes(self._tiled[0].shape)
         self.held = (*self._results(stored), *self._reread(stages, leaves))
         self.work = tuple(self._work(s) for s in self._stages if s.results[0] not in self._views)
 
     def _extent(self, node: Node) -> _Extent:
-        place = self._places.setdefault(nodes.key_of(node.shape), len(self.shapes))
-        if place == len(self.shapes):
-            self.shapes.append(node.shape)
-        return place, self._reaches[node]
+        return self.shapes.place_of(node.shape), self._reaches[node]
 
     def _results(self, stored: Sequence[Node]) -> list[_Held]:
         last: dict[Node, int] = {}
@@ -169,4 +165,4 @@ def tiling(
     model, native = _Model(stages, stored, leaves), extension.kernels().TileModel
     reduced = sum(node.operands[0].dtype.itemsize for node in stored if is_gathered(node))
     made = symbols.call(native, model.held, model.work, reduced, side_by_side)
-    return symbols.call(native.tiling, made, tuple(model.shapes), (limit, slowdown))  # type: ignore[no-any-return]
+    return symbols.call(native.tiling, made, model.shapes.listed, (limit, slowdown))  # type: ignore[no-any-return]

@@ -14,7 +14,7 @@ import tifffile
 from PIL import Jpeg2KImagePlugin
 
 from gpufilt._base.typing import Array
-from gpufilt._files import depth, pillow
+from gpufilt._files import depth, jpeg2000_header, pillow
 from gpufilt._files.image import (
     COLOR_CHANNELS,
     Color,
@@ -26,7 +26,6 @@ from gpufilt._files.image import (
 )
 from gpufilt._files.metadata import boxes, ifd
 from gpufilt._files.metadata.orientation import upright
-from gpufilt._files.photos import jpeg2000_header
 from gpufilt._files.tiff import geo
 from gpufilt._threads import get_threads
 

@@ -12,9 +12,9 @@ import numpy as np
 from gpufilt._base import borders, deferred, dtypes, progress, spooling
 from gpufilt._base.arrays import is_dask
 from gpufilt._base.optional import optional
+from gpufilt._files.following import followed
 from gpufilt._files.image import Encoding, Image, outline, with_extras
 from gpufilt._files.metadata.change import Change
-from gpufilt._files.metadata.following import followed
 from gpufilt._files.stores import conventions, layout, levels, ngff, nodes, reading
 from gpufilt._files.stores.journal import Journal
 from gpufilt._graph.placement import Span

@@ -11,7 +11,7 @@ import tifffile
 
 from gpufilt._base import deferred
 from gpufilt._base.typing import Array
-from gpufilt._files import depth, gaps, palette, pieces
+from gpufilt._files import depth, gaps, jpeg2000_header, palette, pieces
 from gpufilt._files.image import (
     Color,
     Image,
@@ -23,7 +23,6 @@ from gpufilt._files.image import (
 )
 from gpufilt._files.metadata import exif, ifd
 from gpufilt._files.metadata.orientation import upright
-from gpufilt._files.photos import jpeg2000_header
 from gpufilt._files.tiff import coding, colorspaces, geo, imagej, lerc, ome, structure, tags
 from gpufilt._files.tiff.coding import Coding
 from gpufilt._files.tiff.segments import Decoder
