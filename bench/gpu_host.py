@@ -7,7 +7,6 @@ driver's interface. They say nothing of a kernel's own time.
 import argparse
 import functools
 import re
-import statistics
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -62,10 +61,12 @@ def _images(rng: Rng, name: str) -> list[Any]:
     return [cupy.empty((*shape, *channels), "f4") for shape in drawn_shapes(rng, 100)]
 
 
-def _first_and_next(calls: Sequence[Callable[[], Any]]) -> list[float]:
-    """Median microseconds, which leaves out the few calls that compile."""
-    times = [(seconds_of(call), seconds_of(call)) for call in calls]
-    return [1e6 * statistics.median(column) for column in zip(*times, strict=True)]
+def _first_and_next(*sides: Sequence[Callable[[], Any]]) -> list[list[float]]:
+    """Median microseconds, which leaves out the few calls that compile. The sides take turns."""
+    times = [
+        [(seconds_of(call), seconds_of(call)) for call in turn] for turn in zip(*sides, strict=True)
+    ]
+    return (1e6 * np.median(times, 0)).tolist()  # type: ignore[no-any-return]
 
 
 def beside_cupy(rng: Rng, only: str) -> Iterator[str]:
@@ -73,10 +74,8 @@ def beside_cupy(rng: Rng, only: str) -> Iterator[str]:
     yield "| call | a new size, µs | of the peer's | repeated, µs | of the peer's |\n|---|---|---|---|---|"
     for name in (name for name in PAIRS if re.search(only, name)):
         given = list(zip(_images(rng, name), rng.random(100).tolist(), strict=True))
-        ours, theirs = (
-            _first_and_next([functools.partial(side, *each) for each in given])
-            for side in PAIRS[name]
-        )
+        calls = ([functools.partial(side, *each) for each in given] for side in PAIRS[name])
+        ours, theirs = _first_and_next(*calls)
         cells = (
             f"{a:.0f} | {a / b:.2f}{' MISSED' if a > b else ''}"
             for a, b in zip(ours, theirs, strict=True)
@@ -95,7 +94,8 @@ def catalogue(rng: Rng, only: str) -> Iterator[str]:
                 )
                 for x in _images(rng, name)[:30]
             ]
-            yield f"| {name} | {' | '.join(f'{time:.0f}' for time in _first_and_next(calls))} |"
+            ((first, repeated),) = _first_and_next(calls)
+            yield f"| {name} | {first:.0f} | {repeated:.0f} |"
 
 
 def main() -> None:

@@ -55,12 +55,10 @@ COSTLY = ("radius", "sigma_space", "truncate", "sigmas")
 def afresh():
     """Plans are made from plain values, and are neither looked up nor kept."""
 
-    def planned(key, variables, build, otherwise, named=None):
+    def planned(key, variables, build, otherwise, call=None):
         return otherwise()[0]
 
-    with mock.patch.multiple(
-        plans, planned=planned, take=lambda *call: None, shortcut_for=lambda call: None
-    ):
+    with mock.patch.multiple(plans, planned=planned, take=lambda *call: None):
         yield
 
 

@@ -28,6 +28,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _OPERANDS = (int, float, np.generic, np.ndarray)
+_PLAIN = frozenset({int, float, str, bool, type(None)})
 _LARGEST_BOUND = 2**53  # Bounds are floats, which hold every integer up to here.
 _NEUTRAL: dict[Any, int] = {operator.add: 0, operator.sub: 0, operator.mul: 1, operator.floordiv: 1}
 
@@ -267,7 +268,7 @@ def _place_of(source: Recording, item: Any) -> int | None:
         parts = item
     else:
         return None
-    places = [_place_of(source, part) for part in parts]
+    places = [None if type(part) in _PLAIN else _place_of(source, part) for part in parts]
     if places.count(None) == len(places):
         return None
     arguments = _with_constants(source, parts, places)
@@ -310,7 +311,7 @@ def call(function: Callable[..., T], /, *args: Any, **options: Any) -> T:
         return function(*args, **options)
     if options:
         return call(_with_keywords, function, args, tuple(options.items()))  # type: ignore[no-any-return]
-    places = [_place_of(source, argument) for argument in args]
+    places = [None if type(each) in _PLAIN else _place_of(source, each) for each in args]
     if places.count(None) == len(places):
         return function(*pinned(args))
     place = source.step(function, _with_constants(source, args, places))
@@ -336,7 +337,9 @@ def pinned(item: T) -> T:
         return slice(*pinned((item.start, item.stop, item.step)))  # type: ignore[attr-defined, return-value]
     if kind is not list and not issubclass(kind, tuple):
         return item
-    parts = [pinned(part) for part in item]  # type: ignore[attr-defined]
+    if kind is tuple and _PLAIN.issuperset(map(type, item)):  # type: ignore[call-overload]
+        return item
+    parts = [x if type(x) in _PLAIN else pinned(x) for x in item]  # type: ignore[attr-defined]
     if kind is list:  # Always a copy, which a recipe can keep.
         return parts  # type: ignore[return-value]
     is_same = all(map(operator.is_, parts, item))  # type: ignore[call-overload]

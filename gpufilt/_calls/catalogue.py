@@ -13,7 +13,7 @@ from gpufilt._calls.entry import CATALOGUE, Alpha, Entry, FromRange, MasksForEac
 from gpufilt._calls.facts import filtering
 from gpufilt._calls.facts import images as file_images
 from gpufilt._calls.formula import Formula
-from gpufilt._graph.values import Value, is_tracing
+from gpufilt._graph.values import Value
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -168,9 +168,7 @@ def public_filter(
                 unknown = min(kwargs.keys() - known)
                 hint = checks.suggestion(unknown, known)
                 raise TypeError(f"{name}() got an unexpected keyword argument {unknown!r}.{hint}")
-            if is_tracing() and "out" not in kwargs:
-                result = formula.logged(args, kwargs)
-            if result is not None or (result := unwrapped(args, kwargs)) is not None:
+            if (result := unwrapped(args, kwargs)) is not None:
                 return result  # type: ignore[no-any-return]
             options = dict(kwargs)
             out: Any = options.pop("out", None)

@@ -3,6 +3,7 @@
 A filter, a pipeline, a fused function and a finished graph differ only in how they are taken apart.
 """
 
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -34,13 +35,7 @@ class Work(NamedTuple):
     variables: plans.Variables
     arrays: Sequence[Array]
     shapes: tuple[Template, ...]
-    call: plans.Call | None = None  # If it has these variables and one array, and no other.
-
-
-class _NoPlan:
-    """Stands in the cache for a call that has to be traced each time."""
-
-    procedure = None
+    call: plans.Call | None = None  # If a shortcut could take it.
 
 
 def _size(graph: Graph) -> int:
@@ -54,7 +49,7 @@ def _size(graph: Graph) -> int:
 def _planned(
     work: Work, engine: Engine, arrays: Sequence[Array], graph: Graph | None
 ) -> tuple[Any, type | None, Shape]:
-    """The plan, the container of its results, and the first one's shape."""
+    """The plan, or None if the call must be traced; its results' container; the first one's shape."""
     layout, types = engine.layout_of(arrays), tuple([array.dtype for array in arrays])
 
     def build(variables: Sequence[Any]) -> tuple[Any, int]:
@@ -67,17 +62,13 @@ def _planned(
 
     def otherwise() -> tuple[Any, int]:
         if graph is None:
-            return (_NoPlan, None, ()), _NODE_BYTES
+            return (None, None, ()), _NODE_BYTES
         return (plan_of(engine, graph, layout), list, graph.outputs[0].shape), _size(graph)
 
     key: Hashable = engine, work.function, work.template, work.shapes, types, layout
-    named = None
-    if work.call and engine.has_shortcuts and arrays[0] is work.arrays[0]:
-        shortcut = plans.shortcut_for(work.call)
-        if shortcut and shortcut[1] == work.variables:
-            key, _, named = shortcut
+    call = work.call if all(map(operator.is_, arrays, work.arrays)) else None
     recordable = build if engine.takes_symbols else None
-    return plans.planned(key, work.variables, recordable, otherwise, named)  # type: ignore[no-any-return]
+    return plans.planned(key, work.variables, recordable, otherwise, call)  # type: ignore[no-any-return]
 
 
 def run(plan: Plan, arrays: Sequence[Array], out: Array) -> list[Array]:
@@ -97,7 +88,7 @@ def perform(work: Work, names: Sequence[str] = (), out: Array = None) -> Any:
         if not engine.takes_symbols:
             return None
         plan, container, shape = _planned(work, engine, arrays, None)
-        if plan is _NoPlan:
+        if plan is None:
             return None
         if out is not None:
             destination.check_shape(out, shape)

@@ -1,5 +1,6 @@
 """Calls a function that builds a graph, on arrays or within another such function."""
 
+import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from gpufilt._base.arrays import is_cupy
 from gpufilt._base.typing import Array
 from gpufilt._calls import destination, execution, inputs, plans, signatures
-from gpufilt._calls.log import Logged, Operands
+from gpufilt._calls.log import Logged, Operands, noted
 from gpufilt._calls.request import may_hold_colors_first
 from gpufilt._calls.signatures import Filler, NoTemplateError, Signature, Template
 from gpufilt._devices import on_device_of
@@ -30,10 +31,7 @@ def _is_on_a_gpu(array: Any) -> bool:
     return is_cupy(array) or inputs.is_foreign_cuda(array)
 
 
-def _must_warn(array: Any, kwargs: Mapping[str, Any]) -> bool:
-    """Whether a filter has to be traced with the array itself, to see that it may mix colours."""
-    if type(array) is np.ndarray or not may_hold_colors_first(array):
-        return False
+def _names_no_axes(kwargs: Mapping[str, Any]) -> bool:
     return kwargs.get("axes") is None and kwargs.get("channel_axis") is None
 
 
@@ -67,13 +65,16 @@ class _Arrays:
         return signatures.operand(len(self.found) - 1)
 
 
-def _repeatable(call: plans.Call, arrays: _Arrays, out: Array) -> plans.Call | None:
-    """The call, if all that a shortcut would have to do is to run its plan on its first argument."""
-    if arrays.uses != 1:
-        return None
+def _repeatable(call: plans.Call, arrays: _Arrays, has_residents: bool, out: Array) -> bool:
+    """Whether all that a shortcut would have to do is to run the plan on the first arguments."""
+    count = 2 if has_residents else 1
+    if not arrays.uses == len(arrays.found) == count <= len(call.args):
+        return False
+    if not all(map(operator.is_, arrays.found, call.args)):
+        return False
     if out is None:
-        return None if isinstance(call.out, np.ndarray) else call
-    return call if out is call.out and destination.is_direct(out, arrays.found) else None
+        return not hasattr(call.out, "shape") or isinstance(call.out, type | np.dtype)
+    return out is call.out and destination.is_direct(out, arrays.found)
 
 
 class Formula:
@@ -107,7 +108,7 @@ class Formula:
             if any(map(_holds_values, (*args, *kwargs.values(), out))):
                 if out is not None:
                     raise TypeError("out= and output= cannot be traced: use the filter's result")
-                result = self.logged(args, kwargs)
+                result = self._logged(args, kwargs, call)
                 return self.built(args, kwargs) if result is None else result
         if self._takes_weights and len(args) == 1 and "weights" in kwargs and _is_on_a_gpu(args[0]):
             others = dict(kwargs)
@@ -126,13 +127,11 @@ class Formula:
         with np.errstate(all="ignore"):
             return self._function(*args, **{**self._defaults, **kwargs})
 
-    def logged(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    def _logged(self, args: Sequence[Any], kwargs: Mapping[str, Any], call: tuple[Any, ...]) -> Any:
         """The function's values as one step of a fused function's log, or None if they cannot be."""
         count = len(self._images)
         first = _listed(args[0])[:1] if len(args) >= count else ()
-        if not first or type(first[0]) is not Logged or (trace := first[0].log.trace) is None:
-            return None
-        if _must_warn(trace.arrays[0], kwargs):
+        if not first or type(first[0]) is not Logged:
             return None
         signature = Operands(first[0].log)
         try:
@@ -143,7 +142,16 @@ class Formula:
         except (NoTemplateError, RecursionError):
             return None
         template = signatures.sequence(tuple, [signatures.fixed(tuple(kwargs)), *items])
-        return first[0].log.call(self._from_items, template, signature)
+        is_short = len(signature.values) == 1 and call[1][0] is signature.values[0]
+        # Weights that were the fused function's own argument are in the call as values.
+        is_short = is_short and not any(map(_holds_values, (*call[1][1:], *call[2].values())))
+        return noted(
+            self._from_items,
+            template,
+            signature,
+            may_mix_colors=_names_no_axes(kwargs),
+            call=plans.Call(*call) if is_short else None,
+        )
 
     def _from_items(self, keys: Sequence[str], *items: Any) -> Any:
         count = len(items) - len(keys)
@@ -163,7 +171,8 @@ class Formula:
         self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
     ) -> Any:
         count, signature = len(self._images), Signature()
-        if len(args) < count or _must_warn(args[0], kwargs):
+        # With the tensor itself a filter sees that it has to warn.
+        if len(args) < count or (_names_no_axes(kwargs) and may_hold_colors_first(args[0])):
             return None
         arrays, has_residents = _Arrays(signature), bool(self._residents(args))
         try:
@@ -179,13 +188,14 @@ class Formula:
             ]
         except (NoTemplateError, RecursionError):
             return None
+        made = plans.Call(*call)
         work = execution.Work(
             self._from_template,
             (tuple(listed), tuple(kwargs), tuple(named), has_residents),
             tuple(signature.variables),
             arrays.found,
             tuple(arrays.shapes),
-            _repeatable(plans.Call(*call), arrays, out),
+            made if _repeatable(made, arrays, has_residents, out) else None,
         )
         return execution.perform(work, arrays.names, out)
 

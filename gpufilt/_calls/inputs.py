@@ -96,9 +96,8 @@ def _beside(name: str, array: Array, first: Array) -> Array:
     """Another adopted array of a call, where its first is. Host data moves there."""
     if isinstance(array, np.ndarray):
         return arrays.copy_beside(array, first)
-    if arrays.namespace(array) is not arrays.namespace(first) or (
-        arrays.is_cupy(array) and array.device != first.device
-    ):
+    is_alike = type(array) is type(first) or arrays.namespace(array) is arrays.namespace(first)
+    if not is_alike or (arrays.is_cupy(array) and array.device != first.device):
         raise TypeError(f"{name} must be in the image's array library and on its device")
     return array
 

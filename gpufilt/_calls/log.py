@@ -16,6 +16,7 @@ import numpy as np
 from gpufilt._base import dtypes
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._calls import execution, inputs, plans, signatures
+from gpufilt._calls.request import may_hold_colors_first
 from gpufilt._calls.signatures import Filler, NoTemplateError, Signature, Template
 from gpufilt._graph import nodes
 from gpufilt._graph.nodes import Node
@@ -98,24 +99,57 @@ def _pointwise_form(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tup
         return form, function(*samples).dtype
 
 
-def _outlines(
-    function: Callable[..., Any], template: Template, signature: Signature, given: Sequence[Any]
-) -> tuple[_Form, type | None, tuple[_Outline, ...]]:
-    """A step's form, the container of its results, and their outlines: none if it has to be traced."""
-    count = len(signature.variables)
-    shapes = tuple([signature.shape(value.shape) for value in given])
-    types = tuple([value.dtype for value in given])
+class _Outlined(NamedTuple):
+    """A step whose arguments have been checked. `may_mix_colors` if it names no axes."""
+
+    form: _Form
+    variables: plans.Variables
+    outlines: tuple[_Outline, ...]
+    may_mix_colors: bool
+
+    def run(self, given: Sequence["Logged"]) -> list["Logged"] | None:
+        """Notes it, as a plan would run. None if it has to be traced."""
+        log, operands = given[0].log, tuple([value.place for value in given])
+        if log.trace is None or log.trace is not open_trace() or None in operands:
+            return None
+        # With the tensor itself a filter sees that it has to warn.
+        if self.may_mix_colors and may_hold_colors_first(log.trace.arrays[0]):
+            return None
+        first = log.add((self.form, operands), self.variables, len(self.outlines))  # type: ignore[arg-type]
+        return [Logged(log, first + at, *each) for at, each in enumerate(self.outlines)]
+
+
+def noted(
+    function: Callable[..., Any],
+    template: Template,
+    signature: "Operands",
+    *,
+    may_mix_colors: bool = False,
+    call: plans.Call | None = None,
+) -> Any:
+    """What `function(*filled(template))` gives, as one step of its operands' log. None if it cannot be."""
+    given, lengths = signature.values, Signature()
+    shapes = tuple([lengths.shape(value.shape) for value in given])
+    types, count = tuple([value.dtype for value in given]), len(lengths.variables)
 
     def build(variables: Sequence[Any]) -> tuple[Any, int]:
+        numbers = tuple(variables[count:])
         with ReusedTrace((), list(map(Filler(variables).filled, shapes)), types) as trace:
-            result = function(*Filler(variables, trace.inputs).filled(template))
+            result = function(*Filler(numbers, trace.inputs).filled(template))
         container = None if isinstance(result, Value) else type(result)
         listed = result if container else [result]
         outlines = tuple(_Outline(v.shape, v.dtype, v.placement) for v in listed)
-        return (_form(function, template, count), container, outlines), _OUTLINE_BYTES
+        step = _Outlined(_form(function, template, len(numbers)), numbers, outlines, may_mix_colors)
+        return (step, container, ()), _OUTLINE_BYTES
 
-    key, variables = (function, template, shapes, types), tuple(signature.variables)
-    return plans.planned(key, variables, build, lambda: ((None, None, ()), _OUTLINE_BYTES))  # type: ignore[no-any-return]
+    def otherwise() -> tuple[Any, int]:
+        return (None, None, ()), _OUTLINE_BYTES
+
+    key, variables = (function, template, shapes, types), (*lengths.variables, *signature.variables)
+    step, container, _ = plans.planned(key, variables, build, otherwise, call)
+    if step is None or (results := step.run(given)) is None:
+        return None
+    return container(results) if container else results[0]
 
 
 class Operands(Signature):
@@ -151,7 +185,8 @@ class Log:
         self._slots: set[int] = set()
         self._builder: _Builder | None = None
 
-    def _add(self, step: _Step, variables: Sequence[Hashable], results: int = 1) -> int:
+    def add(self, step: _Step, variables: Sequence[Hashable], results: int = 1) -> int:
+        """The place of a step's first result."""
         place = self._places.setdefault((step, *variables), self._count)
         if place == self._count:
             self._steps.append(step)
@@ -165,7 +200,7 @@ class Log:
             return None
         slot = self.trace.slot_for(name, array)
         self._slots.add(slot)
-        place = self._add((_form(None, slot, 0), ()), ())
+        place = self.add((_form(None, slot, 0), ()), ())
         return Logged(self, place, tuple(array.shape), dtypes.of(array))
 
     def pointwise(self, function: Callable[..., Any], given: Sequence[Any]) -> "Logged | None":
@@ -194,7 +229,7 @@ class Log:
         if shape is None or None in operands:
             return None
         form, dtype = _pointwise_form(function, tuple(kinds))
-        return Logged(self, self._add((form, tuple(operands)), variables), shape, dtype)
+        return Logged(self, self.add((form, tuple(operands)), variables), shape, dtype)
 
     def _broadcast(self, function: Callable[..., Any], given: Sequence[Any]) -> "Logged | None":
         """For arrays of several shapes, and for NumPy's scalars."""
@@ -209,21 +244,7 @@ class Log:
             return None
         if len(items) < len(given):
             return None
-        return self.call(function, signatures.sequence(tuple, items), signature)  # type: ignore[no-any-return]
-
-    def call(self, function: Callable[..., Any], template: Template, signature: Operands) -> Any:
-        """What `function(*filled(template))` gives, or None if it cannot be noted."""
-        if self.trace is not open_trace():
-            return None
-        variables, given = signature.variables.copy(), signature.values
-        form, container, outlines = _outlines(function, template, signature, given)
-        if not outlines:
-            return None
-        operands: Any = tuple([value.place for value in given])
-        first = self._add((form, operands), variables, len(outlines))
-        if container is None:
-            return Logged(self, first, *outlines[0])
-        return container([Logged(self, first + at, *each) for at, each in enumerate(outlines)])
+        return noted(function, signatures.sequence(tuple, items), signature)  # type: ignore[no-any-return]
 
     def node_at(self, place: int) -> Node:
         """Builds the graph as far as a value."""
@@ -303,7 +324,7 @@ class Logged(Value):
             template = signatures.sequence(tuple, [signature.image(self), signature.of(dtype)])
         except NoTemplateError:
             return super().astype(dtype)
-        result = self.log.call(_as_type, template, signature)
+        result = noted(_as_type, template, signature)
         return super().astype(dtype) if result is None else result
 
     def clip(self, min: Any = None, max: Any = None) -> Value:

@@ -11,10 +11,12 @@ import numpy as np
 
 from gpufilt import _threads
 from gpufilt._base import caches, recipes, symbols
+from gpufilt._base.arrays import is_cupy
 from gpufilt._base.recipes import Recipe
 from gpufilt._base.recording import Recording
 from gpufilt._engines import selection
 from gpufilt._engines.cpu import extension
+from gpufilt._graph.values import Value
 
 Variables = tuple[Hashable, ...]
 # Takes the variables as symbols. It gives what is to be kept, and about how many bytes that holds.
@@ -108,13 +110,16 @@ def planned(
     variables: Variables,
     build: Build | None,
     otherwise: Callable[[], tuple[Any, int]],
-    named: Any = None,
+    call: "Call | None" = None,
 ) -> Any:
     """What `build` gives, which is only called if no recipe for the key holds for these variables.
 
     If it is None or fails, `otherwise` gives the result for these variables alone, or raises the
-    error in its proper words. A shortcut's key comes with the objects that it has `named`.
+    error in its proper words. With a `call`, `take` will find the result too.
     """
+    named = None
+    if call and (shortcut := _shortcut_for(call)) and shortcut[1] == variables:
+        key, _, named = shortcut
     family = _families.get(key)
     if family is not None:
         _touch(key)
@@ -157,18 +162,24 @@ def _miss(*call: Any) -> None:
     return None
 
 
-# Takes the fields of a `Call` on one NumPy array. It gives its result, or None if it has no plan.
+# Takes the fields of a `Call` on one array or logged value. It gives its result, or None if it has no plan.
 take: Callable[..., Any] = _miss
 _shortcuts: dict[Any, Any] = {}  # For each build of the kernels.
 
 
-def shortcut_for(call: Call) -> tuple[bytes, Variables, Any] | None:
+def _shortcut_for(call: Call) -> tuple[bytes, Variables, Any] | None:
     """The key by which `take` will look for a call, its variables, and what the key names."""
     global take
+    if extension.obstacle():
+        return None
     kernels = extension.kernels()
     if kernels not in _shortcuts:
         _shortcuts[kernels] = kernels.Shortcuts(
             _families, (*_threads.SETTINGS, *selection.SETTINGS)
         )
+    if is_cupy(image := call.args[0]):
+        _shortcuts[kernels].device_type = type(image)
+    elif isinstance(image, Value):
+        _shortcuts[kernels].logged_type = type(image)
     take = _shortcuts[kernels].take
     return _shortcuts[kernels].signature(*call)  # type: ignore[no-any-return]

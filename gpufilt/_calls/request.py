@@ -26,7 +26,9 @@ def may_hold_colors(shape: Shape) -> bool:
 
 def may_hold_colors_first(array: Any) -> bool:
     """Whether it is a tensor of the shape that PyTorch gives a picture, or a batch of pictures."""
-    if not arrays.is_instance(array, "torch", "Tensor") or array.ndim not in (3, 4):
+    if type(array) is np.ndarray or not arrays.is_instance(array, "torch", "Tensor"):
+        return False
+    if array.ndim not in (3, 4):
         return False
     return (
         array.shape[-3] in ((3, 4) if array.ndim == 3 else (1, 3, 4)) and min(array.shape[-2:]) > 4

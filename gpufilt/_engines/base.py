@@ -50,7 +50,6 @@ class Engine(ABC):
     """
 
     takes_symbols = False
-    has_shortcuts = False  # Whether its plans can have a `procedure`.
 
     def layout_of(self, arrays: Sequence[Array]) -> Hashable:
         """What a plan must know of its arrays, besides their shapes and types."""

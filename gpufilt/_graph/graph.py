@@ -68,16 +68,15 @@ class Graph:
 
     def rewritten(self, rewrite: Callable[[Node], Node]) -> "Graph":
         """The graph with each node, once its operands are new, replaced by an equivalent."""
-        new: dict[Node, Node] = {}
+        new: dict[Node, Node] = {}  # Those that have changed.
         for node in self.nodes:
-            operands = tuple(map(new.__getitem__, node.operands))
-            same = (
-                node
-                if operands == node.operands
-                else nodes.node(node.op, operands, node.shape, node.dtype)
-            )
-            new[node] = rewrite(same)
-        return self._with([new[output] for output in self.outputs])
+            same = node
+            if new and not new.keys().isdisjoint(node.operands):
+                operands = [new.get(operand, operand) for operand in node.operands]
+                same = nodes.node(node.op, operands, node.shape, node.dtype)
+            if (result := rewrite(same)) is not node:
+                new[node] = result
+        return self._with([new.get(output, output) for output in self.outputs])
 
     def _with(self, outputs: Iterable[Node]) -> "Graph":
         listed = tuple(outputs)

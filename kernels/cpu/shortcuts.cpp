@@ -1,4 +1,4 @@
-// Takes a call on one NumPy array straight to its procedure. Python's own way there costs more than the
+// Takes a call on one NumPy array, CuPy array or logged value straight to its plan. Python's own way there costs more than the
 // filtering of a small image.
 //
 // A call is a key and some variables, as in `gpufilt._calls.signatures`. The key is bytes that differ wherever two
@@ -50,6 +50,12 @@ public:
         if (!planned) planned = family.attr(bind_name_)(variables);
         if (planned.is_none()) return planned;
         const auto [plan, container, shape] = items_of<3>(planned);
+        if (plan.is_none()) return nb::none();
+        const auto delivered = [&, container = container](nb::handle results) {
+            if (results.is_none()) return nb::object(nb::none());
+            return container.is_none() ? nb::object(results[0]) : container(results);
+        };
+        if (call.operands.size()) return delivered(plan.attr(run_name_)(call.operands));
         const nb::object procedure = plan.attr(procedure_name_);
         if (procedure.is_none() || (call.writes && !(call.out_shape == nb::cast<Shape>(shape)))) return nb::none();
         const bool on_main_thread = PyThread_get_thread_ident() == nb::cast<unsigned long>(main_thread);
@@ -60,8 +66,11 @@ public:
             if (!nb::handle(results[0]).is(out)) out[nb::ellipsis()] = results[0];
             return nb::borrow(out);
         }
-        return container.is_none() ? nb::borrow(results[0]) : container(results);
+        return delivered(results);
     }
+
+    // Of the arguments whose plans run in Python. Each is set once there has been one.
+    nb::object device_type = nb::none(), logged_type = nb::none();
 
 private:
     class Key {
@@ -73,8 +82,9 @@ private:
 
         nb::object of(nb::handle function, const nb::tuple& args, const nb::dict& kwargs) {
             add_identity(function), add(args.size());
-            if (!args.size() || !add_arrays(args[0])) return nb::none();
-            for (std::size_t index = 1; index < args.size(); ++index)
+            if (!args.size() || !(has_no_buffer(args[0]) ? add_operands(args) : add_arrays(args[0])))
+                return nb::none();
+            for (std::size_t index = std::max<std::size_t>(operands.size(), 1); index < args.size(); ++index)
                 if (!add_argument(args[index])) return nb::none();
             for (const auto [name, value] : kwargs)
                 if (!add_value(name) || !add_argument(value)) return nb::none();
@@ -85,7 +95,7 @@ private:
 
         const bool writes;
         Shape out_shape;
-        nb::list variables;
+        nb::list variables, operands;
 
     private:
         template <class T> void add(T value) { bytes_.append(reinterpret_cast<const char*>(&value), sizeof value); }
@@ -126,6 +136,29 @@ private:
             const auto start = [](const Buffer& array) { return std::uintptr_t(array->buf); };
             return (start(out) >= start(in) + in->len || start(in) >= start(out) + out->len) &&
                    !(is_borrowed(out_) && is_borrowed(image));
+        }
+
+        bool is_on_a_device(nb::handle array) const { return array.type().is(owner_.device_type); }
+        bool has_no_buffer(nb::handle array) const { return is_on_a_device(array) || array.type().is(owner_.logged_type); }
+
+        // The image, and perhaps weights after it, whose shape is in the key.
+        bool add_operands(const nb::tuple& args) {
+            for (std::size_t index = 0; index < std::min<std::size_t>(args.size(), 2); ++index) {
+                const nb::handle array = args[index];
+                if (!has_no_buffer(array)) break;
+                if (index && array.is(args[0])) return false;
+                add_identity(array.type());
+                add_identity(array.attr(owner_.dtype_name_));
+                if (is_on_a_device(array)) add(nb::cast<int>(array.attr(owner_.device_name_).attr(owner_.id_name_)));
+                const Shape shape = nb::cast<Shape>(array.attr(owner_.shape_name_));
+                add(shape.size());
+                for (const i64 length : shape) {
+                    if (index) add(length);
+                    else if (add_integer(length)) variables.append(length);
+                }
+                operands.append(array);
+            }
+            return !writes;
         }
 
         // These two return whether the number is a variable, which leaves only a mark in the key.
@@ -242,7 +275,8 @@ private:
     const nb::tuple settings_;
     const nb::object move_to_end_;
     const nb::str shortcut_name_ = interned("shortcut"), bind_name_ = interned("bind"),
-                  procedure_name_ = interned("procedure");
+                  procedure_name_ = interned("procedure"), run_name_ = interned("run"), dtype_name_ = interned("dtype"),
+                  device_name_ = interned("device"), id_name_ = interned("id"), shape_name_ = interned("shape");
     nb::object array_type_, scalar_type_, dtype_type_;
 };
 
@@ -251,6 +285,8 @@ private:
 void bind_shortcuts(nb::module_& module) {
     nb::class_<Shortcuts>(module, "Shortcuts")
         .def(nb::init<nb::dict, nb::tuple>())
+        .def_rw("device_type", &Shortcuts::device_type)
+        .def_rw("logged_type", &Shortcuts::logged_type)
         .def("signature", &Shortcuts::signature, nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
         .def("take", &Shortcuts::take, nb::arg(), nb::arg(), nb::arg(), nb::arg().none());
 }

@@ -116,7 +116,7 @@ class _Steps:
 class CpuEngine(Engine):
     """Serves NumPy arrays."""
 
-    takes_symbols = has_shortcuts = True
+    takes_symbols = True
 
     def layout_of(self, arrays: Sequence[Array]) -> Orders:
         return tuple(map(_memory_order, arrays))

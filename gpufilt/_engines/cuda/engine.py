@@ -66,6 +66,7 @@ class _CudaPlan(Plan):
 
     def __init__(
         self,
+        gpu: int,
         steps: Sequence[tuple[Run, tuple[Node, ...]]],
         inputs: Sequence[tuple[Node, int]],
         outputs: Sequence[Held],
@@ -73,13 +74,13 @@ class _CudaPlan(Plan):
         description: Description,
     ) -> None:
         self._steps, self._inputs, self._outputs = steps, inputs, outputs
-        self._stack, self._description = stack, description
+        self._gpu, self._stack, self._description = gpu, stack, description
 
     def run(self, arrays: Sequence[Array], out: Array = None) -> list[Array]:
         cupy, image = _devices.cupy(), arrays[0]
-        device = image.device
-        if cupy.cuda.runtime.getDevice() != device.id:
-            with device:
+        gpu = self._gpu
+        if cupy.cuda.runtime.getDevice() != gpu:
+            with image.device:
                 return self.run(arrays, out)
         try:
             known: Arrays = {} if out is None else {self._outputs[0].node: out}
@@ -89,15 +90,18 @@ class _CudaPlan(Plan):
             for node, slot in self._inputs:  # A view would pass as a bare pointer.
                 array = arrays[slot]
                 known[node] = array if array.flags.c_contiguous else cupy.ascontiguousarray(array)
-            is_aligned = not any(a.data.ptr % min(PACK * a.itemsize, 16) for a in known.values())
-            site = Site(device.id, cupy.cuda.get_current_stream().ptr, is_aligned)
+            is_aligned = True
+            for array in known.values():
+                if array.data.ptr % min(PACK * array.itemsize, 16):
+                    is_aligned = False
+            site = Site(gpu, cupy.cuda.get_current_stream().ptr, is_aligned)
             for run, spent in self._steps:
                 run(site, known)
                 for node in spent:
                     del known[node]
         except cupy.cuda.memory.OutOfMemoryError as error:
             raise MemoryError(
-                f"GPU {device.id} has too little free memory to filter a {image.dtype} array "
+                f"GPU {gpu} has too little free memory to filter a {image.dtype} array "
                 f"of shape {image.shape}. Filter it in parts, or as a Dask array. ({error})"
             ) from None
         return [out] if self._stack else [known[output.node] for output in self._outputs]
@@ -168,6 +172,7 @@ class CudaEngine(Engine):
         steps = _Steps(graph, card_of(layout))
         return symbols.call(
             _CudaPlan,
+            layout,
             tuple((step.run, step.spent) for step, _ in steps.listed),
             tuple((n, n.op.slot) for n in graph.nodes if isinstance(n.op, nodes.Input)),
             tuple(map(Held.of, graph.outputs)),

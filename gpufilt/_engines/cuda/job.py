@@ -1,12 +1,13 @@
 """What every kernel family is told of its work, and the arguments that they have in common."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufilt._base import symbols
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.borders import KERNEL_MODES
 from gpufilt._base.typing import DType
 from gpufilt._engines import flatness
@@ -29,20 +30,26 @@ _LONGEST_LAUNCH = 2 * 10**9
 _FLOAT64_COST = 64  # In instructions, on most cards that drive a display.
 
 
+@functools.cache
+def _opaque(size: int) -> DType:
+    """With fields, NumPy would describe them at every launch."""
+    return np.dtype(f"V{size}")
+
+
 @symbols.one_step
-def packed(dtype: Any, *values: Any) -> Any:
+def packed(dtype: DType, *values: Any) -> Any:
     """A struct of one scalar type, from numbers and sequences of them, as CuPy passes it by value."""
     items: list[Any] = []
     for value in values:
-        if type(value) is np.ndarray:
-            items += value.tolist()
-        elif isinstance(value, tuple):
+        if isinstance(value, tuple):
             items += value
+        elif type(value) is np.ndarray:
+            items += value.tolist()
         else:
             items.append(value)
-    is_whole = np.dtype(dtype).kind != "f"  # A float among them would round the long ones.
-    flat = np.array(items, np.int64 if is_whole else np.float64).astype(dtype)
-    return flat.view(f"V{flat.nbytes}")  # With fields, NumPy would describe them at every launch.
+    # The magic number of a divisor is unsigned, and wraps round in an index.
+    flat = np.array(items, np.int64).astype(dtype) if dtype.kind != "f" else np.array(items, dtype)
+    return flat.view(_opaque(flat.nbytes))
 
 
 def scalar(dtype: Any, value: Any) -> Any:
@@ -55,10 +62,8 @@ def _stored_bits(value: Any, stored: DType, wanted: DType) -> Any:
     return wanted.type(np.array(value, stored).view(f"u{stored.itemsize}"))
 
 
-@symbols.one_step
-def _prescale(growth: float) -> Any:
-    bits = min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
-    return packed(np.float32, 2.0**-bits, 2.0**bits)
+def _headroom(growth: float) -> int:
+    return min(math.ceil(math.log2(max(growth, 1))) + 1, 24)
 
 
 @symbols.one_step
@@ -70,9 +75,10 @@ def _needs_differences(mask: Any, itemsize: int) -> bool:
     return not (is_one_exact_pair or is_whole)
 
 
-def _launch(variant: Variant, rows: Sequence[int], *rest: Any) -> Launch:
-    is_aligned = all(length % PACK == 0 for length in rows)
-    return Launch(variant if is_aligned else variant._replace(is_aligned=False), *rest)
+def _launch(variants: Sequence[Variant], rows: Sequence[int], *rest: Any) -> Launch:
+    """The second variant is for rows that are whole packs."""
+    is_aligned = math.gcd(*rows) % PACK == 0
+    return Launch(variants[1] if is_aligned else variants[0], *rest)
 
 
 def tiles(length: int, tile: int) -> int:
@@ -150,7 +156,8 @@ class Job(NamedTuple):
 
     def prescale(self, growth: float) -> Any:
         """The powers of two that keep a float32 sum in range if it grows by this factor."""
-        return _prescale(growth)
+        bits = symbols.call(_headroom, growth)
+        return packed(dtypes.FLOAT32, 2.0**-bits, 2.0**bits)
 
     def geometry(self, *values: Any) -> Any:
         """A struct of indices."""
@@ -190,7 +197,9 @@ class Job(NamedTuple):
         )
         first = [each for end in self.ends for each in end.arguments]
         listed = tuple(map(self._argument, (*first, *arguments)))
-        return symbols.call(_launch, variant, tuple(rows), grid, listed)
+        return symbols.call(
+            _launch, (variant._replace(is_aligned=False), variant), tuple(rows), grid, listed
+        )
 
     def _argument(self, given: Any) -> Any:
         if type(given) is Divisor:

@@ -55,6 +55,7 @@ def scratch(elements: int, dtype: DType) -> Node:
 
 
 _SCRATCH: Any = object()
+_UNBOUND: Any = None, None, None
 
 
 class Held(NamedTuple):
@@ -92,8 +93,13 @@ class Launch:
     def __init__(self, variant: Variant, grid: Grid, arguments: Sequence[Any]) -> None:
         blocks, self._threads, self._shared_bytes, most_blocks, _ = grid
         self.variant, self._arguments = variant, arguments
-        self._held = [(i, *each) for i, each in enumerate(arguments) if type(each) is Held]
-        self._bound: tuple[Site | None, Any, list[Any]] = None, None, []
+        self._held, self._tables = [], []
+        for index, each in enumerate(arguments):
+            if type(each) is Held:
+                self._held.append((index, *each))
+            elif type(each) is np.ndarray and each.dtype.kind != "V":
+                self._tables.append(index)
+        self._bound: tuple[Site | None, Any, list[Any]] = _UNBOUND
         # The grid is 1-D, since y and z stop at 65,535.
         self._parts: list[tuple[tuple[int], tuple[Any, ...]]] = [((blocks,), ())]
         if most_blocks is not None:
@@ -105,12 +111,9 @@ class Launch:
     def _bound_to(self, site: Site) -> tuple[Site, Any, list[Any]]:
         variant = self.variant if site.is_aligned else self.variant._replace(is_aligned=False)
         kernel = _kernel(variant, site.gpu, self._shared_bytes > DEFAULT_SHARED_LIMIT)
-        arguments = [
-            constant_on(each, site.gpu)
-            if type(each) is np.ndarray and each.dtype.kind != "V"
-            else each
-            for each in self._arguments
-        ]
+        arguments = list(self._arguments)
+        for index in self._tables:
+            arguments[index] = constant_on(arguments[index], site.gpu)
         return site, kernel, arguments
 
     def __call__(

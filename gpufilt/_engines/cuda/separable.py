@@ -108,7 +108,7 @@ def _centred(mask: Weights, size: int) -> Weights:
 
 @symbols.one_step
 def _growth(downs: Sequence[Weights], acrosses: Sequence[Weights]) -> float:
-    down, across = (sum(map(abs, np.concatenate(masks).tolist())) for masks in (downs, acrosses))
+    down, across = (sum(sum(map(abs, m.tolist())) for m in masks) for masks in (downs, acrosses))
     return float(max(down, 1) * max(across, 1))
 
 
