@@ -248,10 +248,13 @@ def opencv_table(options: argparse.Namespace) -> Iterator[str]:
     yield f"| geometric mean | | {' | '.join(means)} | 1.5x |"
 
 
-def beyond_a_repeat(calls: Sequence[Call]) -> float:
+def beyond_a_repeat(calls: Sequence[functools.partial[Any]]) -> float:
     """The median microseconds by which a call's first time exceeds its next."""
     extras = []
     for call in calls:
+        for image in call.args:  # So that neither time includes fetching the pixels.
+            for level in image if isinstance(image, list) else [image]:
+                level.copy()
         first = seconds_of(call)
         extras.append(first - seconds_of(call))
     return 1e6 * statistics.median(extras)
@@ -259,9 +262,9 @@ def beyond_a_repeat(calls: Sequence[Call]) -> float:
 
 def catalogue_calls(
     name: str, rng: Rng, images: Sequence[Any], *, with_new_numbers: bool
-) -> list[Call]:
+) -> list[functools.partial[Any]]:
     """A call of a filter on each image."""
-    function, calls = CATALOGUE[name].function, list[Call]()
+    function, calls = CATALOGUE[name].function, []
     arguments = drawn_arguments(name, (0, 1), rng)
     for image in images:
         if with_new_numbers:

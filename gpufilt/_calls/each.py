@@ -145,7 +145,9 @@ def _in_one_pass(
         return None
     is_precise = any(op.precise for op in found)
     real = dtypes.FLOAT64 if is_precise else dtypes.working(batch.dtype, result.dtype)
-    down, across = (flatness.gridded(rows.masks[a], real) for a in np.argsort(request.axes))
+    first, second = (rows.masks[axis] for axis in np.argsort(request.axes))
+    down = flatness.gridded(first, real)
+    across = down if second is first else flatness.gridded(second, real)
     zeros = np.zeros((len(batch), 1))
     table = np.concatenate([down, across * rows.scale, zeros + rows.keep, zeros], 1, dtype=real)
     size, before = request.spread([2 * radius + 1] * 2, 1), request.spread([radius] * 2, 0)

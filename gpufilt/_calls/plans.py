@@ -23,18 +23,20 @@ Variables = tuple[Hashable, ...]
 Build = Callable[[Sequence[Any]], tuple[Any, int]]
 
 MOST_BYTES = 64 << 20
-_MOST_RECIPES, _MOST_BOUND = 64, 32  # For one key.
+_MOST_RECIPES, _MOST_BOUND, _MOST_SEEN = 64, 32, 128  # For one key.
 
 
 class _Family:
     """What one key has come to. shortcuts.cpp reads `shortcut`, and calls `bind`."""
 
-    __slots__ = ("bound", "each_bytes", "most_bound", "replayers", "shortcut")
+    __slots__ = ("_latest", "_seen", "bound", "each_bytes", "most_bound", "replayers", "shortcut")
 
     def __init__(self) -> None:
         self.replayers: list[Callable[[Variables], Any]] = []
-        # The latest results, for calls that are repeated in turns.
+        # The latest result, and those of calls that have come again after others.
         self.bound: dict[Variables, Any] = {}
+        self._latest: Variables | None = None
+        self._seen: set[int] = set()
         self.each_bytes, self.most_bound = 0, 1
         self.shortcut: tuple[Any, ...] = ()
 
@@ -47,9 +49,20 @@ class _Family:
         """The result of the first recipe that holds, or None."""
         for replay in self.replayers:
             if (result := recipes.QUIET.copy().run(replay, variables)) is not None:
-                self.keep(variables, result)
+                self._keep_for_now(variables, result)
                 return result
         return None
+
+    def _keep_for_now(self, variables: Variables, result: Any) -> None:
+        """A data set's sizes seldom come again. Dropping each plan at once lets the next reuse its memory."""
+        if self._latest is not None:
+            self.bound.pop(self._latest, None)
+        if len(self._seen) >= _MOST_SEEN:
+            self._seen.clear()
+        digest = hash(variables)
+        self._latest = None if digest in self._seen else variables
+        self._seen.add(digest)
+        self.keep(variables, result)
 
     def keep(self, variables: Variables, result: Any) -> None:
         if len(self.bound) >= self.most_bound:
@@ -61,10 +74,8 @@ class _Family:
             self.most_bound *= 2
             _trim()
             return
-        try:  # noqa: SIM105 - This is on the way of every new size.
+        with contextlib.suppress(KeyError, RuntimeError, StopIteration):  # Another thread did.
             del self.bound[next(iter(self.bound))]
-        except (KeyError, RuntimeError, StopIteration):  # Another thread was at it too.
-            pass
 
 
 # The least recently used comes first. Each of its methods is atomic, so it needs no lock.

@@ -70,7 +70,10 @@ def average(request: Request, op: Average) -> Value:
 def gaussian_rows(images: int, radius: int, sigma: Any, truncate: Any) -> list[Weights]:
     """The masks along two axes, for each image. `sigma` may be a column."""
     sigmas = np.broadcast_to(np.asarray(sigma, float), (images, 2))
-    return [taps.gaussians(sigmas[:, [axis]], float(truncate), radius) for axis in range(2)]
+    first = taps.gaussians(sigmas[:, :1], float(truncate), radius)
+    if (sigmas[:, 0] == sigmas[:, 1]).all():
+        return [first, first]
+    return [first, taps.gaussians(sigmas[:, 1:], float(truncate), radius)]
 
 
 def _gaussian_for_each(images: int, radius: int, /, sigma: Any, **options: Any) -> Masks | None:
