@@ -55,7 +55,7 @@ COSTLY = ("radius", "sigma_space", "truncate", "sigmas")
 def afresh():
     """Plans are made from plain values, and are neither looked up nor kept."""
 
-    def planned(key, variables, build, otherwise, call=None):
+    def planned(key, variables, build, otherwise, *shortcut):
         return otherwise()[0]
 
     with mock.patch.multiple(plans, planned=planned, take=lambda *call: None):

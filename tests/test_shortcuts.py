@@ -90,6 +90,19 @@ def test_calls_on_several_arrays_are_planned_once(gf, rng):
         np.testing.assert_allclose(gf.hybrid_image(far, near, 1, 1, gain=3), far / 2 + near)
 
 
+def test_several_arrays_have_a_shortcut_that_tells_them_apart(cpu, rng):
+    image, other = rng.random((2, 9, 11))
+    masks = rng.random((2, 9, 11)) < 0.7
+    repeated(lambda: gpufilt.maximum(image, 3, mask=masks[0]))
+    for mask in (masks[1], masks[1, :1], masks[1, 0]):
+        hidden = ndimage.maximum_filter(np.where(mask, image, -np.inf), 3)
+        assert_same(gpufilt.maximum(image, 3, mask=mask), np.where(mask, hidden, image))
+    with pytest.raises(ValueError, match="mask must broadcast"):
+        gpufilt.maximum(image, 3, mask=masks[1, 1:])
+    expected = repeated(lambda: gpufilt.hybrid_image(image, other, 1, 1, out=np.empty((9, 11))))
+    assert_same(gpufilt.hybrid_image(image, other, 1, 1, out=other), expected)
+
+
 def test_a_repeated_call_on_a_pyramid_is_not_traced(rng):
     pyramid = gpufilt.laplacian_pyramid(rng.random((9, 9)), 3)
     expected = gpufilt.mosaic(pyramid)

@@ -3,7 +3,6 @@
 A filter, a pipeline, a fused function and a finished graph differ only in how they are taken apart.
 """
 
-import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -66,9 +65,8 @@ def _planned(
         return (plan_of(engine, graph, layout), list, graph.outputs[0].shape), _size(graph)
 
     key: Hashable = engine, work.function, work.template, work.shapes, types, layout
-    call = work.call if all(map(operator.is_, arrays, work.arrays)) else None
     recordable = build if engine.takes_symbols else None
-    return plans.planned(key, work.variables, recordable, otherwise, call)  # type: ignore[no-any-return]
+    return plans.planned(key, work.variables, recordable, otherwise, work.call, arrays)  # type: ignore[no-any-return]
 
 
 def run(plan: Plan, arrays: Sequence[Array], out: Array) -> list[Array]:

@@ -1,6 +1,5 @@
 """Calls a function that builds a graph, on arrays or within another such function."""
 
-import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -43,7 +42,6 @@ class _Arrays:
         self.found: list[Array] = []
         self.names: list[str] = []
         self.shapes: list[Template] = []
-        self.uses = 0
 
     def template(self, name: str, argument: Any, *, has_fixed_shape: bool = False) -> Template:
         """For an array, or a list of them."""
@@ -52,7 +50,6 @@ class _Arrays:
             return signatures.sequence(type(argument), items)
         if not inputs.is_in_memory(argument):
             raise NoTemplateError
-        self.uses += 1
         for slot, known in enumerate(self.found):
             if known is argument:
                 return signatures.operand(slot)
@@ -65,23 +62,18 @@ class _Arrays:
         return signatures.operand(len(self.found) - 1)
 
 
-def _repeatable(call: plans.Call, arrays: _Arrays, has_residents: bool, out: Array) -> bool:
-    """Whether all that a shortcut would have to do is to run the plan on the first arguments."""
-    count = 2 if has_residents else 1
-    if not arrays.uses == len(arrays.found) == count <= len(call.args):
-        return False
-    if not all(map(operator.is_, arrays.found, call.args)):
-        return False
+def _may_take_a_shortcut(call: plans.Call, arrays: Sequence[Array], out: Array) -> bool:
+    """Whether a plan can write the result where the caller wants it."""
     if out is None:
         return not hasattr(call.out, "shape") or isinstance(call.out, type | np.dtype)
-    return out is call.out and destination.is_direct(out, arrays.found)
+    return out is call.out and destination.is_direct(out, arrays)
 
 
 class Formula:
     """`images` names the function's first parameters, which it takes as values.
 
-    So it does the keywords in `planes`. If it `takes_weights` next, it may ask the trace for them as
-    `resident`.
+    So it does the keywords in `planes`; shortcuts.cpp reads both. If it `takes_weights` next, it
+    may ask the trace for them as `resident`.
     """
 
     def __init__(
@@ -93,8 +85,8 @@ class Formula:
         planes: Collection[str] = (),
         takes_weights: bool = False,
     ) -> None:
-        self._function, self._images, self._defaults = function, images, defaults
-        self._planes, self._takes_weights = planes, takes_weights
+        self._function, self.images, self._defaults = function, images, defaults
+        self.planes, self._takes_weights = planes, takes_weights
 
     def __call__(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
@@ -129,7 +121,7 @@ class Formula:
 
     def _logged(self, args: Sequence[Any], kwargs: Mapping[str, Any], call: tuple[Any, ...]) -> Any:
         """The function's values as one step of a fused function's log, or None if they cannot be."""
-        count = len(self._images)
+        count = len(self.images)
         first = _listed(args[0])[:1] if len(args) >= count else ()
         if not first or type(first[0]) is not Logged:
             return None
@@ -137,20 +129,17 @@ class Formula:
         try:
             items = [*map(signature.image, args[:count]), *map(signature.of, args[count:])]
             for key, value in kwargs.items():
-                is_plane = key in self._planes and value is not None
+                is_plane = key in self.planes and value is not None
                 items.append(signature.image(value) if is_plane else signature.of(value))
         except (NoTemplateError, RecursionError):
             return None
         template = signatures.sequence(tuple, [signatures.fixed(tuple(kwargs)), *items])
-        is_short = len(signature.values) == 1 and call[1][0] is signature.values[0]
-        # Weights that were the fused function's own argument are in the call as values.
-        is_short = is_short and not any(map(_holds_values, (*call[1][1:], *call[2].values())))
         return noted(
             self._from_items,
             template,
             signature,
             may_mix_colors=_names_no_axes(kwargs),
-            call=plans.Call(*call) if is_short else None,
+            call=plans.Call(*call),
         )
 
     def _from_items(self, keys: Sequence[str], *items: Any) -> Any:
@@ -170,19 +159,19 @@ class Formula:
     def _by_template(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], out: Array, call: tuple[Any, ...]
     ) -> Any:
-        count, signature = len(self._images), Signature()
+        count, signature = len(self.images), Signature()
         # With the tensor itself a filter sees that it has to warn.
         if len(args) < count or (_names_no_axes(kwargs) and may_hold_colors_first(args[0])):
             return None
         arrays, has_residents = _Arrays(signature), bool(self._residents(args))
         try:
-            listed = list(map(arrays.template, self._images, args))
+            listed = list(map(arrays.template, self.images, args))
             if has_residents:
                 listed.append(arrays.template("weights", args[1], has_fixed_shape=True))
             listed += map(signature.of, args[len(listed) :])
             named = [
                 arrays.template(key, value)
-                if key in self._planes and value is not None
+                if key in self.planes and value is not None
                 else signature.of(value)
                 for key, value in kwargs.items()
             ]
@@ -195,7 +184,7 @@ class Formula:
             tuple(signature.variables),
             arrays.found,
             tuple(arrays.shapes),
-            made if _repeatable(made, arrays, has_residents, out) else None,
+            made if _may_take_a_shortcut(made, arrays.found, out) else None,
         )
         return execution.perform(work, arrays.names, out)
 
@@ -222,7 +211,7 @@ class Formula:
         self, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> tuple[list[Any], dict[str, Any]]:
         """Weights and footprints that a fused function was given as arrays are arrays again."""
-        concrete, count = current_trace().concrete, len(self._images)
-        traced = (*self._images, *self._planes)
+        concrete, count = current_trace().concrete, len(self.images)
+        traced = (*self.images, *self.planes)
         named = {k: v if k in traced else concrete(v) for k, v in kwargs.items()}
         return [*args[:count], *map(concrete, args[count:])], named

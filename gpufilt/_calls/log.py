@@ -146,7 +146,7 @@ def noted(
         return (None, None, ()), _OUTLINE_BYTES
 
     key, variables = (function, template, shapes, types), (*lengths.variables, *signature.variables)
-    step, container, _ = plans.planned(key, variables, build, otherwise, call)
+    step, container, _ = plans.planned(key, variables, build, otherwise, call, given)
     if step is None or (results := step.run(given)) is None:
         return None
     return container(results) if container else results[0]

@@ -122,15 +122,16 @@ def planned(
     build: Build | None,
     otherwise: Callable[[], tuple[Any, int]],
     call: "Call | None" = None,
+    arrays: Sequence[Any] = (),
 ) -> Any:
     """What `build` gives, which is only called if no recipe for the key holds for these variables.
 
     If it is None or fails, `otherwise` gives the result for these variables alone, or raises the
-    error in its proper words. With a `call`, `take` will find the result too.
+    error in its proper words. With a `call` on some `arrays`, `take` will find the result too.
     """
     named = None
-    if call and (shortcut := _shortcut_for(call)) and shortcut[1] == variables:
-        key, _, named = shortcut
+    if call and (shortcut := _shortcut_for(call, variables, arrays)):
+        key, named = shortcut
     family = _families.get(key)
     if family is not None:
         _touch(key)
@@ -173,24 +174,33 @@ def _miss(*call: Any) -> None:
     return None
 
 
-# Takes the fields of a `Call` on one array or logged value. It gives its result, or None if it has no plan.
+# Takes the fields of a `Call`. It gives its result, or None if it has no plan.
 take: Callable[..., Any] = _miss
 _shortcuts: dict[Any, Any] = {}  # For each build of the kernels.
 
 
-def _shortcut_for(call: Call) -> tuple[bytes, Variables, Any] | None:
-    """The key by which `take` will look for a call, its variables, and what the key names."""
+def _shortcut_for(
+    call: Call, variables: Variables, arrays: Sequence[Any]
+) -> tuple[bytes, Any] | None:
+    """The key by which `take` will look for a call, and the objects that it names.
+
+    None unless `take` finds just these variables and arrays in the call.
+    """
     global take
     if extension.obstacle():
         return None
     kernels = extension.kernels()
     if kernels not in _shortcuts:
-        _shortcuts[kernels] = kernels.Shortcuts(
-            _families, (*_threads.SETTINGS, *selection.SETTINGS)
-        )
-    if is_cupy(image := call.args[0]):
-        _shortcuts[kernels].device_type = type(image)
-    elif isinstance(image, Value):
-        _shortcuts[kernels].logged_type = type(image)
-    take = _shortcuts[kernels].take
-    return _shortcuts[kernels].signature(*call)  # type: ignore[no-any-return]
+        settings = (*_threads.SETTINGS, *selection.SETTINGS)
+        _shortcuts[kernels] = kernels.Shortcuts(_families, settings)
+    native = _shortcuts[kernels]
+    if is_cupy(arrays[0]):
+        native.device_type = type(arrays[0])
+    elif isinstance(arrays[0], Value):
+        native.logged_type = type(arrays[0])
+    take = native.take
+    if (found := native.signature(*call)) is None:
+        return None
+    key, own_variables, own_arrays, named = found
+    is_same = own_variables == variables and [*map(id, own_arrays)] == [*map(id, arrays)]
+    return (key, named) if is_same else None

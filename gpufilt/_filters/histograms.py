@@ -67,8 +67,8 @@ class _Images:
         )
 
 
-def _binned(values: Value, low: Any, high: Any, bins: int) -> Value:
-    """The range is cut into equal bins, and values beyond it go to the outer ones."""
+def _among_bins(values: Value, low: Any, high: Any, bins: int) -> Value:
+    """Where each value lies among equal bins from low to high, with the fraction of its own."""
     is_coarse = values.dtype.kind == "f" or bins <= _FLOAT_BINS
     real = dtypes.signed(values.dtype) if is_coarse else FLOAT64
     rise, low, high = (ops.convert(x, real) for x in (values, low, high))
@@ -80,6 +80,12 @@ def _binned(values: Value, low: Any, high: Any, bins: int) -> Value:
         position = share * bins
     else:  # In this order, a value on a bin's edge comes out exact.
         position = (rise - low) * bins / ops.where(high > low, high - low, 1)
+    return position  # type: ignore[no-any-return]
+
+
+def _binned(values: Value, low: Any, high: Any, bins: int) -> Value:
+    """The number of each value's bin. Values beyond the range go to the outer ones."""
+    position = _among_bins(values, low, high, bins)
     return ops.convert(ops.floor(ops.minimum(position, bins - 1)), np.dtype(np.uint16))
 
 
@@ -230,7 +236,12 @@ def _above_otsu(images: _Images) -> Any:
         # Whole bins are compared. A level in the middle of one would cut the darker class.
         low, high = images.range()
         codes = _binned(values, low, high, _FLOAT_BINS).astype(INT16)
-        is_above = codes > ops.convert(_otsu(images, codes, _FLOAT_BINS), INT16)
+        position, last_dark = (
+            _among_bins(values, low, high, _FLOAT_BINS),
+            _otsu(images, codes, _FLOAT_BINS),
+        )
+        first_bright = ops.where(last_dark < _FLOAT_BINS - 1, last_dark + 1, math.inf)
+        is_above = position >= ops.convert(first_bright, position.dtype)
         return is_above | (values == math.inf)
     if dtype.itemsize <= 2:
         least, bins = dtypes.extremes(dtype)[0], 256**dtype.itemsize

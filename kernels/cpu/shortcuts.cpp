@@ -1,4 +1,4 @@
-// Takes a call on one NumPy array, CuPy array or logged value straight to its plan. Python's own way there costs more than the
+// Takes a call on NumPy arrays, on one CuPy array or on one logged value straight to its plan. Python's own way there costs more than the
 // filtering of a small image.
 //
 // A call is a key and some variables, as in `gpufilt._calls.signatures`. The key is bytes that differ wherever two
@@ -28,12 +28,13 @@ public:
         array_type_ = numpy.attr("ndarray"), scalar_type_ = numpy.attr("generic"), dtype_type_ = numpy.attr("dtype");
     }
 
-    // The key, the variables and the objects that must outlive the key, or None if the call can have no shortcut.
+    // The key, the variables, the arrays and the objects that must outlive the key, or None if the call can have no shortcut.
     nb::object signature(nb::handle function, nb::tuple args, nb::dict kwargs, nb::handle out) const {
         nb::list named;
         Key call(*this, out, &named);
         const nb::object key = call.of(function, args, kwargs);
-        return key.is_none() ? key : nb::make_tuple(key, nb::tuple(call.variables), named);
+        const nb::list& arrays = call.inputs.empty() ? call.operands : call.held;
+        return key.is_none() ? key : nb::make_tuple(key, nb::tuple(call.variables), arrays, named);
     }
 
     // The result, or None if there is no shortcut.
@@ -60,7 +61,7 @@ public:
         if (procedure.is_none() || (call.writes && !(call.out_shape == nb::cast<Shape>(shape)))) return nb::none();
         const bool on_main_thread = PyThread_get_thread_ident() == nb::cast<unsigned long>(main_thread);
         const nb::list results = nb::cast<const Procedure&>(procedure).run(
-            &PyTuple_GET_ITEM(args.ptr(), 0), 1, call.writes ? out : nb::handle(Py_None), nb::cast<int>(threads),
+            call.inputs.data(), call.inputs.size(), call.writes ? out : nb::handle(Py_None), nb::cast<int>(threads),
             on_main_thread);
         if (call.writes) {
             if (!nb::handle(results[0]).is(out)) out[nb::ellipsis()] = results[0];
@@ -77,25 +78,32 @@ private:
     public:
         Key(const Shortcuts& owner, nb::handle out, nb::list* named)
             : writes(out.type().is(owner.array_type_)), owner_(owner), out_(out), named_(named) {
-            bytes_.reserve(256);
+            bytes_.reserve(256), lengths_.reserve(4);
         }
 
+        // `function` is a `gpufilt._calls.formula.Formula`, which says which arguments are arrays.
         nb::object of(nb::handle function, const nb::tuple& args, const nb::dict& kwargs) {
             add_identity(function), add(args.size());
-            if (!args.size() || !(has_no_buffer(args[0]) ? add_operands(args) : add_arrays(args[0])))
-                return nb::none();
-            for (std::size_t index = std::max<std::size_t>(operands.size(), 1); index < args.size(); ++index)
+            if (!args.size()) return nb::none();
+            const bool are_numpys = !has_no_buffer(args[0]);
+            if (!(are_numpys ? add_images(function, args) : add_operands(args))) return nb::none();
+            for (std::size_t index = images_; index < args.size(); ++index)
                 if (!add_argument(args[index])) return nb::none();
-            for (const auto [name, value] : kwargs)
-                if (!add_value(name) || !add_argument(value)) return nb::none();
+            for (const auto [name, value] : kwargs) {
+                const bool is_plane = are_numpys && value.type().is(owner_.array_type_) &&
+                                      PySequence_Contains(function.attr(owner_.planes_name_).ptr(), name.ptr()) == 1;
+                if (!add_value(name) || !(is_plane ? add_input(value) : add_argument(value))) return nb::none();
+            }
             takes_variables_ = false;
-            if (outs_ != writes || !add_settings()) return nb::none();
+            if (outs_ != writes || (writes && !add_out()) || !add_settings()) return nb::none();
             return nb::bytes(bytes_.data(), bytes_.size());
         }
 
         const bool writes;
         Shape out_shape;
         nb::list variables, operands;
+        std::vector<PyObject*> inputs;
+        nb::list held;  // The inputs again, since another thread may take one out of the caller's list.
 
     private:
         template <class T> void add(T value) { bytes_.append(reinterpret_cast<const char*>(&value), sizeof value); }
@@ -118,24 +126,62 @@ private:
             return std::uintptr_t(array->buf) % array->itemsize == 0;
         }
 
-        bool add_arrays(nb::handle image) {
-            if (!image.type().is(owner_.array_type_)) return false;
-            const Buffer in(image, false);
+        bool add_images(nb::handle function, const nb::tuple& args) {
+            images_ = nb::len(nb::object(function.attr(owner_.images_name_)));
+            if (args.size() < images_) return false;
+            for (std::size_t index = 0; index < images_; ++index) {
+                const nb::handle image = args[index];
+                add_identity(image.type());
+                if (!PyList_CheckExact(image.ptr()) && !PyTuple_CheckExact(image.ptr())) {
+                    if (!add_input(image)) return false;
+                    continue;
+                }
+                add(nb::len(image));
+                for (const nb::handle level : image)
+                    if (!add_input(level)) return false;
+            }
+            return !inputs.empty();
+        }
+
+        // An array that is given twice is one input.
+        bool add_input(nb::handle array) {
+            if (!array.type().is(owner_.array_type_)) return false;
+            const std::size_t slot = std::find(inputs.begin(), inputs.end(), array.ptr()) - inputs.begin();
+            add(slot);
+            if (slot < inputs.size()) return true;
+            const Buffer in(array, false);
             if (!in || !in->len) return false;
             const bool is_packed = in.is_packed();
             if (!is_packed && (writes || !is_in_order(in))) return false;
-            add_format(in), add(is_packed), add(writes);
-            for (int axis = 0; axis < in->ndim; ++axis)
-                if (add_integer(in->shape[axis])) variables.append(in->shape[axis]);
-            if (!writes) return true;
+            add_format(in), add(is_packed);
+            for (int axis = 0; axis < in->ndim; ++axis) add_length(axis, in->shape[axis]);
+            inputs.push_back(array.ptr());
+            held.append(array);
+            return true;
+        }
+
+        // Arrays that have one length on one axis share its variable.
+        void add_length(i64 axis, i64 length) {
+            const std::pair<i64, i64> own{axis, length};
+            const std::size_t place = std::find(lengths_.begin(), lengths_.end(), own) - lengths_.begin();
+            add(place);
+            if (place < lengths_.size() || !add_integer(length)) return;
+            lengths_.push_back(own);
+            variables.append(length);
+        }
+
+        bool add_out() {
             const Buffer out(out_, true);
             if (!out || !out.is_packed()) return false;
             add_format(out);
             out_shape = Shape(out->ndim);
             std::copy_n(out->shape, out->ndim, out_shape.begin());
             const auto start = [](const Buffer& array) { return std::uintptr_t(array->buf); };
-            return (start(out) >= start(in) + in->len || start(in) >= start(out) + out->len) &&
-                   !(is_borrowed(out_) && is_borrowed(image));
+            return std::all_of(inputs.begin(), inputs.end(), [&](PyObject* array) {
+                const Buffer in(array, false);
+                const bool is_apart = start(out) >= start(in) + in->len || start(in) >= start(out) + out->len;
+                return is_apart && !(is_borrowed(out_) && is_borrowed(array));
+            });
         }
 
         bool is_on_a_device(nb::handle array) const { return array.type().is(owner_.device_type); }
@@ -158,6 +204,7 @@ private:
                 }
                 operands.append(array);
             }
+            images_ = operands.size();
             return !writes;
         }
 
@@ -265,6 +312,8 @@ private:
         const nb::handle out_;
         nb::list* const named_;
         std::string bytes_;
+        std::vector<std::pair<i64, i64>> lengths_;
+        std::size_t images_ = 0;
         int outs_ = 0;
         bool takes_variables_ = true;
     };
@@ -276,7 +325,8 @@ private:
     const nb::object move_to_end_;
     const nb::str shortcut_name_ = interned("shortcut"), bind_name_ = interned("bind"),
                   procedure_name_ = interned("procedure"), run_name_ = interned("run"), dtype_name_ = interned("dtype"),
-                  device_name_ = interned("device"), id_name_ = interned("id"), shape_name_ = interned("shape");
+                  device_name_ = interned("device"), id_name_ = interned("id"), shape_name_ = interned("shape"),
+                  images_name_ = interned("images"), planes_name_ = interned("planes");
     nb::object array_type_, scalar_type_, dtype_type_;
 };
 
