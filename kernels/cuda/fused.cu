@@ -66,7 +66,7 @@ DEVICE void filter_down(Value* columns, const Masks& masks, Share share, Read re
                 UNROLLED for (int e = 0; e < N; ++e) {
                     if (ODD_DOWN && tap == 0) firsts[r][e] = reference_from(values[e]);
                     feed(sums[term][r][e], tap, ODD_DOWN >> term & 1 ? values[e] - firsts[r][e] : values[e],
-                         masks.down[term], USED_DOWN(term), OPTIONAL_DOWN);
+                         masks.down[term], USED_DOWN(term), OPTIONAL_DOWN(term));
                 }
             }
         }
@@ -88,7 +88,7 @@ DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks
             const Value* const window =
                 row + SKEW + first + e + unsigned(first + e) / CHANNELS * CHANNELS * (STEP_X - 1);
             UNROLLED for (int tap = 0; tap < SIZE_X; ++tap)
-                feed(sums[e], tap, window[tap * CHANNELS], masks.across[term], USED_ACROSS(term), OPTIONAL_ACROSS);
+                feed(sums[e], tap, window[tap * CHANNELS], masks.across[term], USED_ACROSS(term), OPTIONAL_ACROSS(term));
         }
         return sums;
     }
@@ -103,7 +103,7 @@ DEVICE Pack<Value> filter_across(const Value* row, int first, const Masks& masks
             UNROLLED for (int e = channel; e < PACK; e += CHANNELS) if (at >= e && at - e <= REACH) {
                 if (ODD_ACROSS && at == e) firsts[e] = reference_from(values[i]);
                 feed(sums[e], (at - e) / CHANNELS, ODD_ACROSS >> term & 1 ? values[i] - firsts[e] : values[i],
-                     masks.across[term], USED_ACROSS(term), OPTIONAL_ACROSS);
+                     masks.across[term], USED_ACROSS(term), OPTIONAL_ACROSS(term));
             }
         }
     }

@@ -22,8 +22,10 @@ LARGEST_FUSED_MASK = 33
 LARGEST_FUSED_BOX, _WIDEST_HALO = 256, 128
 _THREADS, _MOST_THREADS, _CHANNELS = 128, 256, 4
 _LANES, _LEAST_USED_SHARE = (32, 64, 128), 0.75
-# Radii that share a kernel. Two unlike masks have coarser classes, since each pair is a kernel.
-_RADII = ((0, 0), (1, 1), (2, 2), (3, 4), (5, 6), (7, 8), (9, 12), (13, 16))
+_Classes = Sequence[tuple[int, int]]
+# A radius shares the kernel of the first class that holds it. Two unlike masks have coarser classes,
+# since each pair is a kernel.
+_RADII = ((0, 0), (1, 1), (2, 2), (1, 4), (5, 5), (6, 6), (7, 8), (9, 12), (13, 16))
 _RADII_OF_PAIRS = ((0, 0), (1, 4), (5, 8), (9, 16))
 _EVERY_TAP = (1 << LARGEST_FUSED_MASK) - 1
 
@@ -50,8 +52,7 @@ def fits(op: Splittable, layout: Layout) -> bool:
 @symbols.one_step
 def used_taps(masks: Sequence[Weights], skip_zeros: bool) -> str:
     """The body of a macro that gives a term's taps as a bit set."""
-    sets = [sum(1 << k for k, w in enumerate(mask) if w or not skip_zeros) for mask in masks]
-    return f"((term) ? {sets[-1]}ull : {sets[0]}ull)"
+    return _by_term([sum(1 << k for k, w in enumerate(m) if w or not skip_zeros) for m in masks])
 
 
 class _Tile(NamedTuple):
@@ -87,15 +88,24 @@ def _threads(card: Card, tile: _Tile, size_y: int, height: int, columns: int) ->
     return threads
 
 
-def _radius_classes(sizes: Shape) -> list[tuple[int, int]]:
-    """For each axis, the least and the greatest radius that one kernel serves."""
+def _class_of(radius: int, classes: _Classes) -> tuple[int, int]:
+    """The least and the greatest radius that share its kernel."""
+    return next((least, most) for least, most in classes if radius <= most)
 
-    def among(classes: Sequence[tuple[int, int]], size: int) -> tuple[int, int]:
-        return next((least, most) for least, most in classes if size // 2 <= most)
 
-    fine = [among(_RADII, size) for size in sizes]
-    is_one_class = fine[0] == fine[1] or 1 in sizes
-    return fine if is_one_class else [among(_RADII_OF_PAIRS, size) for size in sizes]
+def _classes_for(sizes: Shape) -> _Classes:
+    down, across = (_class_of(size // 2, _RADII) for size in sizes)
+    return _RADII if down == across or 1 in sizes else _RADII_OF_PAIRS
+
+
+def _middle_taps(radius: int, size: int) -> int:
+    """As a bit set."""
+    return ((1 << (2 * radius + 1)) - 1) << (size // 2 - radius)
+
+
+def _by_term(sets: Sequence[int]) -> str:
+    """The body of a macro that gives a term's bit set."""
+    return f"((term) ? {sets[-1]}ull : {sets[0]}ull)"
 
 
 @symbols.one_step
@@ -113,8 +123,12 @@ def _growth(downs: Sequence[Weights], acrosses: Sequence[Weights]) -> float:
 
 
 @symbols.one_step
-def _have_zeros(masks: Sequence[Weights]) -> bool:
-    return any(0 in mask.tolist() for mask in masks)
+def _reach(mask: Weights) -> int:
+    """The radius of a mask that has zeros only at its ends. For any other it is -1."""
+    weights = mask.tolist()
+    zeros = weights.count(0)
+    inner = weights[zeros // 2 : len(weights) - zeros // 2]
+    return len(inner) // 2 if len(inner) % 2 == 1 and 0 not in inner else -1
 
 
 class _Taps(NamedTuple):
@@ -123,38 +137,49 @@ class _Taps(NamedTuple):
     masks: Sequence[Weights]
     size: int
     used: str
-    optional: int
+    optional: str
     odd: int
 
 
+def _filled(job: Job, masks: Sequence[Weights], size: int, classes: _Classes) -> _Taps:
+    """With zeros up to the class of the window's radius. Each term uses its own class."""
+    size = 2 * _class_of(size // 2, classes)[1] + 1
+    used, optional = [], []
+    for mask in masks:
+        least, most = _class_of(_reach(mask), classes)
+        used.append(_middle_taps(most, size))
+        optional.append(0 if job.is_finite else used[-1] & ~_middle_taps(least, size))
+    filled = [_centred(mask, size) for mask in masks]
+    return _Taps(filled, size, _by_term(used), _by_term(optional), 0)
+
+
 def _taps(job: Job, op: p.Separable, layout: Layout) -> list[_Taps]:
-    """Down and across. Zeros fill masks up to their class of radius, where that changes no result."""
+    """Down and across. Masks are filled up to their class of radius, where that changes no result."""
     pairs = [planar_masks(term, layout) for term in op.terms] or [(np.ones(1), np.ones(1))]
     axes, sizes = list(zip(*pairs, strict=True)), layout.size[-2:]
     odd = [sum(job.needs_differences(m) << term for term, m in enumerate(masks)) for masks in axes]
     skips = op.skip_zeros or job.is_finite
-    has_zeros = _have_zeros([*axes[0], *axes[1]])
-    # An odd mask starts from its own first tap, and other zeros must pass a NaN on.
-    may_fill = op.terms and not any(odd) and (skips or not has_zeros)
-    if not (may_fill and all(size % 2 == 1 for size in sizes) and any(size > 3 for size in sizes)):
-        return [
-            _Taps(masks, int(size), used_taps(masks, skips), 0, own)
-            for masks, size, own in zip(axes, sizes, odd, strict=True)
-        ]
-    found = []
-    for masks, (least, most) in zip(axes, _radius_classes(sizes), strict=True):
-        size, certain = 2 * most + 1, (2 ** (2 * least + 1) - 1) << (most - least)
-        tested = 0 if job.is_finite else _EVERY_TAP if has_zeros else _EVERY_TAP & ~certain
-        filled = [_centred(mask, size) for mask in masks]
-        found.append(_Taps(filled, size, f"{_EVERY_TAP}ull", tested, 0))
-    return found
+
+    def can_be_filled(mask: Weights) -> bool:
+        """Unless they are skipped, a mask's own zeros must pass a NaN on."""
+        return _reach(mask) >= 0 if skips else 2 * _reach(mask) + 1 == mask.size
+
+    # An odd mask starts from its own first tap.
+    is_long = bool(op.terms) and not any(odd) and any(size > 3 for size in sizes)
+    if is_long and all(map(can_be_filled, (*axes[0], *axes[1]))):
+        classes = _classes_for(sizes)
+        return [_filled(job, *axis, classes) for axis in zip(axes, sizes, strict=True)]
+    return [
+        _Taps(masks, int(size), used_taps(masks, skips), _by_term([0]), own)
+        for masks, size, own in zip(axes, sizes, odd, strict=True)
+    ]
 
 
 def _per_image_taps(job: Job, layout: Layout) -> list[_Taps]:
     """Any tap may be a zero that fills an image's mask up."""
-    tested = 0 if job.is_finite else _EVERY_TAP
+    tested = _by_term([0 if job.is_finite else _EVERY_TAP])
     sizes = map(int, layout.size[-2:])
-    return [_Taps([np.ones(size)], size, f"{_EVERY_TAP}ull", tested, 0) for size in sizes]
+    return [_Taps([np.ones(size)], size, _by_term([_EVERY_TAP]), tested, 0) for size in sizes]
 
 
 def fused(job: Job, op: Splittable, table: Node | None = None) -> Launch:
@@ -195,8 +220,8 @@ def fused(job: Job, op: Splittable, table: Node | None = None) -> Launch:
         "ODD_ACROSS": across.odd,
         "USED_DOWN(term)": down.used,
         "USED_ACROSS(term)": across.used,
-        "OPTIONAL_DOWN": f"{down.optional}ull",
-        "OPTIONAL_ACROSS": f"{across.optional}ull",
+        "OPTIONAL_DOWN(term)": down.optional,
+        "OPTIONAL_ACROSS(term)": across.optional,
     }
     if table:
         planes = math.prod(layout.shape[:-2]) // table.shape[0]
