@@ -65,6 +65,7 @@ test-scale: build/venv/group-test build/venv/installed
 
 bench: build/venv/group-test build/venv/group-bench build/venv/installed
 	$(DEV)/python -m bench.cpu $(ARGS)
+	$(DEV)/python -m bench.first_calls
 	$(DEV)/python -m bench.cliffs
 	$(DEV)/python -m bench.growth
 	$(DEV)/python -m bench.memory
@@ -73,6 +74,7 @@ bench: build/venv/group-test build/venv/group-bench build/venv/installed
 bench-gpu: build/venv/group-test build/venv/installed
 	$(DEV)/pip install -q --no-deps cucim-cu13 lazy_loader
 	$(DEV)/python -m bench.gpu_costs $(ARGS)
+	$(DEV)/python -m bench.gpu_host
 
 clean:
 	rm -rf build out

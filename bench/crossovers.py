@@ -1,6 +1,6 @@
 """Times each CPU algorithm over window sizes: python -m bench.crossovers [SIDE].
 
-The cost model in gpufilt/_engines/cpu/methods.py comes from this sweep. `chosen` should stay
+The cost model in gpufilt/_engines/cpu/methods.py and fourier_block.cpp comes from this sweep. `chosen` should stay
 close to the best of each row.
 """
 

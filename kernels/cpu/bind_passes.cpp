@@ -60,7 +60,9 @@ void bind_parts(nb::module_& module) {
         require(slot >= 0, "bad slot");
         return Part{[=](Pass& pass, const Shapes& shapes) { pass.add_value(shapes.at(shape), type_from(type), slot); }};
     });
-    module.def("store", [](int value, int slot) { return Part{[=](Pass& pass, const Shapes& shapes) { pass.store(value, slot); }}; });
+    module.def("store", [](int value, int slot) {
+        return Part{[=](Pass& pass, const Shapes& shapes) { pass.store(value, slot); }};
+    });
     module.def("remap", [](int source, std::size_t shape, const std::vector<Shape>& rows, int border, u64 fill_bits) {
         return Part{[=, maps = maps_from(rows)](Pass& pass, const Shapes& shapes) {
             add_remap(pass, source, shapes.at(shape), maps, border_from(border), fill_bits);
@@ -70,27 +72,33 @@ void bind_parts(nb::module_& module) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_fill(pass, shapes.at(shape), type_from(type), bits); }};
     });
     module.def("position", [](std::size_t shape, int type, std::size_t axis) {
-        return Part{[=](Pass& pass, const Shapes& shapes) { add_position(pass, shapes.at(shape), type_from(type), axis); }};
+        return Part{
+            [=](Pass& pass, const Shapes& shapes) { add_position(pass, shapes.at(shape), type_from(type), axis); }};
     });
     module.def("concat", [](std::vector<int> sources, std::size_t axis) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_concat(pass, sources, axis); }};
     });
     module.def("pointwise", [](std::size_t shape, const CompiledProgram& compiled, nb::tuple scalars) {
-        return Part{[shape, program = compiled.program, constants = bits_of(scalars)](Pass& pass, const Shapes& shapes) {
-            add_pointwise(pass, shapes.at(shape), program, constants);
-        }};
+        return Part{
+            [shape, program = compiled.program, constants = bits_of(scalars)](Pass& pass, const Shapes& shapes) {
+                add_pointwise(pass, shapes.at(shape), program, constants);
+            }};
     });
     module.def("stencil", [](int source, std::size_t shape, SharedBuilder stencil) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_stencil(pass, source, shapes.at(shape), stencil); }};
     });
-    module.def("per_image", [](int source, int table, std::size_t shape, SharedBuilder geometry, int real, double error) {
-        return Part{
-            [=](Pass& pass, const Shapes& shapes) { add_per_image(pass, source, table, shapes.at(shape), *geometry, arithmetic_from(real), error); }};
-    });
+    module.def("per_image",
+               [](int source, int table, std::size_t shape, SharedBuilder geometry, int real, double error) {
+                   return Part{[=](Pass& pass, const Shapes& shapes) {
+                       add_per_image(pass, source, table, shapes.at(shape), *geometry, arithmetic_from(real), error);
+                   }};
+               });
     module.def("reduce", [](int source, int target, bool maximum, bool finite) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_reduce(pass, source, target, maximum, finite); }};
     });
-    module.def("count", [](int codes, int target) { return Part{[=](Pass& pass, const Shapes& shapes) { add_count(pass, codes, target); }}; });
+    module.def("count", [](int codes, int target) {
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_count(pass, codes, target); }};
+    });
     module.def("interpolation", [](std::vector<int> sources, Shape tiles) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_interpolation(pass, sources, tiles); }};
     });

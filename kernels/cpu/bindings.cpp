@@ -32,7 +32,6 @@ template <class Row> std::vector<Row> rows_of(const Table& table) {
     return rows;
 }
 
-
 // None is the mask of one tap.
 Weights mask_from(nb::handle array, double scale) {
     if (array.is_none()) return {scale};

@@ -44,7 +44,8 @@ std::optional<FourierBlock> fourier_block(i64 taps, const Shape& window, const S
         // Each filtered axis gets the same multiple of its window, or all of the image.
         const double growth = std::pow(double(points) / double(depth * height * width), 1.0 / filtered_axes);
         const double steps = std::log2(double(width == 1 ? points / lanes : 4 * points));
-        const double transform = 17 * double(points) * steps * std::max(1.0, std::pow(double(points) / kCachedPoints, 0.15));
+        const double transform =
+            17 * double(points) * steps * std::max(1.0, std::pow(double(points) / kCachedPoints, 0.15));
         const i64 grown = i64(growth * double(width));
         for (const i64 widest : {grown, grown + lanes, points}) {
             const i64 most = std::min(width == 1 ? lanes : widest, points / (depth * height));

@@ -1,5 +1,5 @@
-// Takes a call on NumPy arrays, on one CuPy array or on one logged value straight to its plan. Python's own way there costs more than the
-// filtering of a small image.
+// Takes a call on NumPy arrays, on one CuPy array or on one logged value straight to its plan. Python's own way there
+// costs more than the filtering of a small image.
 //
 // A call is a key and some variables, as in `gpufilt._calls.signatures`. The key is bytes that differ wherever two
 // calls might be checked or planned differently, for any other reason than their variables.
@@ -28,7 +28,8 @@ public:
         array_type_ = numpy.attr("ndarray"), scalar_type_ = numpy.attr("generic"), dtype_type_ = numpy.attr("dtype");
     }
 
-    // The key, the variables, the arrays and the objects that must outlive the key, or None if the call can have no shortcut.
+    // The key, the variables, the arrays and the objects that must outlive the key, or None if the call can have no
+    // shortcut.
     nb::object signature(nb::handle function, nb::tuple args, nb::dict kwargs, nb::handle out) const {
         nb::list named;
         Key call(*this, out, &named);
@@ -60,9 +61,9 @@ public:
         const nb::object procedure = plan.attr(procedure_name_);
         if (procedure.is_none() || (call.writes && !(call.out_shape == nb::cast<Shape>(shape)))) return nb::none();
         const bool on_main_thread = PyThread_get_thread_ident() == nb::cast<unsigned long>(main_thread);
-        const nb::list results = nb::cast<const Procedure&>(procedure).run(
-            call.inputs.data(), call.inputs.size(), call.writes ? out : nb::handle(Py_None), nb::cast<int>(threads),
-            on_main_thread);
+        const nb::list results = nb::cast<const Procedure&>(procedure).run(call.inputs.data(), call.inputs.size(),
+                                                                           call.writes ? out : nb::handle(Py_None),
+                                                                           nb::cast<int>(threads), on_main_thread);
         if (call.writes) {
             if (!nb::handle(results[0]).is(out)) out[nb::ellipsis()] = results[0];
             return nb::borrow(out);
@@ -185,7 +186,9 @@ private:
         }
 
         bool is_on_a_device(nb::handle array) const { return array.type().is(owner_.device_type); }
-        bool has_no_buffer(nb::handle array) const { return is_on_a_device(array) || array.type().is(owner_.logged_type); }
+        bool has_no_buffer(nb::handle array) const {
+            return is_on_a_device(array) || array.type().is(owner_.logged_type);
+        }
 
         // The image, and perhaps weights after it, whose shape is in the key.
         bool add_operands(const nb::tuple& args) {
@@ -210,7 +213,8 @@ private:
 
         // These two return whether the number is a variable, which leaves only a mark in the key.
         bool add_integer(long long number) {
-            const bool is_variable = takes_variables_ && (number > kLargestFixedInteger || number < -kLargestFixedInteger);
+            const bool is_variable =
+                takes_variables_ && (number > kLargestFixedInteger || number < -kLargestFixedInteger);
             add(is_variable);
             if (!is_variable) add(number);
             return is_variable;

@@ -91,7 +91,8 @@ public:
         for (std::size_t index = 0; index < cells_.size(); ++index) {
             const Cell& cell = cells_[index];
             at[index] = registers + cell.slot * pitch;
-            if (!cell.is_computed && cell.value < 0) repeat(at[index], &constants[cell.constant], size_of(cell.type), held);
+            if (!cell.is_computed && cell.value < 0)
+                repeat(at[index], &constants[cell.constant], size_of(cell.type), held);
         }
         Counter rows(box, outer);
         do {
@@ -157,8 +158,7 @@ private:
 
     // Whether it is one `where` between two sources, whose condition holds for whole rows.
     bool chooses_rows() const {
-        if (links_.size() != 2 || links_[1].name != "where" || results_ != std::vector{cells_.size() - 1})
-            return false;
+        if (links_.size() != 2 || links_[1].name != "where" || results_ != std::vector{cells_.size() - 1}) return false;
         const auto is_row = [&](std::size_t cell) {
             return cells_[cell].value >= 0 && !cells_[cell].is_computed && !cells_[cell].is_level;
         };

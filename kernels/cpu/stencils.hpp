@@ -23,7 +23,6 @@ public:
     void box_mean(double offset, bool precise);
     void box_variance(bool root, bool precise);
 
-
     void box_extreme(bool maximum, bool omit_nan);
     // Without runs, over the box.
     void extreme_pixels(std::vector<Run> runs, bool maximum, bool omit_nan);

@@ -32,10 +32,13 @@ void round_to_steps(Weights& mask, double steps) {
     const bool is_symmetric = std::equal(mask.begin(), mask.end(), mask.rbegin());
     // The halves are then equal to the last digit, and a zero between them stays.
     const double middle = size % 2 ? mask[half] : 0;
-    const double total = is_symmetric ? 2 * std::accumulate(mask.begin(), mask.begin() + half, 0.0) + middle : sum_of(mask);
+    const double total =
+        is_symmetric ? 2 * std::accumulate(mask.begin(), mask.begin() + half, 0.0) + middle : sum_of(mask);
     // What rounds to nothing stays in the window, and is too small to move a sum of 1.
     const double tiny = 1 / (8 * steps * double(size));
-    const auto weight_of = [&](double given, double count) { return count > 0 ? count / steps : std::min(given, tiny); };
+    const auto weight_of = [&](double given, double count) {
+        return count > 0 ? count / steps : std::min(given, tiny);
+    };
     double sum = 0, given = 0;
     for (std::size_t tap = 0; tap < (is_symmetric ? half : size); ++tap) {
         sum += mask[tap];
