@@ -228,7 +228,16 @@ def on_an_image(image, sigma, level):
     return gpufilt.gaussian(gpufilt.io.Image(image, nodata=100), sigma, truncate=3 + level)
 
 
-ROUTES = [gpufilt.fuse(contrast), pipeline, drop_in, with_a_mask, on_an_image]
+def on_a_file(image, sigma, level, nodata=None):
+    steps = gpufilt.Pipeline([functools.partial(gpufilt.gaussian, sigma=sigma), "median:3"])
+    return steps(gpufilt.io.Image(image, None, "gray", nodata=nodata), cval=level).array
+
+
+def on_a_map(image, sigma, level):
+    return on_a_file(image, sigma, level, nodata=100)
+
+
+ROUTES = [gpufilt.fuse(contrast), pipeline, drop_in, with_a_mask, on_an_image, on_a_file, on_a_map]
 
 
 @needs_kernels

@@ -37,6 +37,13 @@ class Work(NamedTuple):
     call: plans.Call | None = None  # If a shortcut could take it.
 
 
+class Wrapped(NamedTuple):
+    """What such a function gives if its results are more than an array, or a list or a tuple of them."""
+
+    values: Sequence[Value]
+    wrap: Callable[[list[Array]], Any]
+
+
 def _size(graph: Graph) -> int:
     """In coarse steps, so that it holds for many windows."""
     weights, room = sum(nodes.weight_count(node.op) for node in graph.nodes), _FEW_WEIGHTS
@@ -47,7 +54,7 @@ def _size(graph: Graph) -> int:
 
 def _planned(
     work: Work, engine: Engine, arrays: Sequence[Array], graph: Graph | None
-) -> tuple[Any, type | None, Shape]:
+) -> tuple[Any, Any, Shape]:
     """The plan, or None if the call must be traced; its results' container; the first one's shape."""
     layout, types = engine.layout_of(arrays), tuple([array.dtype for array in arrays])
 
@@ -55,8 +62,13 @@ def _planned(
         shapes = [Filler(variables).filled(shape) for shape in work.shapes]
         with ReusedTrace(work.arrays, shapes, list(map(dtypes.of, arrays))) as trace:
             result = work.function(trace, Filler(variables, trace.inputs), work.template)
-        container = None if isinstance(result, Value) else type(result)
-        built = Graph([value.node for value in (result if container else [result])])
+        if isinstance(result, Wrapped):
+            values, container = result
+        elif isinstance(result, Value):
+            values, container = [result], None
+        else:
+            values, container = result, type(result)
+        built = Graph([value.node for value in values])
         return (plan_of(engine, built, layout), container, built.outputs[0].shape), _size(built)
 
     def otherwise() -> tuple[Any, int]:

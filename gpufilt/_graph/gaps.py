@@ -10,7 +10,7 @@ from typing import NamedTuple, assert_never
 
 import numpy as np
 
-from gpufilt._base import dtypes
+from gpufilt._base import dtypes, symbols
 from gpufilt._base.dtypes import BOOL
 from gpufilt._base.typing import Footprint, Shape
 from gpufilt._graph import nodes
@@ -53,6 +53,14 @@ def _explicit(present: Node | None, shape: Shape) -> Node:
     return nodes.full(shape, True, BOOL) if present is None else present
 
 
+@symbols.one_step
+def _with_anchor(footprint: Footprint, anchor: Shape) -> Footprint:
+    marked = footprint.copy()
+    marked[anchor] = True
+    return marked
+
+
+@symbols.one_step
 def _separable_footprint(op: p.Separable) -> Footprint | None:
     if not op.skip_zeros:
         return None
@@ -104,8 +112,7 @@ def _of_window(
     present, corner = _explicit(present, node.operands[0].shape), (0,) * len(node.shape)
     if rule.spread and window.axes:
         if footprint is not None:  # A gap stays one, even where its own pixel has no weight.
-            footprint = footprint.copy()
-            footprint[window.before] = True
+            footprint = _with_anchor(footprint, window.before)
         whole = _over_windows(present, window, footprint, needs_all=True, rule=rule)
         return _sampled(whole, corner, window.step, node.shape)
     anchors = window.before if window.mode == "valid" else corner

@@ -159,6 +159,11 @@ class Estimate:
         """For an array whose pixels may each be anything within a range."""
         return cls(None, {}, (low, high))
 
+    @classmethod
+    def given_by(cls, function: Callable[[], "Estimate"]) -> "Estimate":
+        """One that is not even made until it is needed."""
+        return _Later(function)
+
     def _as(self, leaf: Node) -> Response:
         assert self._response is not None
         if self._response.weights.ndim != len(leaf.shape):
@@ -191,3 +196,11 @@ class Estimate:
                 last._work_out()
         assert self._response is not None
         return self._response.bounds
+
+
+class _Later(Estimate):
+    def __init__(self, function: Callable[[], Estimate]) -> None:
+        self._function, self._operands, self._response = function, {}, None
+
+    def _work_out(self) -> None:
+        self._response = Response.free(self._function().bounds(), 0)

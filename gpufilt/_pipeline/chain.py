@@ -13,9 +13,9 @@ from gpufilt._devices import on_device_of
 from gpufilt._files import gaps as file_gaps
 from gpufilt._graph import ops
 from gpufilt._graph.values import Trace, Value, as_value
-from gpufilt._pipeline import streaming
+from gpufilt._pipeline import reusing, streaming
 from gpufilt._pipeline.operand import Operand
-from gpufilt._pipeline.steps import Filter, Step, step_from
+from gpufilt._pipeline.steps import Filter, step_from, through
 from gpufilt._pipeline.streaming import Outcome, Tag
 
 Evaluate = Callable[[Trace, list[Value]], list[Array]]
@@ -77,23 +77,21 @@ class Chain:
 
         Neighbouring steps that can be traced are one plan. A traced operand gives traced results.
         """
-        borders = {k: v for k, v in shared.items() if k not in ("axes", "channel_axis")}
-
-        def through(steps: Iterable[Step], operands: list[Operand]) -> list[Operand]:
-            return functools.reduce(lambda before, step: step(before, borders), steps, operands)
-
         operands = [operand]
         if isinstance(operand.array, Value):
-            return through(self.steps, operands)
+            return through(self.steps, shared, operands)
+        may_reuse = self.filters and not self.has_functions and evaluate is execution.evaluate
+        if may_reuse and (found := reusing.applied(self.filters, shared, operand)) is not None:
+            return found
         with on_device_of(operand.array):
             for is_traceable, steps in itertools.groupby(
                 self.steps, lambda step: step.is_traceable
             ):
                 if not is_traceable:
-                    operands = through(steps, operands)
+                    operands = through(steps, shared, operands)
                     continue
                 with Trace() as trace:
-                    operands = through(steps, list(map(traced, operands)))
+                    operands = through(steps, shared, list(map(traced, operands)))
                 operands = _computed(operands, functools.partial(evaluate, trace))
         return operands
 

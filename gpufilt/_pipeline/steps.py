@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,11 @@ class Filter:
     def spelling(self) -> tuple[str, tuple[tuple[str, Any], ...]]:
         """Its name and its arguments."""
         return self.name, tuple(self.arguments.items())
+
+    @property
+    def reads_files(self) -> bool:
+        """Whether an argument has come from a file."""
+        return bool(self._counts)
 
     @property
     def fits_one_size(self) -> bool:
@@ -245,6 +250,17 @@ def _with_new_gaps(operand: Operand, result: Operand) -> Operand:
 
 
 Step = Filter | Function
+
+
+def through(
+    steps: Iterable[Step], shared: Mapping[str, Any], operands: list[Operand]
+) -> list[Operand]:
+    """The results of one step after another."""
+    # An operand knows its own axes.
+    borders = {key: value for key, value in shared.items() if key not in ("axes", "channel_axis")}
+    for step in steps:
+        operands = step(operands, borders)
+    return operands
 
 
 def step_from(given: Any) -> Step:
