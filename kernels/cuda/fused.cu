@@ -14,6 +14,7 @@
 
 constexpr int COLUMNS = LANES * PACK;
 constexpr int BAND_INPUTS = (ROWS - 1) * STEP_Y + SIZE_Y;
+constexpr int MOST_INPUTS = (THREADS / LANES * ROWS * STEP_Y + SIZE_Y + 7) / 8 * 8;  // So that packs stay aligned.
 constexpr int REACH = (SIZE_X - 1) * CHANNELS;
 constexpr bool STARTS_AT_OFFSET = OPERATION == WEIGHTED && !(MAGNITUDE || SHRUNK || Prescale::needed);
 constexpr int MIDDLE_ROWS = sizeof(Value) == 8 ? 2 : 8;  // Read at once.
@@ -29,7 +30,7 @@ template <int N>
 DEVICE void feed(Value& sum, int tap, Value value, const Value (&mask)[N], unsigned long long used,
                  unsigned long long optional) {
     if (OPERATION != WEIGHTED || (IS_FIXED && N == 1)) sum = join(sum, value);
-    else if (used >> tap & 1 && !(optional >> tap & 1 && mask[tap] == 0)) sum += product(mask[tap], value);
+    else if (used >> tap & 1) sum += product(mask[tap], optional >> tap & 1 && mask[tap] == 0 ? Value(0) : value);
 }
 
 template <int N> DEVICE Pack<Value, N> neutral_pack() {
@@ -147,8 +148,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
     OPEN_SOURCE;
     OPEN_TARGET;
     const int height = blockDim.x / LANES * ROWS, tile_inputs = (height - 1) * STEP_Y + SIZE_Y;
-    Value* const tile = reinterpret_cast<Value*>(shared_memory);
-    Index* const row_starts = reinterpret_cast<Index*>(tile + TERMS * height * COLUMNS);
+    Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
+    Value* const tile = reinterpret_cast<Value*>(row_starts + MOST_INPUTS);
     const int lane = threadIdx.x % LANES, own = lane * PACK, first_row = threadIdx.x / LANES * ROWS;
     Value* const band = tile + TERMS * first_row * COLUMNS;
     Index plane = blockIdx.x;
@@ -167,12 +168,21 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
 
     const auto share = [&](int r) { return share_inside(masks.down[0], frame.y, (top + first_row + r) * STEP_Y); };
 
+    // Worked out this early, it takes one register through the sums where its terms would take four.
+    Index at = (plane * frame.y.out_length + top + first_row) * out_stride + left + own;
+
     // The columns from `from` to `to` are whole packs inside the image, in all of the band's rows.
     const Index y = first_y + first_row * STEP_Y;
     const int from = lesser<Index>(greater<Index>(-first_x, 0), end);
     const int to = y < 0 || y + BAND_INPUTS > frame.y.length
                        ? from
                        : greater<Index>(lesser<Index>((stride & -PACK) - first_x, end), from);
+    const bool is_at_an_edge =
+        first_x < 0 || first_x + end > (stride & -PACK) || first_y < 0 || first_y + tile_inputs > frame.y.length;
+    if (is_at_an_edge) {
+        ROLLED for (int i = threadIdx.x; i < tile_inputs; i += blockDim.x) row_starts[i] =
+            frame.row_start(plane_start, first_y + i);
+    }
     if (rows > 0 && own >= from && own < to) {
         const Index corner = plane_start + y * stride + first_x + own;
         filter_down<PACK>(band + own, masks, share, [&](int i) {
@@ -184,9 +194,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
     }
 
     // The others go one by one, through the border rule.
-    if (first_x < 0 || first_x + end > (stride & -PACK) || first_y < 0 || first_y + tile_inputs > frame.y.length) {
-        ROLLED for (int i = threadIdx.x; i < tile_inputs; i += blockDim.x) row_starts[i] =
-            frame.row_start(plane_start, first_y + i);
+    if (is_at_an_edge) {
         __syncthreads();
         ROLLED for (int j = lane; rows > 0 && j < end - (to - from); j += LANES) {
             const int at = j < from ? j : j + to - from;
@@ -204,7 +212,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
 
     const int count = width - own;
     const bool keeps = KEEP && !(PER_IMAGE && masks.keep == 0);
-    Index at = (plane * frame.y.out_length + top + first_row) * out_stride + left + own;
 #pragma unroll UNROLLED_ROWS
     for (int r = 0; r < ROWS; ++r, at += out_stride) {
         if (r >= rows) break;

@@ -11,7 +11,7 @@ from gpufilt._base.typing import Shape, Weights
 from gpufilt._engines.compiled.layout import Layout, layout_of
 from gpufilt._engines.compiled.splitting import Splittable, planar_masks
 from gpufilt._engines.cuda.card import Card
-from gpufilt._engines.cuda.job import Job, divisor, frame, packed, row_lengths, tiles
+from gpufilt._engines.cuda.job import Job, divisor, frame, packed, rounded_up, row_lengths, tiles
 from gpufilt._engines.cuda.launch import Grid, Launch
 from gpufilt._engines.cuda.source import PACK
 from gpufilt._graph import primitives as p
@@ -231,7 +231,8 @@ def fused(job: Job, op: Splittable, table: Node | None = None) -> Launch:
     growth = _growth(down.masks, across.masks) + abs(weighted.keep)
     prescale = job.prescale(growth if weighted.terms else down.size * across.size)
     sums = terms * height * tile.lanes * PACK * job.value.itemsize
-    shared_bytes = sums + 8 * (height * layout.step[-2] + down.size)
+    most_inputs = _MOST_THREADS // tile.lanes * tile.rows * layout.step[-2] + down.size
+    shared_bytes = sums + 8 * rounded_up(most_inputs, 8)
     grid = Grid(plan.tiles, threads, shared_bytes, most_threads=_MOST_THREADS)
     arguments = [plan.argument, *weights, job.fill, prescale]
     return job.launch(
