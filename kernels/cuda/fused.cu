@@ -14,7 +14,8 @@
 
 constexpr int COLUMNS = LANES * PACK;
 constexpr int BAND_INPUTS = (ROWS - 1) * STEP_Y + SIZE_Y;
-constexpr int MOST_INPUTS = (THREADS / LANES * ROWS * STEP_Y + SIZE_Y + 7) / 8 * 8;  // So that packs stay aligned.
+// Shared memory starts with a corner and the start of each input row, rounded up so that packs stay aligned.
+constexpr int INDICES = (3 + THREADS / LANES * ROWS * STEP_Y + SIZE_Y + 7) / 8 * 8;
 constexpr int REACH = (SIZE_X - 1) * CHANNELS;
 constexpr bool STARTS_AT_OFFSET = OPERATION == WEIGHTED && !(MAGNITUDE || SHRUNK || Prescale::needed);
 constexpr int MIDDLE_ROWS = sizeof(Value) == 8 ? 2 : 8;  // Read at once.
@@ -143,64 +144,94 @@ constexpr int RESIDENT_THREADS = sizeof(Masks) > 100 ? 512 : 1024;
 #define MASK_PARAMETERS Masks masks
 #endif
 
+// Where a block's tile starts among the results.
+struct Corner {
+    Index plane, top, left;
+
+    // GCC 12, which builds the simulator's kernels, crashes on a plain assignment from shared memory.
+    DEVICE Corner copy() const { return {plane, top, left}; }
+};
+
+// What one thread does of a tile.
+struct Part {
+    Index plane_start, first_x, first_y;  // Of the tile's input.
+    int own, first_row, rows, width, inputs;
+    int from, to, end;  // Of the input's columns up to `end`, these are whole packs inside the image in all rows.
+
+    DEVICE Part(const Frame& frame, Corner corner) {
+        own = threadIdx.x % LANES * PACK;
+        first_row = threadIdx.x / LANES * ROWS;
+        inputs = (blockDim.x / LANES * ROWS - 1) * STEP_Y + SIZE_Y;
+        plane_start = frame.plane_start(corner.plane, 0);
+        first_y = corner.top * STEP_Y - frame.y.before;
+        first_x = corner.left * STEP_X - frame.x.before * CHANNELS - SKEW;
+        rows = lesser<Index>(ROWS, frame.y.out_length - corner.top - first_row);
+        width = lesser<Index>(WIDTH, frame.x.out_length * CHANNELS - corner.left);
+        end = SKEW + width * STEP_X - (STEP_X - 1) * CHANNELS + REACH;
+        from = to = lesser<Index>(greater<Index>(-first_x, 0), end);
+        if (y() >= 0 && y() + BAND_INPUTS <= frame.y.length)
+            to = greater<Index>(lesser<Index>((frame.row_length() & -PACK) - first_x, end), from);
+    }
+
+    DEVICE Index y() const { return first_y + first_row * STEP_Y; }
+    DEVICE bool is_at_an_edge(const Frame& frame) const {
+        const bool is_at_a_side = first_x < 0 || first_x + end > (frame.row_length() & -PACK);
+        return is_at_a_side || first_y < 0 || first_y + inputs > frame.y.length;
+    }
+};
+
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS)
     fused(SOURCE_PARAMETERS, TARGET_PARAMETERS, Frame frame, MASK_PARAMETERS, Fill fill, Prescale prescale) {
     OPEN_SOURCE;
     OPEN_TARGET;
-    const int height = blockDim.x / LANES * ROWS, tile_inputs = (height - 1) * STEP_Y + SIZE_Y;
-    Index* const row_starts = reinterpret_cast<Index*>(shared_memory);
-    Value* const tile = reinterpret_cast<Value*>(row_starts + MOST_INPUTS);
-    const int lane = threadIdx.x % LANES, own = lane * PACK, first_row = threadIdx.x / LANES * ROWS;
-    Value* const band = tile + TERMS * first_row * COLUMNS;
-    Index plane = blockIdx.x;
-    const Index left = frame.tiles_x.peel(plane) * WIDTH, top = frame.tiles_y.peel(plane) * height;
+    // The sums down take all of a thread's registers, so the later steps read the corner back from here.
+    Corner* const saved = reinterpret_cast<Corner*>(shared_memory);
+    Index* const row_starts = reinterpret_cast<Index*>(saved + 1);
+    Value* const tile = reinterpret_cast<Value*>(reinterpret_cast<Index*>(shared_memory) + INDICES);
+
+    Corner corner;
+    corner.plane = blockIdx.x;
+    corner.left = frame.tiles_x.peel(corner.plane) * WIDTH;
+    corner.top = frame.tiles_y.peel(corner.plane) * (blockDim.x / LANES * ROWS);
+    if (threadIdx.x == 0) *saved = corner;
 #if PER_IMAGE
-    Index image = plane;
+    Index image = corner.plane;
     planes.peel(image);
     const Masks& masks = reinterpret_cast<const Masks*>(table)[image];
 #endif
-    const Index stride = frame.row_length(), out_stride = frame.x.out_length * CHANNELS;
-    const Index plane_start = frame.plane_start(plane, 0), first_y = top * STEP_Y - frame.y.before;
-    const Index first_x = left * STEP_X - frame.x.before * CHANNELS - SKEW;
-    const int rows = lesser<Index>(ROWS, frame.y.out_length - top - first_row),
-              width = lesser<Index>(WIDTH, out_stride - left);
-    const int end = SKEW + width * STEP_X - (STEP_X - 1) * CHANNELS + REACH;
+    Part part(frame, corner);
+    Value* const band = tile + TERMS * part.first_row * COLUMNS;
+    const auto share = [&](int r) {  // Needed only at the edges, after a barrier.
+        return share_inside(masks.down[0], frame.y, (saved->top + part.first_row + r) * STEP_Y);
+    };
 
-    const auto share = [&](int r) { return share_inside(masks.down[0], frame.y, (top + first_row + r) * STEP_Y); };
-
-    // Worked out this early, it takes one register through the sums where its terms would take four.
-    Index at = (plane * frame.y.out_length + top + first_row) * out_stride + left + own;
-
-    // The columns from `from` to `to` are whole packs inside the image, in all of the band's rows.
-    const Index y = first_y + first_row * STEP_Y;
-    const int from = lesser<Index>(greater<Index>(-first_x, 0), end);
-    const int to = y < 0 || y + BAND_INPUTS > frame.y.length
-                       ? from
-                       : greater<Index>(lesser<Index>((stride & -PACK) - first_x, end), from);
-    const bool is_at_an_edge =
-        first_x < 0 || first_x + end > (stride & -PACK) || first_y < 0 || first_y + tile_inputs > frame.y.length;
+    const bool is_at_an_edge = part.is_at_an_edge(frame);
     if (is_at_an_edge) {
-        ROLLED for (int i = threadIdx.x; i < tile_inputs; i += blockDim.x) row_starts[i] =
-            frame.row_start(plane_start, first_y + i);
+        ROLLED for (int i = threadIdx.x; i < part.inputs; i += blockDim.x) row_starts[i] =
+            frame.row_start(part.plane_start, part.first_y + i);
     }
-    if (rows > 0 && own >= from && own < to) {
-        const Index corner = plane_start + y * stride + first_x + own;
-        filter_down<PACK>(band + own, masks, share, [&](int i) {
-            const Pack<In> bits = load(in, corner + i * stride);
+    if (part.rows > 0 && part.own >= part.from && part.own < part.to) {
+        const Index stride = frame.row_length();
+        const Index first = part.plane_start + part.y() * stride + part.first_x + part.own;
+        filter_down<PACK>(band + part.own, masks, share, [&](int i) {
+            const Pack<In> bits = load(in, first + i * stride);
             Pack<Value> values;
             UNROLLED for (int e = 0; e < PACK; ++e) values[e] = prescale.lowered(to_value(bits[e]));
             return values;
         });
     }
 
-    // The others go one by one, through the border rule.
+    // The other columns go one by one, through the border rule.
     if (is_at_an_edge) {
         __syncthreads();
-        ROLLED for (int j = lane; rows > 0 && j < end - (to - from); j += LANES) {
-            const int at = j < from ? j : j + to - from;
-            const Index column = frame.column(first_x + at);
+        corner = saved->copy();
+        part = Part(frame, corner);
+        const int done = part.to - part.from;
+        ROLLED for (int j = threadIdx.x % LANES; part.rows > 0 && j < part.end - done; j += LANES) {
+            const int at = j < part.from ? j : j + done;
+            const Index column = frame.column(part.first_x + at);
             filter_down<1>(band + at, masks, share, [&](int i) {
-                const Index start = row_starts[first_row * STEP_Y + i];
+                const Index start = row_starts[part.first_row * STEP_Y + i];
                 const bool is_outside = FILLS && (start | column) < 0;
                 const Value value = to_value(in[is_outside ? 0 : start + column]);
                 return Pack<Value, 1>{prescale.lowered(is_outside ? fill_value(fill) : value)};
@@ -208,13 +239,18 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
         }
     }
     __syncthreads();
-    if (own >= width) return;
+    corner = saved->copy();
+    part = Part(frame, corner);
+    if (part.own >= part.width) return;
 
-    const int count = width - own;
+    const int own = part.own, count = part.width - own;
     const bool keeps = KEEP && !(PER_IMAGE && masks.keep == 0);
+    const Index top = corner.top + part.first_row, left = corner.left + own;
+    const Index out_stride = frame.x.out_length * CHANNELS;
+    Index at = (corner.plane * frame.y.out_length + top) * out_stride + left;
 #pragma unroll UNROLLED_ROWS
     for (int r = 0; r < ROWS; ++r, at += out_stride) {
-        if (r >= rows) break;
+        if (r >= part.rows) break;
         const Pack<Value> sums = filter_across(band + r * COLUMNS, own, masks, 0);
         Pack<Value> seconds = neutral_pack<PACK>();
         if (TERMS > 1) seconds = filter_across(band + (ROWS + r) * COLUMNS, own, masks, TERMS - 1);
@@ -224,7 +260,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_THREADS / THREADS
         UNROLLED for (int e = 0; e < PACK; ++e) {
             Value value = sums[e];
             if constexpr (!IS_KEY && !IS_FIXED) {
-                const Index y = (top + first_row + r) * STEP_Y, x = (left + own + e) / CHANNELS * STEP_X;
+                const Index y = (top + r) * STEP_Y, x = (left + e) / CHANNELS * STEP_X;
                 value = MAGNITUDE ? length_of(value, seconds[e]) : value + seconds[e];
                 if (OPERATION == MEAN) value /= Value(SHRUNK ? frame.y.inside(y) * frame.x.inside(x) : SIZE_Y * SIZE_X);
                 else if (SHRUNK) value /= share_inside(masks.across[0], frame.x, x);

@@ -232,7 +232,7 @@ def fused(job: Job, op: Splittable, table: Node | None = None) -> Launch:
     prescale = job.prescale(growth if weighted.terms else down.size * across.size)
     sums = terms * height * tile.lanes * PACK * job.value.itemsize
     most_inputs = _MOST_THREADS // tile.lanes * tile.rows * layout.step[-2] + down.size
-    shared_bytes = sums + 8 * rounded_up(most_inputs, 8)
+    shared_bytes = sums + 8 * rounded_up(3 + most_inputs, 8)  # See INDICES in fused.cu.
     grid = Grid(plan.tiles, threads, shared_bytes, most_threads=_MOST_THREADS)
     arguments = [plan.argument, *weights, job.fill, prescale]
     return job.launch(
