@@ -248,15 +248,22 @@ def opencv_table(options: argparse.Namespace) -> Iterator[str]:
     yield f"| geometric mean | | {' | '.join(means)} | 1.5x |"
 
 
+def _upside_down(image: Any) -> Any:
+    return list(map(_upside_down, image)) if isinstance(image, list) else image[::-1].copy()
+
+
 def beyond_a_repeat(calls: Sequence[functools.partial[Any]]) -> float:
-    """The median microseconds by which a call's first time exceeds its next."""
+    """The median microseconds by which a call's first time exceeds its next.
+
+    The two have their own pixels, fresh in the cache. On the same ones the processor would remember
+    each branch.
+    """
     extras = []
     for call in calls:
-        for image in call.args:  # So that neither time includes fetching the pixels.
-            for level in image if isinstance(image, list) else [image]:
-                level.copy()
-        first = seconds_of(call)
-        extras.append(first - seconds_of(call))
+        turned = list(map(_upside_down, call.args))
+        first = seconds_of(functools.partial(call.func, *turned, **call.keywords))
+        upright = list(map(_upside_down, turned))
+        extras.append(first - seconds_of(functools.partial(call.func, *upright, **call.keywords)))
     return 1e6 * statistics.median(extras)
 
 

@@ -12,6 +12,9 @@ from gpufilt._base.recipes import UNBOUNDED, Bounds, Recipe, Step
 _current: ContextVar["Recording | None"] = ContextVar("gpufilt_recording", default=None)
 current = _current.get
 
+# A result's place, its function, and the places of its arguments.
+_Placed = tuple[int, Callable[..., Any] | None, tuple[int, ...]]
+
 
 class NotSymbolicError(Exception):
     """Planning has to be done with the values themselves."""
@@ -88,6 +91,15 @@ class Recording:
         old_low, old_high = self.bounds(place)
         self._bounds[place] = max(low, old_low), min(high, old_high)
 
+    def _plain_numbers_first(self, steps: list[_Placed]) -> list[_Placed]:
+        """A recipe that does not hold mostly fails on those, and then has made no mask in vain."""
+        later: set[int] = set()
+        for place, function, arguments in steps:
+            is_number = type(self.registers[place]) in (int, float, bool)
+            if function is not None and not (is_number and later.isdisjoint(arguments)):
+                later.add(place)
+        return sorted(steps, key=lambda step: step[0] in later)
+
     def recipe(self, result: int) -> Recipe:
         """Without the steps that neither the result nor a requirement needs."""
         needed, live = {result, *self._bounds}, []
@@ -95,6 +107,7 @@ class Recording:
             if place in needed:
                 needed.update(arguments)
                 live.append((place, function, arguments))
+        live = self._plain_numbers_first(live[::-1])
         kept = sorted(needed.union(range(self._count)))
         moved = {place: index for index, place in enumerate(kept)}
         steps = [
@@ -105,6 +118,6 @@ class Recording:
                 type(self.registers[place]),
                 self._bounds.get(place),
             )
-            for place, function, arguments in reversed(live)
+            for place, function, arguments in live
         ]
         return Recipe([self.registers[place] for place in kept], steps, moved[result])

@@ -113,12 +113,13 @@ def _called_on(owner: Any, name: str, /, *args: Any, **options: Any) -> Any:
 class Symbol:
     """A value in a recording. An integer may be another one, its `_base`, plus an `_offset`."""
 
-    __slots__ = ("_base", "_offset", "_recording", "is_pinned", "place", "token", "value")
+    __slots__ = ("_base", "_offset", "_recording", "is_pinned", "length", "place", "token", "value")
 
     def __init__(self, source: Recording, place: int) -> None:
         self._recording, self.place, self.value = source, place, source.registers[place]
         self._base: Symbol | None = None
         self._offset, self.is_pinned = 0, False
+        self.length: Any = None  # See `with_length`.
         self.token = object()  # Stands for it in a dictionary's key, without pinning it.
 
     @property
@@ -209,7 +210,7 @@ class Symbol:
         return bool(self != 0) if _is_bounded(self.value) else call(bool, self)
 
     def __len__(self) -> int:
-        return int(call(len, self))
+        return int(call(len, self) if self.length is None else self.length)
 
     def __iter__(self) -> Iterator[Any]:
         return iter([self[index] for index in range(len(self))])
@@ -224,6 +225,8 @@ class Symbol:
             raise AttributeError(name)
         if callable(getattr(self.value, name)):
             return lambda *args, **options: call(_called_on, self, name, *args, **options)
+        if self.length is not None and name in ("size", "shape", "ndim"):
+            return {"size": self.length, "shape": (self.length,), "ndim": 1}[name]
         found = call(getattr, self, name)
         if name == "shape":
             return tuple(found)
@@ -344,6 +347,13 @@ def pinned(item: T) -> T:
         return parts  # type: ignore[return-value]
     is_same = all(map(operator.is_, parts, item))  # type: ignore[call-overload]
     return item if is_same else tuple.__new__(kind, parts)
+
+
+def with_length(line: T, length: int) -> T:
+    """Says how long a 1-D array is. A recipe can then branch on that before it makes the array."""
+    if type(line) is Symbol:
+        line.length = length  # type: ignore[attr-defined]
+    return line
 
 
 def kind_of(item: Any) -> type:

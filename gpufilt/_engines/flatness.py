@@ -4,6 +4,8 @@ An average's weights are put on a binary grid and sum to exactly 1. Every partia
 exact, in any order, and since rounding keeps order, nothing within 0 to 1 can leave that range.
 """
 
+import itertools
+import operator
 from typing import TypeVar
 
 import numpy as np
@@ -15,12 +17,13 @@ from gpufilt._graph import primitives as p
 Weighted = TypeVar("Weighted", p.Separable, p.Dense)
 # Each weight moves by up to one step of the grid, which must stay within the stated accuracy in all.
 _MOST_DENSE_WEIGHTS = 256
+_LONGEST_IN_PYTHON = 65
 
 
 @symbols.one_step
 def is_odd(mask: Weights) -> bool:
     """Whether a mask is its own mirror image, negated. Engines then subtract before they multiply."""
-    return bool(mask[0] == -mask[-1] and mask.any() and (mask == -mask[::-1]).all())
+    return bool(mask.item(0) == -mask.item(-1) and mask.any() and (mask == -mask[::-1]).all())
 
 
 @symbols.one_step
@@ -38,10 +41,27 @@ def flat_count(op: p.Dense) -> int:
     return count if is_flat and count > _MOST_DENSE_WEIGHTS else 0
 
 
+def _short_gridded(mask: list[float], steps: float) -> Weights:
+    """For a symmetric mask with a middle, on which NumPy is slower to start than Python is to finish."""
+    half = len(mask) // 2
+    sums = list(itertools.accumulate(mask[:half]))
+    total = 2 * sums[-1] + mask[half]
+    ends = [round(own / total * steps) for own in sums]
+    counts = [*map(operator.sub, ends, [0, *ends]), steps - 2 * ends[-1]]
+    tiny = 1 / (8 * steps * len(mask))
+    pairs = zip(counts, mask, strict=False)
+    left = [count / steps if count > 0 else min(weight, tiny) for count, weight in pairs]
+    return np.array(left + left[-2::-1])
+
+
 @symbols.one_step
 def gridded(masks: Weights, real: DType) -> Weights:
     """Rounds the running sums of averages along the last axis. weights.cpp does the same for one."""
     steps, size = 2.0 ** (24 if real.itemsize == 4 else 53), masks.shape[-1]
+    if masks.ndim == 1 and size % 2 == 1 and 1 < size <= _LONGEST_IN_PYTHON:
+        mask = masks.tolist()
+        if mask == mask[::-1]:
+            return _short_gridded(mask, steps)
     sums, half = np.cumsum(masks, -1), size // 2
     is_symmetric, total = half > 0 and (masks == masks[..., ::-1]).all(), sums[..., -1:]
     if is_symmetric:  # The halves are then equal to the last digit, and a zero between them stays.

@@ -273,7 +273,7 @@ def laplacian_of_gaussian(
     terms = [
         [
             *bells[:axis],
-            taps.balanced_gaussian(s, bells[axis].size, 2, normalized),
+            taps.gaussian(s, bells[axis].size, 2, normalized, balanced=True),
             *bells[axis + 1 :],
         ]
         for axis, s in enumerate(sigmas)

@@ -109,7 +109,7 @@ def laplacian_of_gaussian(
     bell = gaussian(sigma, truncate=truncate)
     _within_limit("sigma", sigma, bell.shape * ndim)
     normalized = checks.flag("scale_normalized", scale_normalized)
-    curve = taps.balanced_gaussian(checks.real("sigma", sigma), len(bell), 2, normalized)
+    curve = taps.gaussian(checks.real("sigma", sigma), len(bell), 2, normalized, balanced=True)
     terms = [[curve if a == axis else bell for a in range(ndim)] for axis in range(ndim)]
     return np.asarray(sum(map(taps.outer, terms)))
 

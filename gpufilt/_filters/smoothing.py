@@ -141,7 +141,7 @@ def gaussian(
             f"order={order} has negative weights, so no mode='shrink', mask or nan_policy='omit'"
         )
     units = 1.0 if normalized else math.prod(map(pow, request.spacing(spacing), orders))
-    op = request.separable([mask[::-1].copy() for mask in weights], 1 / units)
+    op = request.separable(list(map(taps.turned, weights, orders)), 1 / units)
     return request.run(op, dtypes.signed(request.dtype))
 
 

@@ -43,10 +43,11 @@ class _Scale:
 
     def derivative(self, *axes: int) -> Separable:
         """Once along each of these filtered axes."""
-        masks = [
-            taps.balanced_gaussian(sigma, size, axes.count(axis), self._normalized)[::-1].copy()
-            for axis, (sigma, size) in enumerate(zip(self._sigmas, self._sizes, strict=True))
-        ]
+        masks = []
+        for axis, (sigma, size) in enumerate(zip(self._sigmas, self._sizes, strict=True)):
+            order = axes.count(axis)
+            mask = taps.gaussian(sigma, size, order, self._normalized, balanced=True)
+            masks.append(taps.turned(mask, order))
         per_unit = 1 if self._normalized else 1 / math.prod(self._steps[axis] for axis in axes)
         return self._request.separable(masks, per_unit)
 

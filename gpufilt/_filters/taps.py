@@ -26,39 +26,59 @@ def gaussian_size(sigma: float, truncate: float, name: str = "sigma") -> int:
     return 2 * math.floor(truncate * sigma + 0.5) + 1
 
 
-def _bell(sigma: float, size: int) -> Weights:
+def _hermite(x: Any, order: int) -> Any:
+    """The nth derivative of a Gaussian is itself times this polynomial of -x."""
+    lower, polynomial = 1.0, x
+    for degree in range(1, order):
+        lower, polynomial = polynomial, x * polynomial - degree * lower
+    return polynomial
+
+
+@symbols.one_step
+def _sampled(
+    sigma: float, size: int, order: int, scale_normalized: bool, balanced: bool
+) -> Weights:
     """Squares count from the least of them, so that the middle of an even mask cannot underflow."""
     factor, middle = -0.5 / sigma / sigma, (size - 1) / 2
     least = (size // 2 - middle) ** 2
     if size > _LONGEST_IN_PYTHON:
         bell = np.exp(((np.arange(size) - middle) ** 2 - least) * factor)
-        return bell / bell.sum()  # type: ignore[no-any-return]
-    half = [math.exp(((tap - middle) ** 2 - least) * factor) for tap in range((size + 1) // 2)]
-    whole = half + half[: size // 2][::-1]
-    total = math.fsum(whole)
-    return np.array([weight / total for weight in whole])
+        bell /= bell.sum()
+    else:
+        half = [math.exp(((tap - middle) ** 2 - least) * factor) for tap in range((size + 1) // 2)]
+        whole = half + half[: size // 2][::-1]
+        bell = np.array(whole) / math.fsum(whole)
+    if not order:
+        return bell
+    polynomial = _hermite(np.arange(-middle, middle + 1) / -sigma, order)
+    mask: Weights = bell * (polynomial if scale_normalized else polynomial / sigma**order)
+    return mask - mask.sum() * bell if balanced else mask
 
 
-@symbols.one_step
-def _sampled(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
-    mask = _bell(sigma, size)
-    if order:
-        # The nth derivative of a Gaussian is itself times the nth Hermite polynomial of -x.
-        x = np.arange((1 - size) / 2, size / 2) / -sigma
-        lower, polynomial = 1.0, x
-        for degree in range(1, order):
-            lower, polynomial = polynomial, x * polynomial - degree * lower  # type: ignore[assignment]
-        mask *= polynomial if scale_normalized else polynomial / sigma**order
-    return mask
+def gaussian(
+    sigma: float,
+    size: int,
+    order: int = 0,
+    scale_normalized: bool = False,
+    *,
+    balanced: bool = False,
+) -> Weights:
+    """A sampled Gaussian or its derivative, as a convolution mask.
 
-
-def gaussian(sigma: float, size: int, order: int = 0, scale_normalized: bool = False) -> Weights:
-    """A sampled Gaussian or its derivative, as a convolution mask."""
+    If it is `balanced`, enough of the bell is taken off a derivative that a constant gives it nothing.
+    """
     if sigma > 1e-15:
-        return _sampled(sigma, size, order, scale_normalized)
+        is_even = order > 0 and order % 2 == 0
+        mask = _sampled(sigma, size, order, scale_normalized and order > 0, balanced and is_even)
+        return symbols.with_length(mask, size)
     if order:
         raise ValueError(f"sigma must be positive for a derivative of order {order}, not {sigma}")
     return np.ones(1)
+
+
+def turned(mask: Weights, order: int) -> Weights:
+    """A `gaussian` as a correlation mask."""
+    return symbols.with_length(-mask, mask.size) if order % 2 else mask
 
 
 def gaussians(sigmas: Weights, truncate: float, radius: int) -> Weights:
@@ -69,12 +89,6 @@ def gaussians(sigmas: Weights, truncate: float, radius: int) -> Weights:
     exponents = np.maximum(offsets**2 * (-0.5 / np.maximum(sigmas, 1e-15) ** 2), _LEAST_EXPONENT)
     bells = np.where(is_within, np.exp(exponents), 0)
     return bells / bells.sum(1, keepdims=True)  # type: ignore[no-any-return]
-
-
-def balanced_gaussian(sigma: float, size: int, order: int, scale_normalized: bool) -> Weights:
-    """The same, with enough of the bell taken off a derivative that a constant gives it nothing."""
-    mask = gaussian(sigma, size, order, scale_normalized)
-    return mask - mask.sum() * gaussian(sigma, size) if order and order % 2 == 0 else mask
 
 
 def squared_distances(name: str, reaches: Sequence[int]) -> Weights:

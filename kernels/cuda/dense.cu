@@ -1,5 +1,6 @@
 // Correlation with any weights. The window passes through the tile a piece at a time, and each
-// thread slides down its column. Weights are stored as (plane, x, y).
+// thread slides down its column. Weights are stored as (plane, x, y). Those that were on the GPU already stay
+// as (plane, y, x), and TAP_STRIDE is then their width.
 //
 // If ESTIMATED, a Fourier transform has given the sums. A NaN or an overflow spoils all of those,
 // and then the block computes its own.
@@ -35,8 +36,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         __syncthreads();
         if (!tile.has_outputs()) continue;
         const Value* column = values + tile.corner(piece);
-        const Value* taps = weights + (plane * size_x + dx) * size_y + dy;
-        ROLLED for (int x = 0; x < piece.pixels; ++x, column += CHANNELS, taps += size_y)
+        const int column_stride = TAP_STRIDE == 1 ? size_y : 1;
+        const Value* taps = weights + plane * size_x * size_y + dx * column_stride + dy * TAP_STRIDE;
+        ROLLED for (int x = 0; x < piece.pixels; ++x, column += CHANNELS, taps += column_stride)
             add_line<PITCH>(totals, column, taps, piece.rows);
     }
     if (!tile.has_outputs()) return;

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +16,8 @@ from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.cuda.card import Card
 from gpufilt._engines.cuda.expressions import Divisor, End, Offset
 from gpufilt._engines.cuda.fixed_point import FixedPoint
-from gpufilt._engines.cuda.launch import Grid, Held, Launch
-from gpufilt._engines.cuda.source import PACK, Variant
+from gpufilt._engines.cuda.launch import Grid, Held, Kernel, Launch
+from gpufilt._engines.cuda.source import Variant
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.primitives import Window
 
@@ -31,9 +32,9 @@ _FLOAT64_COST = 64  # In instructions, on most cards that drive a display.
 
 
 @functools.cache
-def _opaque(size: int) -> DType:
-    """With fields, NumPy would describe them at every launch."""
-    return np.dtype(f"V{size}")
+def _layout(dtype: DType, count: int) -> tuple[struct.Struct, DType]:
+    """The type has no fields, since NumPy would describe them at every launch."""
+    return struct.Struct(f"{count}{dtype.char}"), np.dtype(f"V{count * dtype.itemsize}")
 
 
 @symbols.one_step
@@ -47,9 +48,11 @@ def packed(dtype: DType, *values: Any) -> Any:
             items += value.tolist()
         else:
             items.append(value)
-    # The magic number of a divisor is unsigned, and wraps round in an index.
-    flat = np.array(items, np.int64).astype(dtype) if dtype.kind != "f" else np.array(items, dtype)
-    return flat.view(_opaque(flat.nbytes))
+    fields, opaque = _layout(dtype, len(items))
+    try:
+        return np.frombuffer(fields.pack(*items), opaque)
+    except (struct.error, OverflowError):  # C's conversion wraps round, or gives an infinity.
+        return np.array(items).astype(dtype).view(opaque)
 
 
 def scalar(dtype: Any, value: Any) -> Any:
@@ -75,12 +78,6 @@ def _needs_differences(mask: Any, itemsize: int) -> bool:
     return not (is_one_exact_pair or is_whole)
 
 
-def _launch(variants: Sequence[Variant], rows: Sequence[int], *rest: Any) -> Launch:
-    """The second variant is for rows that are whole packs."""
-    is_aligned = math.gcd(*rows) % PACK == 0
-    return Launch(variants[1] if is_aligned else variants[0], *rest)
-
-
 def tiles(length: int, tile: int) -> int:
     """How many tiles cover a length."""
     return -(-length // tile)
@@ -95,7 +92,9 @@ def rounded_up(length: int, multiple: int) -> int:
 def divisor(value: int) -> tuple[int, int, int]:
     """The fields of the kernels' `Divisor`."""
     shift = (value - 1).bit_length()
-    return value, ((2**shift - value) << 32) // value + 1, shift
+    magic = ((2**shift - value) << 32) // value + 1
+    # It is an unsigned word, in a field that is signed.
+    return value, magic - 2**32 if magic >= 2**31 else magic, shift
 
 
 class Job(NamedTuple):
@@ -197,9 +196,8 @@ class Job(NamedTuple):
         )
         first = [each for end in self.ends for each in end.arguments]
         listed = tuple(map(self._argument, (*first, *arguments)))
-        return symbols.call(
-            _launch, (variant._replace(is_aligned=False), variant), tuple(rows), grid, listed
-        )
+        kernel = Kernel(symbols.pinned(variant), listed)
+        return symbols.call(Launch, kernel, tuple(rows), grid, listed)
 
     def _argument(self, given: Any) -> Any:
         if type(given) is Divisor:

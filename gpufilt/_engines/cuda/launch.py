@@ -1,6 +1,7 @@
 """Compiles and launches kernels, past CuPy's traps (docs/gpu.md lists them)."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +12,7 @@ from gpufilt._base import symbols
 from gpufilt._base.arrays import constant_on
 from gpufilt._base.typing import Array, DType, Shape
 from gpufilt._engines.cuda.card import DEFAULT_SHARED_LIMIT, card_of
-from gpufilt._engines.cuda.source import OPTIONS, Variant, source_of
+from gpufilt._engines.cuda.source import OPTIONS, PACK, Variant, source_of
 from gpufilt._graph.nodes import Node
 
 Arrays: TypeAlias = dict[Node, Array]
@@ -55,7 +56,6 @@ def scratch(elements: int, dtype: DType) -> Node:
 
 
 _SCRATCH: Any = object()
-_UNBOUND: Any = None, None, None
 
 
 class Held(NamedTuple):
@@ -84,52 +84,81 @@ class Grid(NamedTuple):
     most_threads: int | None = None
 
 
+class Kernel:
+    """What the launches for all sizes share. It has a variant for arrays whose rows are whole packs."""
+
+    def __init__(self, variant: Variant, arguments: Sequence[Any]) -> None:
+        self.variant = variant
+        self.arrays = [index for index, each in enumerate(arguments) if type(each) is Held]
+        self.tables = [
+            index
+            for index, each in enumerate(arguments)
+            if isinstance(each, np.ndarray) and each.dtype.kind != "V"
+        ]
+        self._compiled: dict[tuple[int, bool, bool], Any] = {}
+
+    def compiled(self, gpu: int, is_aligned: bool, is_large: bool) -> Any:
+        """CuPy's kernel. A variant takes too long to hash for each size."""
+        key = gpu, is_aligned, is_large
+        if (found := self._compiled.get(key)) is None:
+            variant = self.variant._replace(is_aligned=is_aligned)
+            found = self._compiled[key] = _kernel(variant, gpu, is_large)
+        return found
+
+
 class Launch:
     """A planned launch. A `Held` among its arguments stands for its array, and a NumPy array is uploaded.
 
-    If it goes in parts, the kernel takes the first block of each as a last argument.
+    It moves packs if they divide the `rows`. If it goes in parts, the kernel takes the first block of
+    each as a last argument.
     """
 
-    def __init__(self, variant: Variant, grid: Grid, arguments: Sequence[Any]) -> None:
-        blocks, self._threads, self._shared_bytes, most_blocks, _ = grid
-        self.variant, self._arguments = variant, arguments
-        self._held, self._tables = [], []
-        for index, each in enumerate(arguments):
-            if type(each) is Held:
-                self._held.append((index, *each))
-            elif type(each) is np.ndarray and each.dtype.kind != "V":
-                self._tables.append(index)
-        self._bound: tuple[Site | None, Any, list[Any]] = _UNBOUND
-        # The grid is 1-D, since y and z stop at 65,535.
-        self._parts: list[tuple[tuple[int], tuple[Any, ...]]] = [((blocks,), ())]
-        if most_blocks is not None:
-            self._parts = [
-                ((min(most_blocks, blocks - first),), (variant.index_type.type(first),))
-                for first in range(0, blocks, most_blocks)
-            ]
+    __slots__ = ("_arguments", "_grid", "_is_aligned", "_kernel", "_uploaded")
 
-    def _bound_to(self, site: Site) -> tuple[Site, Any, list[Any]]:
-        variant = self.variant if site.is_aligned else self.variant._replace(is_aligned=False)
-        kernel = _kernel(variant, site.gpu, self._shared_bytes > DEFAULT_SHARED_LIMIT)
-        arguments = list(self._arguments)
-        for index in self._tables:
-            arguments[index] = constant_on(arguments[index], site.gpu)
-        return site, kernel, arguments
+    def __init__(
+        self, kernel: Kernel, rows: Sequence[int], grid: Grid, arguments: Sequence[Any]
+    ) -> None:
+        self._kernel, self._grid, self._arguments = kernel, grid, arguments
+        self._is_aligned = math.gcd(*rows) % PACK == 0
+        self._uploaded: tuple[Site | None, Sequence[Any]] = None, ()
+
+    @property
+    def family(self) -> str:
+        """The name of its kernel."""
+        return self._kernel.variant.family
+
+    def _with_tables(self, site: Site) -> Sequence[Any]:
+        known_site, arguments = self._uploaded
+        if known_site != site:
+            arguments = list(self._arguments)
+            for index in self._kernel.tables:
+                arguments[index] = constant_on(arguments[index], site.gpu)
+            self._uploaded = site, arguments
+        return arguments
 
     def __call__(
         self, site: Site, arrays: Arrays, replaced: Mapping[int, Any] | None = None
     ) -> None:
         """The nodes that it writes are added to `arrays`. `replaced` gives arguments by position."""
-        if (ready := self._bound)[0] != site:
-            ready = self._bound = self._bound_to(site)
-        kernel, arguments = ready[1], ready[2].copy()
-        for index, node, shape, dtype in self._held:
+        blocks, threads, shared_bytes, most_blocks, _ = self._grid
+        kernel, is_aligned = self._kernel, self._is_aligned and site.is_aligned
+        launch = kernel.compiled(site.gpu, is_aligned, shared_bytes > DEFAULT_SHARED_LIMIT)
+        arguments = list(self._with_tables(site) if kernel.tables else self._arguments)
+        for index in kernel.arrays:
+            node, shape, dtype = arguments[index]
             if (array := arrays.get(node)) is None:
                 array = _devices.cupy().empty(shape, dtype)
                 if node.op is not _SCRATCH:
                     arrays[node] = array
             arguments[index] = array
-        for index, value in replaced.items() if replaced else ():
-            arguments[index] = value
-        for grid, last in self._parts:
-            kernel(grid, (self._threads,), (*arguments, *last), shared_mem=self._shared_bytes)
+        if replaced:
+            for index, value in replaced.items():
+                arguments[index] = value
+        # The grid is 1-D, since y and z stop at 65,535.
+        if most_blocks is None:
+            launch((blocks,), (threads,), tuple(arguments), shared_mem=shared_bytes)
+            return
+        for first in range(0, blocks, most_blocks):
+            part = (min(most_blocks, blocks - first),)
+            last = kernel.variant.index_type.type(first)
+            launch(part, (threads,), (*arguments, last), shared_mem=shared_bytes)

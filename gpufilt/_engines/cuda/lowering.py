@@ -37,7 +37,7 @@ def fixed_point(node: Node) -> FixedPoint | None:
 
 
 def by_column(shape: Shape, window: p.Window) -> Shape:
-    """The order of axes in which the dense kernel takes its weights."""
+    """The order of axes in which the dense kernel takes weights from the host."""
     order, (y, x) = list(range(len(shape))), tiled_layout(shape, window).axes[-2:]
     if y is not None and x is not None:
         order[y], order[x] = x, y
@@ -74,8 +74,7 @@ def _with_ready_weights(node: Node) -> Node:
         weights = ops.convert(weights.astype(real) * float(fixed.denominator), fixed.dtype)
     else:
         weights = ops.convert(weights, real_for(op, image.dtype, node.dtype))
-    turned = ops.permute(weights, by_column(image.shape, op.window))
-    return nodes.node(op, [image.node, turned.node], node.shape, node.dtype)
+    return nodes.node(op, [image.node, weights.node], node.shape, node.dtype)
 
 
 def _on_padding(node: Node) -> Node:
@@ -135,7 +134,7 @@ def _split(node: Node) -> Node:
 
 LOWERINGS = [
     Lowering("join few parts at a time", _in_small_groups),
-    Lowering("turn and scale weights on the device", _with_ready_weights),
+    Lowering("convert weights on the device", _with_ready_weights),
     Lowering("pad for kernels without borders", _on_padding),
     Lowering("put the tiles' places in one array", _with_places_in_one_array),
     Lowering("upgrade ridges in place", _with_upgraded_ridges),

@@ -118,7 +118,10 @@ def _centred(mask: Weights, size: int) -> Weights:
 
 @symbols.one_step
 def _growth(downs: Sequence[Weights], acrosses: Sequence[Weights]) -> float:
-    down, across = (sum(sum(map(abs, m.tolist())) for m in masks) for masks in (downs, acrosses))
+    down = across = 0.0
+    for first, second in zip(downs, acrosses, strict=True):
+        down += sum(map(abs, first.tolist()))
+        across += sum(map(abs, second.tolist()))
     return float(max(down, 1) * max(across, 1))
 
 

@@ -35,7 +35,7 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, launch: Launch, *spent: Node) -> "Step":
         """For one launch."""
-        return cls(launch, launch.variant.family, spent)
+        return cls(launch, launch.family, spent)
 
 
 def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
@@ -64,9 +64,10 @@ def _job(card: Card, node: Node, ends: list[End], largest: int) -> Job:
 
 
 def _dense(job: Job, op: p.Dense | p.Weighted, read: Collection[Node]) -> list[Step]:
-    order = lowering.by_column(job.image.shape, op.window)
+    order = tuple(range(len(job.image.shape)))
     weights: Any = job.out.operands[-1]
     if isinstance(op, p.Dense):
+        order = lowering.by_column(job.image.shape, op.window)
         weights = job.weights(op.weights).transpose(order).copy()
     if transforms.pays(job, op):
         if recording.current():

@@ -47,7 +47,7 @@ def _pieces(job: Job, layout: Layout, copies: int, *, paired: bool = False) -> _
 
 
 def dense(job: Job, op: p.Dense | p.Weighted, weights: Any, estimates: Node | None) -> Launch:
-    """Correlate with any weights, which are an array or a node, in the order (plane, x, y)."""
+    """Correlate with any weights, which are a node, or an array in the order (plane, x, y)."""
     layout = tiled_layout(job.image.shape, op.window)
     tile, rows, pixels = _pieces(job, layout, 1)
     plan, taps = tile.frame(job, layout), math.prod(op.window.size)
@@ -58,6 +58,7 @@ def dense(job: Job, op: p.Dense | p.Weighted, weights: Any, estimates: Node | No
         "GROUP": rows if is_one_group else tile.run,
         "IS_ONE_GROUP": is_one_group,
         "HAS_ALIGNED_TAPS": False,
+        "TAP_STRIDE": 1 if isinstance(op, p.Dense) else layout.size[-1],
         "ESTIMATED": estimates is not None,
     }
     arguments = [
