@@ -36,8 +36,8 @@ find_package(Threads REQUIRED)
 
 add_custom_command(
   OUTPUT medians.inc
-  COMMAND Python::Interpreter "${PROJECT_SOURCE_DIR}/kernels/cpu/generate_medians.py" medians.inc
-  DEPENDS kernels/cpu/generate_medians.py gpufilt/_engines/compiled/networks.py)
+  COMMAND Python::Interpreter "${PROJECT_SOURCE_DIR}/kernels/cpu/ranks/generate_medians.py" medians.inc
+  DEPENDS kernels/cpu/ranks/generate_medians.py gpufilt/_engines/compiled/networks.py)
 add_custom_target(medians DEPENDS medians.inc)
 
 set(baseline_flags -DGPUFILT_VECTOR_BYTES=16)
@@ -58,25 +58,26 @@ endif()
 
 # Each level is a module of its own, so the linker can never hand one level's copy of an inline
 # function to another.
-file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*/*.cpp)
 # A build should take under 4 minutes on 2 cores, so files without inner loops get less of it.
-foreach(name bindings fourier_block frame pool stage_per_image stencils weights)
+foreach(name base/frame base/pool linear/fourier_block linear/weights passes/stage_per_image passes/stencils
+    python/bindings)
   set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 endforeach()
 # These are on the way of every call with a new size.
 foreach(name bind_passes python replay shortcuts)
-  set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O2>)
+  set_source_files_properties(kernels/cpu/python/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O2>)
 endforeach()
 # A processor predicts the branches of a long program far better than its jumps through a table.
-set_source_files_properties(kernels/cpu/chain.cpp PROPERTIES COMPILE_OPTIONS -fno-jump-tables)
+set_source_files_properties(kernels/cpu/pointwise/chain.cpp PROPERTIES COMPILE_OPTIONS -fno-jump-tables)
 separate_arguments(GPUFILT_FLAGS)
 foreach(level IN LISTS GPUFILT_LEVELS)
   set(module _${level})
   nanobind_add_module(${module} NOMINSIZE NB_DOMAIN gpufilt_${level} ${sources})
-  target_precompile_headers(${module} PRIVATE kernels/cpu/frame.hpp
+  target_precompile_headers(${module} PRIVATE kernels/cpu/base/frame.hpp
     <cfenv> <chrono> <cmath> <map> <memory> <mutex> <numeric> <optional> <stdexcept> <string> <thread>)
   add_dependencies(${module} medians)
-  target_include_directories(${module} PRIVATE "${CMAKE_BINARY_DIR}")
+  target_include_directories(${module} PRIVATE kernels/cpu "${CMAKE_BINARY_DIR}")
   target_compile_definitions(${module} PRIVATE GPUFILT_MODULE=${module})
   target_compile_options(${module} PRIVATE
     -Wall -ffp-contract=fast -fno-math-errno -fno-trapping-math ${${level}_flags} ${GPUFILT_FLAGS})

@@ -66,6 +66,7 @@ test-scale: build/venv/group-test build/venv/installed
 bench: build/venv/group-test build/venv/group-bench build/venv/installed
 	$(DEV)/python -m bench.cpu $(ARGS)
 	$(DEV)/python -m bench.first_calls
+	$(DEV)/python -m bench.fused
 	$(DEV)/python -m bench.cliffs
 	$(DEV)/python -m bench.growth
 	$(DEV)/python -m bench.memory

@@ -5,7 +5,7 @@
 #include <thread>
 #include <vector>
 
-#include "pool.hpp"
+#include "base/pool.hpp"
 
 using namespace gpufilt;
 

@@ -8,7 +8,7 @@ work=$root/build/sanitized
 mkdir -p "$work"
 
 c++ -std=c++17 -O1 -g -fsanitize=thread -pthread -I"$root/kernels/cpu" \
-    "$root/tests/pool_race.cpp" "$root/kernels/cpu/pool.cpp" -o "$work/pool_race"
+    "$root/tests/pool_race.cpp" "$root/kernels/cpu/base/pool.cpp" -o "$work/pool_race"
 # ThreadSanitizer cannot map its shadow under the widest address randomisation.
 setarch "$(uname -m)" -R "$work/pool_race"
 

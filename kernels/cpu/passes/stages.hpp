@@ -1,0 +1,65 @@
+// The kinds of stage. Each function checks what memory safety rests on, adds a stage to the pass,
+// and gives its results' numbers.
+#pragma once
+
+#include <string>
+
+#include "passes/pass.hpp"
+
+namespace gpufilt {
+
+// Result index i along `axis` reads (start + i * step) / repeat, rounded down; with no axis (-1), `start`.
+struct AxisMap {
+    i64 axis, start, step, repeat;
+};
+int add_remap(Pass& pass, int source, Shape shape, std::vector<AxisMap> maps, Border border, u64 fill_bits);
+int add_fill(Pass& pass, Shape shape, Type type, u64 bits);
+int add_concat(Pass& pass, std::vector<int> sources, std::size_t axis);
+int add_position(Pass& pass, Shape shape, Type type, std::size_t axis);
+
+// `load` takes a value's number and whether that is the same along each row, `constant` nothing, and the
+// rest the numbers of earlier instructions.
+struct Instruction {
+    std::string name;
+    Type type;
+    std::vector<u64> arguments;
+};
+// It serves any shape. Its results will be the pass's values from `first_result` on.
+class PointwiseProgram;
+std::shared_ptr<const PointwiseProgram> compile_pointwise(const std::vector<Instruction>& program,
+                                                          const std::vector<std::size_t>& results, int first_result);
+// `constants` has the bits of each of its constants in turn.
+void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program,
+                   std::vector<u64> constants);
+
+// Joins each tile's extreme into `target`, which is an array.
+void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
+
+// As `gpufilt._graph.nodes` has them. The counts and the tables are arrays.
+void add_count(Pass& pass, int codes, int target);
+int add_interpolation(Pass& pass, std::vector<int> sources, Shape tiles);
+
+using Kernel = std::function<void(const Frame&)>;
+
+// A window on each axis, and the roles that the kernel gives the axes. Those after `columns` are channels.
+struct Stencil {
+    Shape sizes, befores, leads, steps;
+    i64 rows, columns;  // No axis is filtered between them. `rows` is -1 if none is before them.
+    Type in_type, out_type;
+    Border border;
+    double fill;
+    u64 fill_bits;
+    i64 channels;
+    Kernel kernel;
+    Kernel edge_kernel;  // If set, it does again the windows that hang outside the image.
+    bool needs_whole_planes = false;
+};
+using SharedStencil = std::shared_ptr<const Stencil>;
+int add_stencil(Pass& pass, int source, Shape shape, const SharedStencil& stencil);
+
+// For the stages that run stencils.
+void check_fit(const Value& in, const Shape& shape, const Stencil& stencil);
+void declare_stencil(const Stencil& stencil, int source, const Box& box, Workspace& workspace);
+void compute_stencil(const Stencil& stencil, int source, int result, const Box& box, const Workspace& workspace);
+
+}  // namespace gpufilt

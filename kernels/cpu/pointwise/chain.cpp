@@ -1,0 +1,284 @@
+#include "pointwise/chain.hpp"
+
+#include <cmath>
+#include <map>
+
+#include "vectors/lanes.hpp"
+
+namespace gpufilt {
+
+// A comparison leaves a mask of whole lanes. `reversed` codes take the accumulator as their second operand.
+enum class Chain::Code : u8 {
+    load,
+    load_bool,
+    load_u8,
+    load_u16,
+    load_f32,
+    store,
+    store_bool,
+    store_u8,
+    store_u16,
+    store_f32,
+    add,
+    subtract,
+    subtract_reversed,
+    multiply,
+    divide,
+    divide_reversed,
+    minimum,
+    maximum,
+    less,
+    less_reversed,
+    less_equal,
+    less_equal_reversed,
+    equal,
+    not_equal,
+    square,
+    negative,
+    absolute,
+    sqrt,
+    where,
+    subtract_and_multiply,
+    store_and_load,
+    multiply_and_add,
+    add_product,
+    subtract_product,
+};
+
+namespace {
+
+constexpr u32 kSpare = ~0u;
+
+}  // namespace
+
+Type Chain::type_for(const std::string& name, Type operand, Type result) {
+    const auto is_narrow = [](Type type) { return type == Type::u8 || type == Type::u16; };
+    const auto is_real = [](Type type) { return type == Type::f32 || type == Type::f64; };
+    if (name == "cast" && is_real(operand) && is_real(result) && operand != result) return Type::f64;
+    if (name == "cast" && is_narrow(operand) && result == Type::f32) return Type::f32;
+    if (name == "convert" && operand == Type::f32 && is_narrow(result)) return Type::f32;
+    for (const char* known : {"add", "subtract", "multiply", "divide", "minimum", "maximum", "less", "less_equal",
+                              "equal", "not_equal", "negative", "absolute", "sqrt", "where"})
+        if (name == known && is_real(operand)) return operand;
+    return Type::boolean;
+}
+
+Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKind>& cells) : type_(type) {
+    static const std::map<std::string, std::pair<Code, Code>> codes{
+        {"add", {Code::add, Code::add}},
+        {"subtract", {Code::subtract, Code::subtract_reversed}},
+        {"multiply", {Code::multiply, Code::multiply}},
+        {"divide", {Code::divide, Code::divide_reversed}},
+        {"minimum", {Code::minimum, Code::minimum}},
+        {"maximum", {Code::maximum, Code::maximum}},
+        {"less", {Code::less, Code::less_reversed}},
+        {"less_equal", {Code::less_equal, Code::less_equal_reversed}},
+        {"equal", {Code::equal, Code::equal}},
+        {"not_equal", {Code::not_equal, Code::not_equal}},
+        {"negative", {Code::negative, {}}},
+        {"absolute", {Code::absolute, {}}},
+        {"sqrt", {Code::sqrt, {}}}};
+    std::map<std::size_t, std::size_t> last_readers;
+    for (std::size_t index = 0; index < links.size(); ++index)
+        for (const std::size_t operand : links[index].operands) last_readers[operand] = index;
+    std::map<std::size_t, Place> spared;
+    std::vector<Place> free;
+    const auto in_cell = [&](std::size_t cell) {
+        return Place{u32(cell), cells[cell].is_uniform ? 0u : size_of(cells[cell].type), 0};
+    };
+    const auto place_of = [&](std::size_t cell) { return spared.count(cell) ? spared[cell] : in_cell(cell); };
+    const auto emit = [&](Code code, Place first = {kSpare, 0, 0}, Place second = {kSpare, 0, 0}) {
+        operations_.push_back({code, first, second});
+    };
+    const auto by_type = [&](Code plain, std::size_t cell) {
+        const Type own = cells[cell].type;
+        return Code(int(plain) + (own == type            ? 0
+                                  : own == Type::boolean ? 1
+                                  : own == Type::u8      ? 2
+                                  : own == Type::u16     ? 3
+                                                         : 4));
+    };
+    std::size_t held = cells.size();  // What the accumulator is.
+    for (std::size_t index = 0; index < links.size(); ++index) {
+        const auto& [name, result, operands] = links[index];
+        const bool is_where = name == "where", is_binary = operands.size() == 2;
+        const bool is_square = is_binary && name == "multiply" && operands[0] == operands[1];
+        const bool is_reversed = is_binary && held == operands[1] && held != operands[0];
+        const std::size_t taken = operands[is_reversed];
+        // The accumulator goes to spare memory unless this instruction is the last to need it, and takes it from there.
+        const bool is_needed = last_readers.count(held) && last_readers[held] >= index &&
+                               (last_readers[held] > index || held != taken ||
+                                (std::count(operands.begin(), operands.end(), held) > 1 && !is_square));
+        if (is_needed) {
+            if (free.empty()) free.push_back({kSpare, 0, u32(spares_++ * kVectors * kVectorBytes)});
+            emit(Code::store, spared[held] = free.back());
+            free.pop_back();
+        }
+        if (held != taken) emit(spared.count(taken) ? Code::load : by_type(Code::load, taken), place_of(taken));
+        if (is_where) emit(Code::where, place_of(operands[1]), place_of(operands[2]));
+        else if (is_square) emit(Code::square);
+        else if (is_binary)
+            emit(is_reversed ? codes.at(name).second : codes.at(name).first, place_of(operands[!is_reversed]));
+        else if (codes.count(name)) emit(codes.at(name).first);
+        fuse_last(is_binary && last_readers[operands[!is_reversed]] == index && spared.count(operands[!is_reversed]));
+        for (const std::size_t operand : operands)
+            if (last_readers[operand] == index && spared.count(operand))
+                free.push_back(spared[operand]), spared.erase(operand);
+        // After a narrowing the accumulator is not the result, which is then read back from its cell.
+        const bool narrows = cells[result].type != type && cells[result].type != Type::boolean;
+        if (cells[result].is_read_later || narrows) emit(by_type(Code::store, result), in_cell(result));
+        needs_own_cells_ |= narrows && !cells[result].is_read_later;
+        held = narrows ? cells.size() : result;
+    }
+    for (auto operation = operations_.begin(); operation + 1 < operations_.end(); ++operation)
+        if (operation[0].code == Code::store && operation[1].code == Code::load) {
+            *operation = {Code::store_and_load, operation[0].first, operation[1].first};
+            operations_.erase(operation + 1);
+        }
+}
+
+// Each operation costs a dispatch, so common runs of them become one. Every product is still rounded.
+void Chain::fuse_last(bool frees_its_operand) {
+    const auto ends_with = [&](std::initializer_list<Code> codes) {
+        return operations_.size() >= codes.size() &&
+               std::equal(codes.begin(), codes.end(), operations_.end() - codes.size(),
+                          [](Code code, const Operation& operation) { return operation.code == code; });
+    };
+    const auto back = [&](int steps) { return operations_.end()[-steps].first; };
+    const auto replace = [&](int count, Operation fused) {
+        operations_.resize(operations_.size() - count);
+        operations_.push_back(fused);
+    };
+    const bool adds = ends_with({Code::store, Code::load, Code::multiply, Code::add});
+    if ((adds || ends_with({Code::store, Code::load, Code::multiply, Code::subtract_reversed})) && frees_its_operand) {
+        const auto is_held = [&](Place place) { return place.cell == kSpare && place.offset == back(1).offset; };
+        if (is_held(back(4)) && !is_held(back(3)) && !is_held(back(2)))
+            return replace(4, {adds ? Code::add_product : Code::subtract_product, back(3), back(2)});
+    }
+    if (ends_with({Code::subtract, Code::multiply})) replace(2, {Code::subtract_and_multiply, back(2), back(1)});
+    else if (ends_with({Code::multiply, Code::add})) replace(2, {Code::multiply_and_add, back(2), back(1)});
+}
+
+template <class T> void Chain::interpret(char* const* cells, char* spare, i64 count) const {
+    using V = Vec<T>;
+    using Mask = decltype(V{} < V{});
+    constexpr int lanes = kLanes<T>, block = kVectors * lanes;
+    constexpr bool is_single = sizeof(T) == 4;
+    using Singles = typename VectorOf<float, 4 * lanes>::unaligned;
+    // An instruction is at most a store, a load, itself and another store.
+    struct Resolved {
+        Code code;
+        u8 first_bytes, second_bytes;
+        char *first, *second;
+    } program[4 * kLongest], *end = program;
+    const auto start = [&](Place place) { return place.cell == kSpare ? spare + place.offset : cells[place.cell]; };
+    for (const auto& [code, first, second] : operations_)
+        *end++ = {code, u8(first.element_bytes), u8(second.element_bytes), start(first), start(second)};
+    // Rescaling by one, as for an image that already fills its range, is a copy.
+    const auto is_uniformly = [](const char* at, u8 stride, T value) {
+        return !stride && *reinterpret_cast<const T*>(at) == value;
+    };
+    const bool are_bytes = program[0].code == Code::load_u8;
+    if (end == program + 3 && (are_bytes || program[0].code == Code::load_u16) && program[0].first_bytes &&
+        program[1].code == Code::subtract_and_multiply &&
+        program[2].code == (are_bytes ? Code::store_u8 : Code::store_u16) &&
+        is_uniformly(program[1].first, program[1].first_bytes, 0) &&
+        is_uniformly(program[1].second, program[1].second_bytes, 1))
+        return void(std::memcpy(program[2].first, program[0].first, count * program[0].first_bytes));
+    for_blocks<block>(count, [&](i64 x) INLINED {
+        V held[kVectors];
+        unrolled<kVectors>([&](int v) INLINED { held[v] = V{}; });
+        for (const Resolved* operation = program; operation < end; ++operation) {
+            char* const at = operation->first + x * operation->first_bytes;
+            T* const other = reinterpret_cast<T*>(at);
+            u8* const bytes = reinterpret_cast<u8*>(at);
+            const T* const third = reinterpret_cast<const T*>(operation->second + x * operation->second_bytes);
+#define EACH(expression)                          \
+    unrolled<kVectors>([&](int v) INLINED {       \
+        [[maybe_unused]] const V a = held[v];     \
+        [[maybe_unused]] const int i = v * lanes; \
+        held[v] = V(expression);                  \
+    });                                           \
+    break;
+#define B load(other + i)
+#define C load(third + i)
+            switch (operation->code) {
+                case Code::load: EACH(B)
+                case Code::add: EACH(a + B)
+                case Code::subtract: EACH(a - B)
+                case Code::subtract_reversed: EACH(B - a)
+                case Code::multiply: EACH(a * B)
+                case Code::divide: EACH(a / B)
+                case Code::divide_reversed: EACH(B / a)
+                case Code::minimum: EACH(a != a ? a : lesser(a, B))
+                case Code::maximum: EACH(a != a ? a : greater(a, B))
+                case Code::less: EACH(a < B)
+                case Code::less_reversed: EACH(B < a)
+                case Code::less_equal: EACH(a <= B)
+                case Code::less_equal_reversed: EACH(B <= a)
+                case Code::equal: EACH(a == B)
+                case Code::not_equal: EACH(a != B)
+                case Code::square: EACH(a * a)
+                case Code::negative: EACH(-a)
+                case Code::absolute: EACH(Mask(a) & ~Mask(-V{}))
+                case Code::sqrt: EACH(square_root<T>(a))
+                case Code::where: EACH((Mask(a) & Mask(B)) | (~Mask(a) & Mask(C)))
+                case Code::subtract_and_multiply: EACH((a - B) * C)
+                case Code::multiply_and_add: EACH(in_register(a * B) + C)
+                case Code::add_product: EACH(a + in_register(B * C))
+                case Code::subtract_product: EACH(a - in_register(B * C))
+                case Code::store_and_load:
+                    unrolled<kVectors>([&](int v) INLINED { store(other + v * lanes, held[v]); });
+                    EACH(C)
+                case Code::store: unrolled<kVectors>([&](int v) INLINED { store(other + v * lanes, held[v]); }); break;
+                case Code::load_bool: EACH(mask_from<T>(bytes + i))
+                case Code::store_bool:
+                    unrolled<kVectors>([&](int v) INLINED { store_mask<T>(bytes + v * lanes, held[v]); });
+                    break;
+                case Code::load_u8:
+                    if constexpr (is_single) {
+                        EACH(as_reals<T>(load_widened(bytes + i)))
+                    }
+                    break;
+                case Code::load_u16:
+                    if constexpr (is_single) {
+                        EACH(as_reals<T>(load_widened(reinterpret_cast<u16*>(at) + i)))
+                    }
+                    break;
+                case Code::load_f32:
+                    if constexpr (!is_single) {
+                        EACH(as_reals<T>(Vec<float, 4 * lanes>(*reinterpret_cast<Singles*>(at + 4 * i))))
+                    }
+                    break;
+                case Code::store_u8:
+                    if constexpr (is_single)
+                        unrolled<kVectors / 4>([&](int v)
+                                                   INLINED { store_rounded(bytes + 4 * v * lanes, held + 4 * v); });
+                    break;
+                case Code::store_u16:
+                    if constexpr (is_single)
+                        unrolled<kVectors / 4>([&](int v) INLINED {
+                            store_rounded(reinterpret_cast<u16*>(at) + 4 * v * lanes, held + 4 * v);
+                        });
+                    break;
+                case Code::store_f32:
+                    unrolled<kVectors>([&](int v) INLINED {
+                        *reinterpret_cast<Singles*>(at + 4 * v * lanes) =
+                            __builtin_convertvector(held[v], Vec<float, 4 * lanes>);
+                    });
+                    break;
+                default: __builtin_unreachable();
+            }
+#undef C
+#undef B
+#undef EACH
+        }
+    });
+}
+
+void Chain::run(char* const* cells, char* spare, i64 count) const {
+    if (type_ == Type::f32) interpret<float>(cells, spare, count);
+    else interpret<double>(cells, spare, count);
+}
+
+}  // namespace gpufilt
