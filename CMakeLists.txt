@@ -60,7 +60,7 @@ endif()
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*/*.cpp)
 # A build should take under 4 minutes on 2 cores, so files without inner loops get less of it.
-foreach(name base/frame base/pool linear/fourier_block linear/weights passes/stage_per_image passes/stencils
+foreach(name base/frame base/methods base/pool linear/fourier_block linear/weights passes/stage_per_image passes/stencils
     python/bindings)
   set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
 endforeach()
@@ -68,8 +68,6 @@ endforeach()
 foreach(name bind_passes python replay shortcuts)
   set_source_files_properties(kernels/cpu/python/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O2>)
 endforeach()
-# A processor predicts the branches of a long program far better than its jumps through a table.
-set_source_files_properties(kernels/cpu/pointwise/chain.cpp PROPERTIES COMPILE_OPTIONS -fno-jump-tables)
 separate_arguments(GPUFILT_FLAGS)
 foreach(level IN LISTS GPUFILT_LEVELS)
   set(module _${level})

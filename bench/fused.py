@@ -219,7 +219,7 @@ def _compiled(case: Case, padded: Image, result: Image, strip: int) -> Callable[
 def _ratio(case: Case, image: Image, seconds: float) -> tuple[float, float]:
     """Our milliseconds, and Halide's time over ours."""
     ours = case.ours(image)
-    padded = np.pad(image, _PADDING, 'edge')
+    padded = np.pad(image, _PADDING, "edge")
     peers = {str(strip): _compiled(case, padded, ours, strip) for strip in _STRIPS}
     for peer in peers.values():
         errors = np.abs(ours.astype("f4") - peer().astype("f4"))[_EDGE:-_EDGE, _EDGE:-_EDGE]

@@ -9,7 +9,7 @@ import pytest
 import gpufilt
 from gpufilt._base import caches
 from gpufilt._cli.main import main
-from gpufilt._engines.cpu import arithmetic
+from gpufilt._engines.cpu import arithmetic, streaming
 from tests.engines import ENGINES, running_on
 
 hypothesis.settings.register_profile(
@@ -101,3 +101,9 @@ def _clean_slate():
     yield
     gpufilt.set_threads(None)
     caches.clear_all()
+
+
+@pytest.fixture
+def narrow_strips(monkeypatch):
+    """So that small images are streamed in several strips."""
+    monkeypatch.setattr(streaming, "_strip", lambda values: 64)

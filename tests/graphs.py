@@ -9,13 +9,13 @@ from tests.reference import PADDING
 _TYPES = ["u1", "i2", "u2", "i4", "i8", "f2", "f4", "f8"]
 
 
-def _stencil(rng, shape):
-    count = int(rng.integers(1, len(shape) + 1))
-    axes = tuple(rng.permutation(len(shape))[:count].tolist())
+def _stencil(rng, filtered, modes):
+    count = int(rng.integers(1, len(filtered) + 1))
+    axes = tuple(rng.permutation(filtered)[:count].tolist())
     size = [int(rng.integers(1, 8 if count < 3 else 4)) for _ in axes]
     options = {
         "axes": axes,
-        "mode": str(rng.choice([*PADDING, "wrap", "shrink", "frame"])),
+        "mode": str(rng.choice(modes)),
         "cval": int(rng.integers(9)),
         "origin": [int(rng.integers(-(n // 2), (n + 1) // 2)) for n in size],
     }
@@ -55,9 +55,8 @@ def _arithmetic(rng):
     ][rng.integers(6)]
 
 
-def _last_step(rng, shape):
+def _last_step(rng, axes):
     """One that may round, change the shape or look at the whole image."""
-    axes = tuple(range(min(len(shape), 2)))
     mode = str(rng.choice(PADDING))
     return [
         lambda x: x,
@@ -70,7 +69,13 @@ def _last_step(rng, shape):
     ][rng.integers(7)]
 
 
-def random_case(seed, steps=8):
+def _planes(rng):
+    """A shape, and the axes of planes whose rows can be streamed."""
+    plane = int(rng.integers(16, 75)), int(rng.integers(100, 260))
+    return [(plane, (0, 1)), ((*plane, 3), (0, 1)), ((2, *plane), (1, 2))][rng.integers(3)]
+
+
+def random_case(seed, steps=8, *, is_planar=False):
     """A function that returns a tuple, and its arrays. The last of them is broadcast."""
     rng = np.random.default_rng(seed)
     ranges = [
@@ -80,6 +85,10 @@ def random_case(seed, steps=8):
         [(1, 8), (1, 12), (60, 90)],
     ]
     shape = tuple(int(rng.integers(*bounds)) for bounds in ranges[rng.integers(4)])
+    filtered, modes = tuple(range(len(shape))), [*PADDING, "wrap", "shrink", "frame"]
+    if is_planar:
+        shape, filtered = _planes(rng)
+        modes = [mode for mode in modes if mode != "wrap"]
     narrow = tuple(n if rng.random() < 0.5 else 1 for n in shape)
     arrays = [rng.integers(0, 61, s).astype(rng.choice(_TYPES)) for s in (shape, shape, narrow)]
     if rng.random() < 0.3:
@@ -88,11 +97,11 @@ def random_case(seed, steps=8):
     for made in range(2, 2 + steps):
         recent, any_earlier = int(rng.integers(max(made - 2, 0), made)), int(rng.integers(-1, made))
         if rng.random() < 0.5:
-            program.append((_stencil(rng, shape), [recent]))
+            program.append((_stencil(rng, filtered, modes), [recent]))
         else:
             program.append((_arithmetic(rng), [recent, any_earlier]))
     results = [1 + steps, *rng.integers(0, 2 + steps, rng.integers(3)).tolist()]
-    endings = [_last_step(rng, shape) for _ in results]
+    endings = [_last_step(rng, filtered[:2]) for _ in results]
 
     def function(first, second, broadcast):
         values = {-1: broadcast, 0: first, 1: second}

@@ -249,17 +249,19 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         stencil = stencil or task()
         stencil.box_extreme(False, False)
         parts = kernels.array(0, 1, 1), kernels.stencil(0, 0, stencil)
-        tiled = kernels.assembled([shape, (4, 70)], (tile, True, 0), (*parts, kernels.store(1, 1)))
+        tiled = kernels.assembled(
+            [shape, (4, 70)], (tile, True, 0, ()), (*parts, kernels.store(1, 1))
+        )
         arrays = [np.ones((4, 70), "u1"), np.zeros(shape, "u1") if out is None else out]
         tiled.run(arrays, 1, False)
         return arrays[1]
 
     def stage(name, *arguments):
         parts = kernels.array(0, 0, 1), getattr(kernels, name)(*arguments)
-        return kernels.assembled([(4, 70), (4, 71)], ((4, 70), True, 0), parts)
+        return kernels.assembled([(4, 70), (4, 71)], ((4, 70), True, 0, ()), parts)
 
-    def program(result_type=1, is_level=0, first_result=1):
-        lines = [("load", 1, [0, is_level]), ("add", result_type, [0, 0])]
+    def program(result_type=1, channels=1, first_result=1):
+        lines = [("load", 1, [0, channels]), ("add", result_type, [0, 0])]
         return kernels.program(lines, [1], first_result)
 
     def tiling(extent, shapes):
@@ -283,7 +285,8 @@ def test_the_kernels_refuse_what_would_be_unsafe(cpu):
         lambda: stage("remap", 0, 0, [(0, 0, 1, 1), (2, 0, 1, 1)], 0, 0),
         lambda: stage("pointwise", 1, program(), ()),
         lambda: stage("pointwise", 0, program(result_type=10), ()),
-        lambda: stage("pointwise", 0, program(is_level=1), ()),
+        lambda: stage("pointwise", 0, program(channels=0), ()),
+        lambda: stage("pointwise", 0, program(channels=3), ()),
         lambda: stage("pointwise", 0, program(first_result=2), ()),
         lambda: stage("pointwise", 0, program(), (np.uint8(1),)),
         lambda: stage("per_image", 0, 0, 0, task(), 1, 0),

@@ -194,8 +194,10 @@ def test_explain(cpu):
     image = np.broadcast_to(np.float32(0), (30_000, 40_000))
     lines = gpufilt.explain(local_contrast, image, 2).splitlines()
     assert lines[2:4] == ["halo: 16, 16", "engine: cpu"]
-    assert lines[4].startswith("pass 1: tiles of")
-    assert "B of scratch for each thread" in lines[4]
+    assert lines[4].startswith("pass 1: rows streamed, in strips of")
+    wide = gpufilt.explain(local_contrast, image, 12).splitlines()
+    assert wide[4].startswith("pass 1: tiles of")
+    assert "B of scratch" in wide[4]
     assert [line.split()[0] for line in lines[5:]] == [
         "separable",
         "subtract,",

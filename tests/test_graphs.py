@@ -9,7 +9,7 @@ import pytest
 
 import gpufilt
 from gpufilt._base import symbols
-from gpufilt._engines.cpu import passes, tiles
+from gpufilt._engines.cpu import passes, streaming, tiles
 from gpufilt._engines.cpu.lowering import row_axis
 from gpufilt._engines.cuda import fusion
 from tests.graphs import random_case
@@ -17,8 +17,8 @@ from tests.graphs import random_case
 SEEDS = int(os.environ.get("GPUFILT_TEST_EXAMPLES", "40"))
 
 
-def check(seed, move, steps=8):
-    function, arrays = random_case(seed, steps)
+def check(seed, move, steps=8, **kind):
+    function, arrays = random_case(seed, steps, **kind)
     with gpufilt.use_engine("portable"):
         expected = function(*arrays)
     results = gpufilt.fuse(function)(*map(move, arrays))
@@ -34,9 +34,10 @@ def small_tiles(monkeypatch, rng):
         tile = [
             n if a > row else int(rng.integers(n // 8 + 1, n // 2 + 2)) for a, n in enumerate(shape)
         ]
-        return tuple(map(min, tile, shape)) or (1,), rng.random() < 0.7, 0
+        return tuple(map(min, tile, shape)) or (1,), rng.random() < 0.7, 0, ()
 
     monkeypatch.setattr(tiles, "tiling", tiling)
+    monkeypatch.setattr(streaming, "tiling", lambda *_: None)
 
 
 @pytest.mark.parametrize("redundancy", [0, 1e9], ids=["every stencil stored", "none stored"])
@@ -52,6 +53,16 @@ def test_on_the_cpu_in_the_tiles_that_it_chooses(cpu, monkeypatch):
     monkeypatch.setattr(tiles, "_ONE_AT_A_TIME", (8000, 1.4))
     for seed in range(1000, 1000 + SEEDS // 2):
         check(seed, np.asarray)
+
+
+def test_on_the_cpu_with_rows_streamed(cpu, narrow_strips):
+    streamed = 0
+    for seed in range(3000, 3000 + SEEDS):
+        gpufilt.set_threads(1 + seed % 3)
+        check(seed, np.asarray, steps=5, is_planar=True)
+        function, arrays = random_case(seed, 5, is_planar=True)
+        streamed += "rows streamed" in gpufilt.explain(function, *arrays)
+    assert streamed > SEEDS // 3
 
 
 def test_node_by_node():

@@ -1,5 +1,6 @@
 """Builds a pass in the extension, from a part for each of its arrays and stages."""
 
+import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias, assert_never
 
@@ -7,9 +8,10 @@ from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines import naming
 from gpufilt._engines.compiled.precision import needs_float64
-from gpufilt._engines.cpu import extension, passes, tiles, whole_arrays
+from gpufilt._engines.cpu import extension, passes, streaming, tiles, whole_arrays
 from gpufilt._engines.cpu.arithmetic import Arithmetic
-from gpufilt._engines.cpu.rows import Shapes, is_level, layout
+from gpufilt._engines.cpu.programs import Program
+from gpufilt._engines.cpu.rows import Shapes, is_instruction, layout, row_axis
 from gpufilt._engines.cpu.stencils import (
     BORDERS,
     TYPES,
@@ -37,7 +39,11 @@ class BoundPass:
         self, stored: Sequence[Node], leaves: Collection[Node], slot_of: Callable[[Node], int]
     ) -> None:
         shape, stages = passes.tiled_for(stored[0]).shape, passes.stages_of(stored, leaves)
-        self._tiling, self._slot_of = tiles.tiling(shape, stages, stored, leaves), slot_of
+        self._stencils: dict[Node, tuple[Any, str]] = {}
+        tiling = streaming.tiling(shape, stages, stored, leaves)
+        if tiling is None or not self._can_stream(stages, tiling):
+            tiling = tiles.tiling(shape, stages, stored, leaves)
+        self._tiling, self._slot_of = tiling, slot_of
         self._kernels = extension.kernels()
         self.read: list[Node] = []
         self._parts: list[Any] = []
@@ -55,6 +61,15 @@ class BoundPass:
         self.native = symbols.call(
             self._kernels.assembled, self._shapes.listed, self._tiling, parts
         )
+
+    def _can_stream(self, stages: Sequence[passes.Stage], tiling: tiles.Tiling) -> bool:
+        """Whether the stencils' kernels can. Those are kept, since they suit any tile."""
+        for (node, *_), _ in itertools.compress(stages, tiling[3]):
+            if isinstance(node.op, Windowed):
+                self._stencils[node] = kernel_for(node, node.op, tiling)
+                if not self._stencils[node][0].can_stream:
+                    return False
+        return True
 
     def _add(self, part: Any, *arguments: Any, makes: Sequence[Node] = ()) -> None:
         self._parts.append(symbols.call(part, *arguments))
@@ -77,35 +92,11 @@ class BoundPass:
         return self._array(node)
 
     def _add_program(self, members: list[Node], results: list[Node]) -> None:
-        shape = _shape(members[0])
-        lines: list[tuple[str, int, tuple[int, ...]]] = []
-        line_of: dict[Node, int] = {}
-        constants = []
-
-        def add(node: Node, name: str, *arguments: int) -> None:
-            line_of[node] = len(lines)
-            lines.append((name, TYPES[node.dtype], arguments))
-
-        for node in members:
-            for operand in node.operands:
-                if operand in line_of:
-                    continue
-                if isinstance(operand.op, nodes.Constant):
-                    add(operand, "constant")
-                    constants.append(operand.op.value)
-                else:
-                    add(operand, "load", self._value(operand), is_level(_shape(operand), shape))
-            assert isinstance(node.op, nodes.Pointwise)
-            add(node, node.op.name, *(line_of[operand] for operand in node.operands))
-        kept = tuple(line_of[result] for result in results)
-        program = symbols.call(self._kernels.program, tuple(lines), kept, self._count)
-        self._add(
-            self._kernels.pointwise,
-            self._place(members[0]),
-            program,
-            tuple(constants),
-            makes=results,
-        )
+        program = Program(members, self._value)
+        kept = tuple(map(program.line_of, results))
+        compiled = symbols.call(self._kernels.program, tuple(program.lines), kept, self._count)
+        shape, constants = self._place(members[0]), tuple(program.constants)
+        self._add(self._kernels.pointwise, shape, compiled, constants, makes=results)
 
     def _add_remap(self, node: Node, op: nodes.Remap) -> None:
         (source,), shape, kernels = node.operands, self._place(node), self._kernels
@@ -144,6 +135,8 @@ class BoundPass:
         match op:
             case nodes.Pointwise():
                 self._add_program(members, results)
+            case nodes.Remap() if is_instruction(node):
+                self._add_program(members, results)
             case nodes.Remap():
                 self._add_remap(node, op)
             case nodes.Position():
@@ -159,7 +152,7 @@ class BoundPass:
             case p.Weighted():
                 self._add_per_image(node, op)
             case _ if isinstance(op, Windowed):
-                kernel, method = kernel_for(node, op, self._tiling)
+                kernel, method = self._stencils.get(node) or kernel_for(node, op, self._tiling)
                 self._stages[-1] = members, method
                 self._add(kernels.stencil, *self._sources(node), shape, kernel, makes=results)
             case _ if isinstance(op, _NoStage):
@@ -172,9 +165,13 @@ class BoundPass:
 
     def describe(self) -> list[str]:
         """Its tiles, and then its stages."""
-        tile, is_parallel, scratch = self._tiling
+        tile, is_parallel, scratch, streamed = self._tiling
         sharing = "for each thread" if is_parallel else "in all"
         lines = [f"tiles of {naming.extent(tile)}, {naming.amount(scratch)} of scratch {sharing}"]
+        if streamed:
+            lines = [
+                f"rows streamed, in strips of up to {tile[row_axis(self._shapes.listed[0])]:,} pixels"
+            ]
         for members, method in self._stages:
             lines.append(f"  {naming.labels(members)}{f' ({method})' if method else ''}")
         return lines

@@ -14,7 +14,7 @@ from gpufilt._engines.cpu import extension
 
 _LARGEST_NETWORK, _LARGEST_BISECTION = 160, 255
 _LARGEST_DIRECT_COUNT = {1: 1700, 2: 2500, 4: 1800, 8: 1000}
-_FEWEST_FOURIER_TAPS = 64  # As in fourier_block.cpp.
+FEWEST_FOURIER_TAPS = 64  # As in fourier_block.cpp.
 
 Program = tuple[int, NDArray[np.int32]]
 
@@ -101,7 +101,7 @@ def blocks_pay(layout: Layout) -> bool:
 
 def fourier_block(weights: Weights, layout: Layout) -> tuple[int, ...]:
     """The planes, rows, pixels and points of a transform that beats the direct sum, or ()."""
-    if weights.size < _FEWEST_FOURIER_TAPS:
+    if weights.size < FEWEST_FOURIER_TAPS:
         return ()
     choose, taps = extension.kernels().fourier_block, np.count_nonzero(weights)
     return symbols.call(choose, taps, layout.size, layout.out_shape, layout.channels)  # type: ignore[no-any-return]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
-from gpufilt._engines.cpu.rows import row_axis
+from gpufilt._engines.cpu.rows import is_instruction, row_axis
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.footprints import Reaches
@@ -159,10 +159,9 @@ def stages_of(stored: Sequence[Node], leaves: Collection[Node]) -> list[Stage]:
     depths = dict.fromkeys(computed, 0)
 
     def may_join(node: Node, operand: Node) -> bool:
-        are_pointwise = isinstance(node.op, nodes.Pointwise) and isinstance(
-            operand.op, nodes.Pointwise
-        )
-        return are_pointwise and node.shape == operand.shape
+        if not isinstance(node.op, nodes.Pointwise):
+            return False
+        return is_instruction(operand) and node.shape == operand.shape
 
     for node in reversed(computed):
         for operand in node.operands:

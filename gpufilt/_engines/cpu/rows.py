@@ -6,8 +6,10 @@ from gpufilt._base.typing import Shape
 from gpufilt._engines.compiled.layout import Layout, layout_of
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
+from gpufilt._graph.nodes import Node
 
 SHORT_AXES = 64  # As in region.hpp.
+_MOST_CHANNELS = 4  # That one load takes apart.
 
 
 class Shapes:
@@ -47,3 +49,23 @@ def layout(shape: Shape, window: p.Window) -> Layout:
     order = (*(a for a in range(after) if a not in filtered), *filtered, *range(after, len(shape)))
     found = layout_of(tuple(shape[a] for a in order), window.transposed(order), SHORT_AXES)
     return found._replace(axes=tuple(None if a is None else order[a] for a in found.axes))
+
+
+def channel_of(node: Node) -> int | None:
+    """The index, if a node is one channel of its operand's interleaved pixels."""
+    if not isinstance(node.op, nodes.Remap) or not node.op.maps:
+        return None
+    (*pixels, last), source = node.op.maps, node.operands[0].shape
+    if last.axis is not None and node.shape[last.axis] > 1:
+        return None
+    if tuple(pixels) != nodes.identity_maps(len(pixels)) or last.repeat > 1:
+        return None
+    if node.shape not in (source[:-1], (*source[:-1], 1)) or not 1 < source[-1] <= _MOST_CHANNELS:
+        return None
+    is_interleaved = row_axis(source) == row_axis(node.shape) < len(pixels)
+    return int(last.start) if is_interleaved and 0 <= last.start < source[-1] else None
+
+
+def is_instruction(node: Node) -> bool:
+    """Whether it is computed within a pointwise program."""
+    return isinstance(node.op, nodes.Pointwise) or channel_of(node) is not None

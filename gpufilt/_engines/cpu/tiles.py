@@ -25,8 +25,9 @@ _VOLUMES_PER_SCRATCH = 8
 _MANY_IMAGES = 16  # Enough to keep the threads busy with one each.
 _SMALL_IMAGE = 1 << 18
 
-# A tile; whether tiles run side by side, or else one at a time on all threads; and scratch bytes.
-Tiling = tuple[Shape, bool, int]
+# A tile; whether tiles run side by side, or else one at a time on all threads; scratch bytes; and if
+# the pass streams, whether each stage does.
+Tiling = tuple[Shape, bool, int, tuple[bool, ...]]
 # A node's shape, by its place among the pass's shapes, and what a tile needs of it.
 _Extent = tuple[int, footprints.Reaches]
 
@@ -151,9 +152,9 @@ def tiling(
 ) -> Tiling:
     """For a pass of this shape."""
     if _goes_by_image(stages, stored[0]):
-        return (1, *shape[1:]), True, 0 if len(stages) == 1 else _SIDE_BY_SIDE[-1][0]
+        return (1, *shape[1:]), True, 0 if len(stages) == 1 else _SIDE_BY_SIDE[-1][0], ()
     if len(stages) == 1 or not shape:
-        return shape or (1,), False, 0
+        return shape or (1,), False, 0, ()
     side_by_side: tuple[tuple[int, float], ...] = _SIDE_BY_SIDE
     limit, slowdown = _ONE_AT_A_TIME
     if sum(n > 1 for n in shape[: row_axis(shape) + 1]) > 2:  # Halos weigh more in 3-D.

@@ -82,6 +82,8 @@ i64 strip_pixels(const Frame& frame, i64 rows, i64 element_bytes) {
     return std::max<i64>({pixels, 6 * (frame.x.size - 1), 1});
 }
 
+i64 evened_strip(i64 width, i64 widest) { return std::min(width, round_up(evened(width, widest), kCacheLine)); }
+
 int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const Tile&)>& body) {
     const i64 planes = frame.out_planes(), height = frame.y.out_length, width = frame.x.out_length;
     const i64 operations = i64(std::min(1e18, double(planes * height * width * frame.channels) * double(tiling.cost)));
@@ -89,7 +91,7 @@ int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const 
 
     i64 pixels = tiling.pixels, rows = tiling.row_multiple;
     if (!tiling.exact) {
-        pixels = std::min(width, round_up(divide_up(width, divide_up(width, pixels)), kCacheLine));
+        pixels = evened_strip(width, pixels);
         const i64 columns = planes * divide_up(width, pixels);
         // Enough bands to keep every thread busy; more, for balance, while their halos stay cheap.
         const i64 needed = divide_up(std::min(threads, worthwhile), columns);

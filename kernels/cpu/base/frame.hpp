@@ -1,12 +1,17 @@
 // The geometry that every kernel works in: outer axes, rows, and pixels of interleaved channels.
 #pragma once
 
+#include <stdexcept>
 #include <vector>
 
 #include "base/pool.hpp"
 #include "vectors/loops.hpp"
 
 namespace gpufilt {
+
+inline void require(bool condition, const char* what) {
+    if (!condition) throw std::invalid_argument(what);
+}
 
 enum class Type { boolean, u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
 enum class Border { reflect, mirror, nearest, wrap, constant, shrink };
@@ -42,7 +47,10 @@ struct Frame {
     u64 fill_bits;  // The same in the input's own type, for ranks.
     Threads threads;
     bool is_cached;  // The input is small, or was written a moment ago, so fetching ahead would not pay.
+    // Where each row lies from `in` and `out` on, if a pass streams them through a few buffers.
+    const i64 *row_offsets = nullptr, *out_row_offsets = nullptr;
 
+    i64 row_offset(i64 row) const { return row_offsets ? row_offsets[row] : row * y.stride_bytes; }
     i64 out_planes() const;
     char* out_plane(i64 plane) const;
     i64 window_planes() const;
@@ -111,6 +119,9 @@ struct Tiling {
 
 // The widest strip whose `rows` scratch rows stay in the second-level cache.
 i64 strip_pixels(const Frame& frame, i64 rows, i64 element_bytes);
+
+// The width of strips that share a row evenly, and are about as wide as the kernel wants them at most.
+i64 evened_strip(i64 width, i64 widest);
 
 // Returns the floating-point flags that the tiles raised.
 int for_tiles(const Frame& frame, Tiling tiling, const std::function<void(const Tile&)>& body);

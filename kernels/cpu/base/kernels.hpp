@@ -1,10 +1,11 @@
-// Every CPU kernel. Those that compute in float return the floating-point flags they raised.
+// Every CPU kernel. Most give a `Method`. The others filter a whole frame, and return the floating-point flags that
+// they raised if they compute in float.
 #pragma once
 
 #include <array>
 #include <optional>
 
-#include "base/frame.hpp"
+#include "base/methods.hpp"
 
 namespace gpufilt {
 
@@ -23,7 +24,7 @@ struct Bank {
     bool magnitude = false, skip_zeros = false;
     double keep = 0, offset = 0;
 };
-int separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic);
+Method separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic, bool has_nan);
 
 // A symmetric average up to its middle, in units of 2^-15, and the most levels that a pass with it can be off by.
 struct FixedMask {
@@ -32,9 +33,9 @@ struct FixedMask {
 };
 std::optional<FixedMask> in_fixed_point(const Weights& mask);
 // Only zeros may lie outside.
-void smooth_bytes(const Frame& frame, const i16* down, const i16* across);
+Method smooth_bytes(const Frame& frame, const i16* down, const i16* across);
 
-int dense(const Frame& frame, const double* weights, double offset, Arithmetic arithmetic);
+Method dense(const Frame& frame, const double* weights, double offset, Arithmetic arithmetic);
 // The inputs that one transform takes. `pixels` makes whole vectors, and `points` is a power of two.
 struct FourierBlock {
     i64 planes, rows, pixels, points;
@@ -50,12 +51,12 @@ struct BlockedMask {
 };
 int smooth_blocks(const Frame& frame, const BlockedMask& mask, bool precise);
 
-// For unsigned 8- and 16-bit input. False if the sums might not fit, or there is no box to speak of.
-bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise);
-int box_mean(const Frame& frame, double offset, bool precise);
-bool try_variance_by_running_sums(const Frame& frame, bool root);
-int box_variance(const Frame& frame, bool root, bool precise);
-void box_extreme(const Frame& frame, bool maximum, bool omit_nan);
+// For unsigned 8- and 16-bit input. There is none if the sums might not fit.
+std::optional<Method> mean_by_running_sums(const Frame& frame, double offset, bool precise);
+std::optional<Method> variance_by_running_sums(const Frame& frame, bool root);
+Method box_mean(const Frame& frame, double offset, bool precise, bool has_nan);
+Method box_variance(const Frame& frame, bool root, bool precise);
+Method box_extreme(const Frame& frame, bool maximum, bool omit_nan, bool has_nan);
 
 template <class F> auto with_type_of(Arithmetic arithmetic, F&& body) {
     return arithmetic == Arithmetic::whole    ? body(i16{})
@@ -66,7 +67,7 @@ template <class F> auto with_type_of(Arithmetic arithmetic, F&& body) {
 struct Run {
     i32 plane, y, x, length;
 };
-void run_extreme(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
+Method run_extreme(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
 bool has_extreme_pixels(Type type, i64 height, i64 width, i64 channels);
 void extreme_pixels(const Frame& frame, const std::vector<Run>& runs, bool maximum, bool omit_nan);
 
@@ -92,11 +93,11 @@ struct Ranks {
     bool omit_nan;
 };
 // `shared` means that the footprint is the same in every column. Networks that find one rank cannot omit a NaN,
-// and return false if they would have to.
+// and give up if they would have to.
 bool has_compiled_network(i64 columns, i64 column_length, i64 key_bytes, i64 channels, bool is_median);
-bool compiled_rank(const Frame& frame, const Ranks& ranks);
-bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select,
-                  bool omit_nan);
+Method compiled_rank(const Frame& frame, const Ranks& ranks, bool has_nan);
+Method network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select,
+                    bool omit_nan);
 
 // These two know no `shrink`.
 void bisected_rank(const Frame& frame, const u8* footprint, i64 rank);

@@ -48,8 +48,8 @@ inline Range pixels_behind(i64 first, i64 stop, i64 n, Border border) {
 
 // A row is the axes from this one on: the last long axis, and the short ones, such as channels, after
 // it. Rows are contiguous wherever a stage reads or writes, and the short axes are never split.
+constexpr i64 kShortAxes = 64;
 inline std::size_t row_axis_of(const Shape& shape) {
-    constexpr i64 kShortAxes = 64;
     std::size_t axis = shape.size() - 1;
     for (i64 elements = shape[axis]; axis > 0 && elements <= kShortAxes;) elements *= shape[--axis];
     return axis;

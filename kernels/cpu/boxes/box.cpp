@@ -5,6 +5,7 @@
 #include "base/kernels.hpp"
 #include "boxes/box_cover.hpp"
 #include "boxes/box_down.hpp"
+#include "rows/patches.hpp"
 #include "vectors/lanes.hpp"
 
 namespace gpufilt {
@@ -22,47 +23,99 @@ template <class T, class Out> struct LastPass {
 
 template <class T, class Out> using Finish = std::function<void(const LastPass<T, Out>&)>;
 
-template <class T, class Out> void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover,
-                                               const Reduction<T>& reduction, T nan, const Finish<T, Out>& finish) {
-    BoxColumns<T> columns(frame, tile, reduction, nan);
-    const Bands<T>& bands = columns.bands;
-    const Writer<Out> writer(frame, tile, 8, 1, kVectorBytes);
-    Rows<T> levels(cover.levels, bands.line_length);
-    std::vector<const void*> rows(std::max<std::size_t>(cover.spans.size(), cover.radix));
-    const i64 channels = frame.channels;
-    for (i64 y = 0, row = 0; y < tile.rows; ++y, row = row + 1 < columns.height ? row + 1 : 0) {
-        if (row == 0) columns.reduce(y);
-        const auto level_row = [&](i64 level) { return level ? levels[level - 1] : bands.line(row); };
-        for (i64 level = 0, step = channels; level < cover.levels; ++level, step *= cover.radix) {
-            for (i64 i = 0; i < cover.radix; ++i) rows[i] = level_row(level) + i * step;
-            reduction.of_lines(rows.data(), cover.radix, levels[level],
-                               bands.line_length - cover.radix * step + channels, {});
-        }
-        const void** next = rows.data();
-        for (const auto [level, x] : cover.spans) *next++ = level_row(level) + x * channels;
-        finish({tile.y + y, tile.x, tile.pixels, rows.data(), i64(cover.spans.size()), writer.line(y), writer.length,
-                bands.ahead(y + columns.height + frame.y.size - 1)});
-        writer.commit(y);
-    }
-}
+template <class T, class Out> class BoxFilter : public BandFilter {
+public:
+    BoxFilter(const Frame& frame, const Tile& tile, const Cover& cover, const Reduction<T>& reduction, T nan,
+              const Finish<T, Out>& finish)
+        : frame_(frame), tile_(tile), cover_(cover), reduction_(reduction), finish_(finish),
+          columns_(frame, tile, reduction, nan), writer_(frame, tile, 8, 1, kVectorBytes),
+          levels_(cover.levels, columns_.bands.line_length),
+          rows_(std::max<std::size_t>(cover.spans.size(), cover.radix)) {}
 
-template <class T, class Out> int filter_box(
-    const Frame& frame, const Reduction<T>& reduction, T nan, const Finish<T, Out>& finish,
-    void (*after_tile)() = [] {}) {
-    const Cover cover = cover_of(frame.x.size, !reduction.adds);
+    bool filter_band(i64 first, i64 stop) override {
+        for (i64 top = first; top < stop; top += columns_.height) {
+            columns_.reduce(top);
+            for (i64 y = top; y < std::min(top + columns_.height, stop); ++y)
+                reduce_along(columns_.bands.line(y - top), y);
+        }
+        return true;
+    }
+
+private:
+    void reduce_along(const T* line, i64 y) {
+        const Bands<T>& bands = columns_.bands;
+        const i64 channels = frame_.channels, radix = cover_.radix;
+        const auto level_row = [&](i64 level) { return level ? levels_[level - 1] : line; };
+        for (i64 level = 0, step = channels; level < cover_.levels; ++level, step *= radix) {
+            for (i64 i = 0; i < radix; ++i) rows_[i] = level_row(level) + i * step;
+            reduction_.of_lines(rows_.data(), radix, levels_[level], bands.line_length - radix * step + channels, {});
+        }
+        const void** next = rows_.data();
+        for (const auto [level, x] : cover_.spans) *next++ = level_row(level) + x * channels;
+        finish_({tile_.y + y, tile_.x, tile_.pixels, rows_.data(), i64(cover_.spans.size()), writer_.line(y),
+                 writer_.length, bands.ahead(y + columns_.height + frame_.y.size - 1)});
+        writer_.commit(y);
+    }
+
+    const Frame& frame_;
+    const Tile tile_;
+    const Cover& cover_;
+    const Reduction<T>& reduction_;
+    const Finish<T, Out>& finish_;
+    BoxColumns<T> columns_;
+    const Writer<Out> writer_;
+    Rows<T> levels_;
+    std::vector<const void*> rows_;
+};
+
+template <class T, class Out>
+Method by_spans(const Frame& frame, Reduction<T> reduction, T nan, Finish<T, Out> finish) {
     const i64 pixels = strip_pixels(frame, frame.y.size + 2 * kTallestBand, sizeof(T));
     const Tiling tiling{pixels, reduction.adds ? BoxColumns<T>::period(frame) : kTallestBand, 8 * i64(sizeof(T))};
-    return for_tiles(frame, tiling, [&](const Tile& tile) {
-        filter_tile(frame, tile, cover, reduction, nan, finish);
-        after_tile();
-    });
+    return method_of<BoxFilter<T, Out>>(frame, tiling, cover_of(frame.x.size, !reduction.adds), reduction, nan,
+                                        std::move(finish));
 }
 
-template <class Op, class T> void filter_extreme(const Frame& frame, T nan, void (*after_tile)() = [] {}) {
-    const auto finish = [](const LastPass<T, T>& pass) {
+// A box of 3 x 3 stays in registers. `finish` turns a vector of totals into results.
+template <class Op, class T, class F> class SmallBox : public PatchFilter<T> {
+public:
+    SmallBox(const Frame& frame, const Tile& tile, T nan, F finish)
+        : PatchFilter<T>(frame, tile, 8, nan), finish_(finish) {}
+
+private:
+    void filter(typename PatchFilter<T>::Patches patches) override {
+        const i64 channels = this->frame_.channels;
+        const F finish = finish_;
+        for (const Patch<T>& patch : patches) {
+            for_threes(patch, channels, [&](const auto& threes) INLINED {
+                Vec<T> lines[kPatchRows + 2];
+                unrolled<kPatchRows + 2>([&](int r) INLINED {
+                    lines[r] = Op::apply(Op::apply(threes.tap(r, 0), threes.tap(r, 2)), threes.tap(r, 1));
+                });
+                unrolled<kPatchRows / 2>([&](int pair) INLINED {
+                    const Vec<T> shared = Op::apply(lines[2 * pair + 1], lines[2 * pair + 2]);
+                    threes.put(2 * pair, finish(Op::apply(shared, lines[2 * pair])));
+                    threes.put(2 * pair + 1, finish(Op::apply(shared, lines[2 * pair + 3])));
+                });
+            });
+        }
+    }
+
+    const F finish_;
+};
+
+bool is_small(const Frame& frame) { return frame.y.size == 3 && frame.x.size == 3 && frame.border != Border::shrink; }
+
+template <class Op, class T, class F> Method in_registers(const Frame& frame, T nan, F finish) {
+    const Tiling tiling{strip_pixels(frame, 20, sizeof(T)), kBandRows, 3 * sizeof(T)};
+    return method_of<SmallBox<Op, T, F>>(frame, tiling, nan, finish);
+}
+
+template <class Op, class T> Method extreme_of(const Frame& frame, T nan) {
+    if (is_small(frame)) return in_registers<Op>(frame, nan, [](Vec<T> extreme) INLINED { return extreme; });
+    return by_spans<T, T>(frame, reduction_of<Op, T>(), nan, [](const LastPass<T, T>& pass) {
         reduce_rows<Op, T>(pass.rows, pass.count, pass.out, pass.length, pass.ahead);
-    };
-    filter_box<T, T>(frame, reduction_of<Op, T>(), nan, finish, after_tile);
+    });
 }
 
 // out = (the sum of the rows + bias) * factor >> (16 + shift), where the sum and the quotient saturate.
@@ -86,55 +139,53 @@ template <int Count> void divide_to_bytes(const LastPass<u16, u8>& pass, i32 bia
 }
 
 // Sums of up to 255 bytes fit in 16 bits, which is twice the lanes. Where no mean lies halfway between
-// two results, a multiplication and a shift can stand in for the division. False if none is exact.
-bool try_mean_of_bytes(const Frame& frame, double offset) {
+// two results, a multiplication and a shift can stand in for the division, if one is exact.
+std::optional<Method> mean_of_bytes(const Frame& frame, double offset) {
     const u32 count = u32(std::min<i64>(frame.y.size * frame.x.size, 256));
     if (frame.in_type != Type::u8 || frame.out_type != Type::u8 || frame.border > Border::constant || frame.fill != 0)
-        return false;
+        return {};
     const double bias = (offset + 0.5) * count;
-    if (count < 3 || count > 255 || !(std::fabs(offset) < 255) || std::fabs(bias - std::rint(bias)) < 0.25)
-        return false;
+    if (count < 3 || count > 255 || !(std::fabs(offset) < 255) || std::fabs(bias - std::rint(bias)) < 0.25) return {};
     const u32 shift = 31 - __builtin_clz(count - 1), one = 1u << (16 + shift), factor = one / count + 1;
-    if (u64(factor * count - one) * (256 * count) >= one) return false;
+    if (u64(factor * count - one) * (256 * count) >= one) return {};
     const i32 whole_bias = i32(std::floor(bias));
-    filter_box<u16, u8>(frame, reduction_of<Add, u16>(), 0, [=](const LastPass<u16, u8>& pass) {
+    return by_spans<u16, u8>(frame, reduction_of<Add, u16>(), 0, [=](const LastPass<u16, u8>& pass) {
         static constexpr auto loops = table_of<kMostSpans>([](auto n) { return divide_to_bytes<n>; });
         loops[pass.count - 1](pass, whole_bias, u16(factor), int(shift));
     });
-    return true;
 }
 
-}  // namespace
-
-int box_mean(const Frame& frame, double offset, bool precise) {
-    if (try_mean_of_bytes(frame, offset)) return 0;
-    if (try_mean_by_running_sums(frame, offset, precise)) return 0;
-    return with_real_type(precise, [&](auto real) {
-        using T = decltype(real);
-        const bool shrink = frame.border == Border::shrink;
-        const i64 channels = frame.channels;
-        return filter_box<T, T>(frame, reduction_of<Add, T>(), 0, [&](const LastPass<T, T>& pass) {
-            const i64 height = shrink ? frame.y.inside(pass.y) : frame.y.size;
-            average_rows(pass.rows, pass.count, T(height * frame.x.size), T(offset), pass.out, pass.length, pass.ahead);
-            for_shrunk_windows(frame, pass.x, pass.pixels, [&](i64 x, i64 width) {
-                for (i64 at = x * channels; at < (x + 1) * channels; ++at) {
-                    T sum = 0;
-                    for (i64 i = 0; i < pass.count; ++i) sum += static_cast<const T*>(pass.rows[i])[at];
-                    pass.out[at] = sum / T(height * width) + T(offset);
-                }
-            });
+template <class T> Method mean_of_reals(const Frame& frame, T offset, bool has_nan) {
+    // Its quotient makes NaN of an infinity.
+    const auto average = [offset, by = Divisor<T>(9)](Vec<T> sum) INLINED { return by.of_finite(sum) + offset; };
+    if (is_small(frame) && !has_nan) return spoilt_by_nan(in_registers<Add>(frame, T(0), average));
+    return by_spans<T, T>(frame, reduction_of<Add, T>(), 0, [&frame, offset](const LastPass<T, T>& pass) {
+        const i64 height = frame.border == Border::shrink ? frame.y.inside(pass.y) : frame.y.size;
+        average_rows(pass.rows, pass.count, T(height * frame.x.size), offset, pass.out, pass.length, pass.ahead);
+        for_shrunk_windows(frame, pass.x, pass.pixels, [&](i64 x, i64 width) {
+            for (i64 at = x * frame.channels; at < (x + 1) * frame.channels; ++at) {
+                T sum = 0;
+                for (i64 i = 0; i < pass.count; ++i) sum += static_cast<const T*>(pass.rows[i])[at];
+                pass.out[at] = sum / T(height * width) + offset;
+            }
         });
     });
 }
 
-void box_extreme(const Frame& frame, bool maximum, bool omit_nan) {
-    const auto on_floats = [&](auto after_tile) {
-        if (maximum) filter_extreme<Max>(frame, 0.0f, after_tile);
-        else filter_extreme<Min>(frame, 0.0f, after_tile);
-    };
-    if (frame.window_elements() > 1 && try_without_keys(frame, on_floats)) return;
-    with_extreme(frame.in_type, maximum, omit_nan,
-                 [&](auto op, auto nan) { filter_extreme<decltype(op)>(frame, nan); });
+}  // namespace
+
+Method box_mean(const Frame& frame, double offset, bool precise, bool has_nan) {
+    if (std::optional<Method> method = mean_of_bytes(frame, offset)) return *method;
+    if (std::optional<Method> method = mean_by_running_sums(frame, offset, precise)) return *method;
+    return precise ? mean_of_reals(frame, offset, has_nan)
+                   : at_risk<float>(mean_of_reals(frame, float(offset), has_nan), Risk::sums);
+}
+
+Method box_extreme(const Frame& frame, bool maximum, bool omit_nan, bool has_nan) {
+    if (!has_nan && frame.window_elements() > 1 && may_do_without_keys(frame))
+        return spoilt_by_nan(maximum ? extreme_of<Max>(frame, 0.0f) : extreme_of<Min>(frame, 0.0f));
+    return with_extreme(frame.in_type, maximum, omit_nan,
+                        [&](auto op, auto nan) { return extreme_of<decltype(op)>(frame, nan); });
 }
 
 }  // namespace gpufilt

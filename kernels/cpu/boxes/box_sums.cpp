@@ -10,7 +10,8 @@ namespace {
 
 constexpr int kSumLanes = kLanes<u32>;
 
-template <class Stored> void slide(const Stored* entering, const Stored* leaving, u32* sums, i64 length, Ahead ahead) {
+template <class Stored>
+void slide_sums(const Stored* entering, const Stored* leaving, u32* sums, i64 length, Ahead ahead) {
     i64 x = 0;
     for (; x + 4 * kSumLanes <= length; x += 4 * kSumLanes) {
         ahead.fetch<u32, 2>(x);
@@ -83,32 +84,69 @@ template <class T> void average(const u32* before, const u32* after, T count, T 
     });
 }
 
-template <class Stored, class T> void filter_tile(const Frame& frame, const Tile& tile, T offset) {
-    Reader<Stored> reader(frame, tile);
-    const Writer<T> writer(frame, tile, 8);
-    const i64 size = frame.y.size, channels = frame.channels, lead = round_up(channels, kSumLanes);
-    const bool shrink = frame.border == Border::shrink;
-    Rows<Stored> spare(3, reader.length());
-    Rows<u32> rows(2, lead + reader.length());
-    u32 *const sums = rows[0], *const totals = rows[1] + lead;
-    const u32 *const before = totals - channels, *const after = before + frame.x.size * channels;
-    for (i64 y = 1 - size; y < tile.rows; ++y) {
-        const Stored* leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
-        slide(reader.view(0, y + size - 1, spare[1]), leaving, sums + reader.direct_first(), reader.direct_length(),
-              reader.ahead(y + size + 1));
-        if (y < 0) continue;
-        reader.pad(sums, u32(0));
-        accumulate(sums, totals, reader.length(), channels);
-        const i64 height = shrink ? frame.y.inside(tile.y + y) : size;
-        T* const out = writer.line(y);
-        average(before, after, T(height * frame.x.size), offset, out, writer.length);
-        for_shrunk_windows(frame, tile.x, tile.pixels, [&](i64 x, i64 width) {
-            for (i64 at = x * channels; at < (x + 1) * channels; ++at)
-                out[at] = T(after[at] - before[at]) / T(height * width) + offset;
-        });
-        writer.commit(y);
+// The rows that enter and leave the windows, as those move down.
+template <class Stored> class SlidingFilter : public BandFilter {
+public:
+    SlidingFilter(const Frame& frame, const Tile& tile)
+        : frame_(frame), tile_(tile), reader_(frame, tile, 0, 2 * kVectorBytes), spare_(3, reader_.length()) {}
+
+    bool filter_band(i64 first, i64 stop) final {
+        const i64 size = frame_.y.size;
+        for (i64 y = first ? first : 1 - size; y < stop; ++y) {
+            const Stored* const leaving = y > 0 ? reader_.view(0, y - 1, spare_[0]) : spare_[2];
+            slide(reader_.view(0, y + size - 1, spare_[1]), leaving, reader_.ahead(y + size + 1));
+            if (y >= 0) finish_row(y);
+        }
+        return true;
     }
-}
+
+protected:
+    virtual void slide(const Stored* entering, const Stored* leaving, Ahead ahead) = 0;
+    virtual void finish_row(i64 y) = 0;
+
+    // Room for a pixel of zeros before a row of prefix sums.
+    i64 lead() const { return round_up(frame_.channels, kSumLanes); }
+
+    const Frame& frame_;
+    const Tile tile_;
+    Reader<Stored> reader_;
+
+private:
+    Rows<Stored> spare_;
+};
+
+template <class Stored, class T> class RunningMean : public SlidingFilter<Stored> {
+public:
+    RunningMean(const Frame& frame, const Tile& tile, T offset)
+        : SlidingFilter<Stored>(frame, tile), offset_(offset), writer_(frame, tile, 8),
+          rows_(2, this->lead() + this->reader_.length()) {}
+
+private:
+    void slide(const Stored* entering, const Stored* leaving, Ahead ahead) override {
+        slide_sums(entering, leaving, rows_[0] + this->reader_.direct_first(), this->reader_.direct_length(), ahead);
+    }
+
+    void finish_row(i64 y) override {
+        const Frame& frame = this->frame_;
+        const Tile& tile = this->tile_;
+        u32 *const sums = rows_[0], *const totals = rows_[1] + this->lead();
+        const u32 *const before = totals - frame.channels, *const after = before + frame.x.size * frame.channels;
+        this->reader_.pad(sums, u32(0));
+        accumulate(sums, totals, this->reader_.length(), frame.channels);
+        const i64 height = frame.border == Border::shrink ? frame.y.inside(tile.y + y) : frame.y.size;
+        T* const out = writer_.line(y);
+        average(before, after, T(height * frame.x.size), offset_, out, writer_.length);
+        for_shrunk_windows(frame, tile.x, tile.pixels, [&](i64 x, i64 width) {
+            for (i64 at = x * frame.channels; at < (x + 1) * frame.channels; ++at)
+                out[at] = T(after[at] - before[at]) / T(height * width) + offset_;
+        });
+        writer_.commit(y);
+    }
+
+    const T offset_;
+    const Writer<T> writer_;
+    Rows<u32> rows_;
+};
 
 void slide_with_squares(const u8* __restrict entering, const u8* __restrict leaving, u32* __restrict sums,
                         u32* __restrict squares, i64 length) {
@@ -133,48 +171,52 @@ void spread(const u32* sums, const u32* squares, i64 width, u32 count, bool root
     });
 }
 
-void spread_tile(const Frame& frame, const Tile& tile, bool root) {
-    Reader<u8> reader(frame, tile);
-    const Writer<float> writer(frame, tile, 12);
-    const i64 size = frame.y.size, channels = frame.channels, lead = round_up(channels, kSumLanes),
-              first = reader.direct_first();
-    Rows<u8> spare(3, reader.length());
-    Rows<u32> columns(2, reader.length()), totals(2, lead + reader.length());
-    for (i64 y = 1 - size; y < tile.rows; ++y) {
-        const u8* leaving = y > 0 ? reader.view(0, y - 1, spare[0]) : spare[2];
-        slide_with_squares(reader.view(0, y + size - 1, spare[1]), leaving, columns[0] + first, columns[1] + first,
-                           reader.direct_length());
-        if (y < 0) continue;
-        for (const int i : {0, 1})
-            reader.pad(columns[i], u32(0)), accumulate(columns[i], totals[i] + lead, reader.length(), channels);
-        spread(totals[0] + lead - channels, totals[1] + lead - channels, frame.x.size * channels,
-               u32(size * frame.x.size), root, writer.line(y), writer.length);
-        writer.commit(y);
+class RunningVariance : public SlidingFilter<u8> {
+public:
+    RunningVariance(const Frame& frame, const Tile& tile, bool root)
+        : SlidingFilter(frame, tile), root_(root), writer_(frame, tile, 12), columns_(2, reader_.length()),
+          totals_(2, lead() + reader_.length()) {}
+
+private:
+    void slide(const u8* entering, const u8* leaving, Ahead) override {
+        const i64 first = reader_.direct_first();
+        slide_with_squares(entering, leaving, columns_[0] + first, columns_[1] + first, reader_.direct_length());
     }
-}
+
+    void finish_row(i64 y) override {
+        const i64 channels = frame_.channels, before = lead() - channels;
+        for (const int i : {0, 1}) {
+            reader_.pad(columns_[i], u32(0));
+            accumulate(columns_[i], totals_[i] + lead(), reader_.length(), channels);
+        }
+        spread(totals_[0] + before, totals_[1] + before, frame_.x.size * channels, u32(frame_.y.size * frame_.x.size),
+               root_, writer_.line(y), writer_.length);
+        writer_.commit(y);
+    }
+
+    const bool root_;
+    const Writer<float> writer_;
+    Rows<u32> columns_, totals_;
+};
 
 }  // namespace
 
-bool try_variance_by_running_sums(const Frame& frame, bool root) {
+std::optional<Method> variance_by_running_sums(const Frame& frame, bool root) {
     if (frame.in_type != Type::u8 || frame.fill != 0 || frame.y.size * frame.x.size * 255 * 255 > kHighest<i32>)
-        return false;
-    for_tiles(frame, {strip_pixels(frame, 16, sizeof(u32)), 1, 12},
-              [&](const Tile& tile) { spread_tile(frame, tile, root); });
-    return true;
+        return {};
+    return method_of<RunningVariance>(frame, {strip_pixels(frame, 16, sizeof(u32)), 1, 12}, root);
 }
 
-bool try_mean_by_running_sums(const Frame& frame, double offset, bool precise) {
+std::optional<Method> mean_by_running_sums(const Frame& frame, double offset, bool precise) {
     const i64 largest = frame.in_type == Type::u8 ? 255 : 65535;
-    if (frame.in_type != Type::u8 && frame.in_type != Type::u16) return false;
-    if (frame.fill != 0 || frame.y.size * frame.x.size * largest > kHighest<i32>) return false;
-    with_real_type(precise, [&](auto real) {
+    if (frame.in_type != Type::u8 && frame.in_type != Type::u16) return {};
+    if (frame.fill != 0 || frame.y.size * frame.x.size * largest > kHighest<i32>) return {};
+    const Tiling tiling{strip_pixels(frame, 16, sizeof(u32)), 1, 8};
+    return with_real_type(precise, [&](auto real) {
         using T = decltype(real);
-        return for_tiles(frame, {strip_pixels(frame, 16, sizeof(u32)), 1, 8}, [&](const Tile& tile) {
-            if (frame.in_type == Type::u8) filter_tile<u8>(frame, tile, T(offset));
-            else filter_tile<u16>(frame, tile, T(offset));
-        });
+        if (frame.in_type == Type::u8) return method_of<RunningMean<u8, T>>(frame, tiling, T(offset));
+        return method_of<RunningMean<u16, T>>(frame, tiling, T(offset));
     });
-    return true;
 }
 
 }  // namespace gpufilt

@@ -82,51 +82,72 @@ ALWAYS_INLINE void merge(const T* centres, const std::vector<Part<T>>& parts, i6
     });
 }
 
-template <class T> void filter_tile(const Frame& frame, const Tile& tile, const Cover& cover, bool root) {
-    const i64 size = frame.y.size, height = size < kBand ? 1 : kBand, channels = frame.channels;
-    Ring<T> ring(frame, tile, size + height - 1);
-    const Writer<T> writer(frame, tile, 24);
-    const i64 length = ring.reader.length();
-    const Rows<T> scratch(2 * (kBand + cover.levels), length);
-    std::vector<Spans<T>> spans;
-    for (i64 i = 0; i < kBand + cover.levels; ++i) spans.push_back({scratch[2 * i], scratch[2 * i + 1]});
-    std::vector<Part<T>> parts;
-    const T share = T(1) / T(size * frame.x.size);
-    for (i64 y = 0; y < tile.rows; ++y) {
-        if (y % height == 0) {
-            ring.advance(y, size + height - 1);
-            (height == 1 ? reduce_band<T, 1> : reduce_band<T, kBand>)(ring.rows(), size, spans.data(), length);
+template <class T> class VarianceFilter : public BandFilter {
+public:
+    VarianceFilter(const Frame& frame, const Tile& tile, const Cover& cover, bool root)
+        : frame_(frame), cover_(cover), root_(root), height_(frame.y.size < kBand ? 1 : kBand),
+          ring_(frame, tile, frame.y.span(height_)), writer_(frame, tile, 24),
+          scratch_(2 * (kBand + cover.levels), ring_.reader.length()) {
+        for (i64 i = 0; i < kBand + cover.levels; ++i) spans_.push_back({scratch_[2 * i], scratch_[2 * i + 1]});
+    }
+
+    bool filter_band(i64 first, i64 stop) override {
+        const auto reduce = height_ == 1 ? reduce_band<T, 1> : reduce_band<T, kBand>;
+        for (i64 top = first; top < stop; top += height_) {
+            ring_.advance(top, frame_.y.span(height_));
+            reduce(ring_.rows(), frame_.y.size, spans_.data(), ring_.reader.length());
+            for (i64 y = top; y < std::min(top + height_, stop); ++y) merge_along(spans_[y - top], y);
         }
-        const T* const centres = ring.rows()[height - 1];
+        return true;
+    }
+
+private:
+    void merge_along(Spans<T> columns, i64 y) {
+        const i64 size = frame_.y.size, channels = frame_.channels;
+        const T* const centres = ring_.rows()[height_ - 1];
         const auto add_part = [&](i64 level, i64 x) {
-            parts.push_back({spans[level ? kBand + level - 1 : y % height], x * channels, T(size * cover.span(level))});
+            parts_.push_back({level ? spans_[kBand + level - 1] : columns, x * channels, T(size * cover_.span(level))});
         };
-        for (i64 level = 0; level < cover.levels; ++level, parts.clear()) {
-            for (i64 i = 0; i < cover.radix; ++i) add_part(level, i * cover.span(level));
-            merge(centres, parts, length - (cover.span(level + 1) - 1) * channels,
-                  [to = spans[kBand + level]](i64 x, Vec<T> offset, Vec<T> scatter)
-                      INLINED { store(to.offsets + x, offset), store(to.scatters + x, scatter); });
+        for (i64 level = 0; level < cover_.levels; ++level) {
+            parts_.clear();
+            for (i64 i = 0; i < cover_.radix; ++i) add_part(level, i * cover_.span(level));
+            const i64 length = ring_.reader.length() - (cover_.span(level + 1) - 1) * channels;
+            merge(centres, parts_, length, [to = spans_[kBand + level]](i64 x, Vec<T> offset, Vec<T> scatter) INLINED {
+                store(to.offsets + x, offset);
+                store(to.scatters + x, scatter);
+            });
         }
-        for (const auto [level, x] : cover.spans) add_part(level, x);
-        merge(centres, parts, writer.length,
-              [out = writer.line(y), share, root](i64 x, Vec<T>, Vec<T> scatter) INLINED {
+        parts_.clear();
+        for (const auto [level, x] : cover_.spans) add_part(level, x);
+        const T share = T(1) / T(size * frame_.x.size);
+        merge(centres, parts_, writer_.length,
+              [out = writer_.line(y), share, root = root_](i64 x, Vec<T>, Vec<T> scatter) INLINED {
                   const Vec<T> variance = greater(Vec<T>{}, scatter * share);
                   store(out + x, root ? square_root<T>(variance) : variance);
               });
-        parts.clear();
-        writer.commit(y);
+        writer_.commit(y);
     }
-}
+
+    const Frame& frame_;
+    const Cover& cover_;
+    const bool root_;
+    const i64 height_;
+    Ring<T> ring_;
+    const Writer<T> writer_;
+    const Rows<T> scratch_;
+    std::vector<Spans<T>> spans_;
+    std::vector<Part<T>> parts_;
+};
 
 }  // namespace
 
-int box_variance(const Frame& frame, bool root, bool precise) {
-    if (!precise && try_variance_by_running_sums(frame, root)) return 0;
-    const Cover cover = cover_of(frame.x.size, false);
+Method box_variance(const Frame& frame, bool root, bool precise) {
+    if (std::optional<Method> method = precise ? std::nullopt : variance_by_running_sums(frame, root)) return *method;
     return with_real_type(precise, [&](auto real) {
+        using T = decltype(real);
         const Tiling tiling{strip_pixels(frame, frame.y.size + 4 * kBand, sizeof real), kBand, 24 + frame.y.size};
-        return for_tiles(frame, tiling,
-                         [&](const Tile& tile) { filter_tile<decltype(real)>(frame, tile, cover, root); });
+        return at_risk<T>(method_of<VarianceFilter<T>>(frame, tiling, cover_of(frame.x.size, false), root),
+                          Risk::squares);
     });
 }
 

@@ -1,25 +1,11 @@
-// Direct correlation of one tile. Zero weights are no part of the window.
+// Direct correlation. Zero weights are no part of the window.
 #pragma once
 
-#include "linear/taps.hpp"
-#include "rows/rows.hpp"
+#include "base/methods.hpp"
 
 namespace gpufilt {
 
-template <class T> class DenseFilter {
-public:
-    DenseFilter(const Frame& frame, const double* weights, double offset);
-    void filter(const Tile& tile) const;
-
-private:
-    void filter_stacked(const Tile& tile) const;
-    void filter_listed(const Tile& tile) const;
-
-    const Frame& frame_;
-    const T offset_;
-    const Taps<T> taps_;
-    std::vector<Offset> offsets_;
-    std::vector<T> by_column_;  // Empty where rows cannot be stacked.
-};
+// In float, double or i16. The weights must outlive it.
+template <class T> Method dense_in(const Frame& frame, const double* weights, double offset);
 
 }  // namespace gpufilt

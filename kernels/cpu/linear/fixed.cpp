@@ -85,33 +85,54 @@ void any_row(const i16* row, i64 stride, const i16* weights, i64 radius, u8* out
     });
 }
 
-void filter_tile(const Frame& frame, const Tile& tile, const i16* down, const i16* across) {
-    static constexpr auto columns = table_of<kLargestUnrolledRadius>([](auto n) { return short_column<n>; });
-    static constexpr auto lines = table_of<kLargestUnrolledRadius>([](auto n) { return short_row<n>; });
-    const i64 depth = frame.y.span(kRowsAtOnce), radius_y = frame.y.size / 2, radius_x = frame.x.size / 2;
-    Bands<i16> bands(frame, tile, depth, kRowsAtOnce, Reading::widening);
-    const bool are_bytes = bands.with_row_type([](auto stored) { return sizeof stored == 1; });
-    const Writer<u8> writer(frame, tile, depth, 1, kVectorBytes);
-    i16* out[kRowsAtOnce];
-    for (int r = 0; r < kRowsAtOnce; ++r) out[r] = bands.line(r) + bands.first;
-    std::vector<const void*> rows(depth);
-    for (i64 y = 0; y < tile.rows; y += kRowsAtOnce) {
-        bands.advance(y);
-        bands.list_rows(y, depth, rows.data());
-        if (!are_bytes) any_column<i16>(rows.data(), down, radius_y, out, bands.length);
-        else if (u64(radius_y - 1) < columns.size()) columns[radius_y - 1](rows.data(), down, out, bands.length);
-        else any_column<u8>(rows.data(), down, radius_y, out, bands.length);
-        for (int r = 0; r < kRowsAtOnce; ++r) bands.pad(bands.line(r), 0);
-        for (i64 r = 0; r < std::min<i64>(kRowsAtOnce, tile.rows - y); ++r) {
-            const Ahead ahead = bands.ahead(y + depth + r);
-            u8* const to = writer.line(y + r);
-            if (u64(radius_x - 1) < lines.size())
-                lines[radius_x - 1](bands.line(r), frame.channels, across, to, writer.length, ahead);
-            else any_row(bands.line(r), frame.channels, across, radius_x, to, writer.length, ahead);
-            writer.commit(y + r);
+class FixedFilter : public BandFilter {
+public:
+    FixedFilter(const Frame& frame, const Tile& tile, const i16* down, const i16* across)
+        : frame_(frame), down_(down), across_(across), depth_(frame.y.span(kRowsAtOnce)),
+          bands_(frame, tile, depth_, kRowsAtOnce, Reading::widening), writer_(frame, tile, depth_, 1, kVectorBytes),
+          rows_(depth_) {}
+
+    bool filter_band(i64 first, i64 stop) override {
+        for (i64 top = first; top < stop; top += kRowsAtOnce) {
+            filter_down(top);
+            for (i64 y = top; y < std::min(top + kRowsAtOnce, stop); ++y) filter_across(bands_.line(y - top), y);
         }
+        return true;
     }
-}
+
+private:
+    void filter_down(i64 top) {
+        static constexpr auto columns = table_of<kLargestUnrolledRadius>([](auto n) { return short_column<n>; });
+        const i64 radius = frame_.y.size / 2;
+        const bool are_bytes = bands_.with_row_type([](auto stored) { return sizeof stored == 1; });
+        i16* out[kRowsAtOnce];
+        for (int r = 0; r < kRowsAtOnce; ++r) out[r] = bands_.line(r) + bands_.first;
+        bands_.advance(top);
+        bands_.list_rows(top, depth_, rows_.data());
+        if (!are_bytes) any_column<i16>(rows_.data(), down_, radius, out, bands_.length);
+        else if (u64(radius - 1) < columns.size()) columns[radius - 1](rows_.data(), down_, out, bands_.length);
+        else any_column<u8>(rows_.data(), down_, radius, out, bands_.length);
+        for (int r = 0; r < kRowsAtOnce; ++r) bands_.pad(bands_.line(r), 0);
+    }
+
+    void filter_across(const i16* line, i64 y) {
+        static constexpr auto lines = table_of<kLargestUnrolledRadius>([](auto n) { return short_row<n>; });
+        const i64 radius = frame_.x.size / 2;
+        const Ahead ahead = bands_.ahead(y + depth_);
+        u8* const to = writer_.line(y);
+        if (u64(radius - 1) < lines.size())
+            lines[radius - 1](line, frame_.channels, across_, to, writer_.length, ahead);
+        else any_row(line, frame_.channels, across_, radius, to, writer_.length, ahead);
+        writer_.commit(y);
+    }
+
+    const Frame& frame_;
+    const i16 *const down_, *const across_;
+    const i64 depth_;
+    Bands<i16> bands_;
+    const Writer<u8> writer_;
+    std::vector<const void*> rows_;
+};
 
 }  // namespace
 
@@ -134,10 +155,10 @@ std::optional<FixedMask> in_fixed_point(const Weights& mask) {
     return fixed;
 }
 
-void smooth_bytes(const Frame& frame, const i16* down, const i16* across) {
+Method smooth_bytes(const Frame& frame, const i16* down, const i16* across) {
     const Tiling tiling{strip_pixels(frame, frame.y.size + 4 * kRowsAtOnce, 1), kRowsAtOnce,
                         (frame.y.size + frame.x.size) / 2 + 4};
-    for_tiles(frame, tiling, [&](const Tile& tile) { filter_tile(frame, tile, down, across); });
+    return method_of<FixedFilter>(frame, tiling, down, across);
 }
 
 }  // namespace gpufilt

@@ -5,6 +5,7 @@
 #include "base/kernels.hpp"
 #include "linear/dense.hpp"
 #include "linear/transform.hpp"
+#include "rows/rows.hpp"
 
 namespace gpufilt {
 namespace {
@@ -17,7 +18,7 @@ public:
     FourierFilter(const Frame& frame, const double* weights, double offset, const FourierBlock& block)
         : deep(frame, block.planes - frame.window_planes() + 1), rows(block.rows - frame.y.size + 1),
           pixels(block.pixels - frame.x.size + 1), frame_(frame), block_(block), offset_(T(offset)),
-          correlator_(block.points / lanes, frame.x.size == 1), direct_(frame, weights, offset) {
+          correlator_(block.points / lanes, frame.x.size == 1), direct_(dense_in<T>(frame, weights, offset)) {
         for (i64 plane = 0; plane < frame.window_planes(); ++plane)
             for (i64 y = 0; y < frame.y.size; ++y) {
                 Value* const row = correlator_.mask() + (plane * block.rows + y) * block.pixels / lanes;
@@ -34,7 +35,7 @@ public:
         const Rows<T> image(deep.window_planes() * height, frame_.x.span(round_up(tile.pixels, pixels)) * channels);
         if (!read(tile, image, height)) {
             for (i64 plane = front; plane < front + depth; ++plane)
-                direct_.filter({plane, tile.y, tile.rows, tile.x, tile.pixels});
+                filter_bands(*direct_.start({plane, tile.y, tile.rows, tile.x, tile.pixels}), tile.rows);
             return;
         }
         // A block's results replace its first inputs, which no later block needs.
@@ -111,7 +112,7 @@ private:
     const FourierBlock block_;
     const T offset_;
     Correlator<T> correlator_;
-    const DenseFilter<T> direct_;
+    const Method direct_;
 };
 
 }  // namespace

@@ -1,10 +1,9 @@
 #include "linear/separable.hpp"
 
-#include <cfenv>
 #include <cmath>
 #include <numeric>
 
-#include "rows/threes.hpp"
+#include "rows/patches.hpp"
 
 namespace gpufilt {
 
@@ -25,119 +24,154 @@ template <class T> ALWAYS_INLINE T length_of(T a, T b) {
     return std::fabs(a) == infinity ? infinity : std::fabs(b) == infinity ? infinity : length;
 }
 
-template <class T> void filter_tile(const Frame& frame, const Tile& tile, const Bank& bank,
-                                    const std::vector<TermTaps<T>>& terms, i64 cost) {
-    SeparableRows<T> rows(frame, tile, terms);
-    const bool shrink = frame.border == Border::shrink;
-    const T keep = T(bank.keep), offset = T(bank.offset);
-    const bool is_plain = terms.size() == 1 && !bank.magnitude && !shrink && keep == 0;
-    const bool is_down_only = is_plain && frame.x.step == 1 && bank.terms[0].across == Weights{1} && offset == 0;
-    const Writer<T> writer(frame, tile, cost, is_down_only ? kRowsAtOnce : 1, kVectorsAlong * kVectorBytes);
-    const i64 length = writer.length;
-    Rows<T> scratch(is_plain ? 0 : 2, length), shares(shrink, length);
-    for (i64 x = 0; shrink && x < tile.pixels; ++x)
-        std::fill_n(shares[0] + x * frame.channels, frame.channels,
-                    T(share_inside(bank.terms[0].across, frame.x, tile.x + x)));
-    const auto combine = [&](i64 y, i64 row, T* __restrict out) {
-        T* __restrict total = scratch[0], * __restrict part = scratch[1];
-        if (shrink && frame.y.inside(tile.y + y) < frame.y.size)
-            rows.divide_line(row, T(share_inside(bank.terms[0].down, frame.y, tile.y + y)));
-        rows.filter_across(0, row, T(0), total);
-        if (terms.size() > 1) rows.filter_across(1, row, T(0), part);
+template <class T> class SeparableFilter : public BandFilter {
+public:
+    SeparableFilter(const Frame& frame, const Tile& tile, const Bank* bank, const std::vector<TermTaps<T>>& terms,
+                    i64 cost)
+        : frame_(frame), tile_(tile), bank_(*bank), shrinks_(frame.border == Border::shrink),
+          is_plain_(terms.size() == 1 && !bank->magnitude && !shrinks_ && bank->keep == 0),
+          is_down_only_(is_plain_ && frame.x.step == 1 && bank->terms[0].across == Weights{1} && bank->offset == 0),
+          rows_(frame, tile, terms),
+          writer_(frame, tile, cost, is_down_only_ ? kRowsAtOnce : 1, kVectorsAlong * kVectorBytes),
+          scratch_(is_plain_ ? 0 : 2, writer_.length), shares_(shrinks_ ? 1 : 0, writer_.length) {
+        for (i64 x = 0; shrinks_ && x < tile.pixels; ++x) {
+            const T share = T(share_inside(bank->terms[0].across, frame.x, tile.x + x));
+            std::fill_n(shares_[0] + x * frame.channels, frame.channels, share);
+        }
+    }
+
+    bool filter_band(i64 first, i64 stop) override {
+        for (i64 top = first; top < stop; top += kRowsAtOnce) {
+            if (is_down_only_) rows_.filter_down_into(top, writer_);
+            else rows_.filter_down(top);
+            for (i64 y = top; y < std::min(top + kRowsAtOnce, stop); ++y) {
+                if (!is_plain_) combine(y, y - top, writer_.line(y));
+                else if (!is_down_only_) rows_.filter_across(0, y - top, T(bank_.offset), writer_.line(y));
+                writer_.commit(y);
+            }
+        }
+        return true;
+    }
+
+private:
+    void combine(i64 y, i64 row, T* __restrict out) {
+        const T keep = T(bank_.keep), offset = T(bank_.offset);
+        const i64 length = writer_.length, channels = frame_.channels;
+        const bool has_two_terms = bank_.terms.size() > 1;
+        T* __restrict total = scratch_[0], * __restrict part = scratch_[1];
+        if (shrinks_ && frame_.y.inside(tile_.y + y) < frame_.y.size)
+            rows_.divide_line(row, T(share_inside(bank_.terms[0].down, frame_.y, tile_.y + y)));
+        rows_.filter_across(0, row, T(0), total);
+        if (has_two_terms) rows_.filter_across(1, row, T(0), part);
         if constexpr (std::is_floating_point_v<T>) {
-            if (bank.magnitude) {
+            if (bank_.magnitude) {
                 for (i64 x = 0; x < length; ++x) out[x] = length_of(total[x], part[x]) + offset;
                 return;
             }
-            for_shrunk_windows(frame, tile.x, tile.pixels, [&](i64 x, i64) {
-                for (i64 at = x * frame.channels; at < (x + 1) * frame.channels; ++at) total[at] /= shares[0][at];
+            for_shrunk_windows(frame_, tile_.x, tile_.pixels, [&](i64 x, i64) {
+                for (i64 at = x * channels; at < (x + 1) * channels; ++at) total[at] /= shares_[0][at];
             });
         }
-        if (terms.size() > 1)
+        if (has_two_terms)
             for (i64 x = 0; x < length; ++x) total[x] += part[x];
-        if (keep != 0) rows.add_centre(row, keep, offset, total, out);
+        if (keep != 0) rows_.add_centre(row, keep, offset, total, out);
         else
             for (i64 x = 0; x < length; ++x) out[x] = total[x] + offset;
-    };
-    for (i64 y = 0; y < tile.rows; y += kRowsAtOnce) {
-        const i64 count = std::min<i64>(kRowsAtOnce, tile.rows - y);
-        if (is_down_only) rows.filter_down_into(y, writer);
-        else rows.filter_down(y);
-        for (i64 row = 0; row < count; ++row) {
-            if (!is_plain) combine(y + row, row, writer.line(y + row));
-            else if (!is_down_only) rows.filter_across(0, row, offset, writer.line(y + row));
-            writer.commit(y + row);
-        }
     }
-}
+
+    const Frame& frame_;
+    const Tile tile_;
+    const Bank& bank_;
+    const bool shrinks_, is_plain_, is_down_only_;
+    SeparableRows<T> rows_;
+    const Writer<T> writer_;
+    Rows<T> scratch_, shares_;
+};
 
 // Neighbours differ in few bits, so their differences are exact, and sums of those mostly are too.
 enum class Order { across_first, down_first, magnitude };
 
 // A window of 3 x 3 needs no row between its passes: they take place in registers.
-template <class T, Order order> void filter_three_by_three(const Frame& frame, const Tile& tile, const Bank& bank) {
-    constexpr bool Magnitude = order == Order::magnitude;
-    constexpr int height = kThreesHeight, Terms = 1 + Magnitude;
-    filter_threes<T>(frame, tile, [&](const Threes<T>& given) {
-        const Threes<T> band = given;
-        Vec<T> down[Terms][3], across[Terms][3];
-        unrolled<Terms * 3>([&](int i) INLINED {
-            const Term& term = bank.terms[i / 3];
-            down[i / 3][i % 3] = splat(T(term.down[i % 3])), across[i / 3][i % 3] = splat(T(term.across[i % 3]));
+template <class T, Order order> class ThreeByThree : public PatchFilter<T> {
+public:
+    ThreeByThree(const Frame& frame, const Tile& tile, const Bank* bank)
+        : PatchFilter<T>(frame, tile, 16), offset_(T(bank->offset)) {
+        for (int term = 0; term < kTerms; ++term) {
+            std::copy_n(bank->terms[term].down.data(), 3, down_[term]);
+            std::copy_n(bank->terms[term].across.data(), 3, across_[term]);
+        }
+    }
+
+private:
+    static constexpr int kTerms = order == Order::magnitude ? 2 : 1;
+
+    void filter(typename PatchFilter<T>::Patches patches) override {
+        Vec<T> down[kTerms][3], across[kTerms][3];
+        unrolled<kTerms * 3>([&](int i) INLINED {
+            down[i / 3][i % 3] = splat(down_[i / 3][i % 3]);
+            across[i / 3][i % 3] = splat(across_[i / 3][i % 3]);
         });
-        const T offset = T(bank.offset);
-        const i64 channels = frame.channels;
+        const T offset = offset_;
+        const i64 channels = this->frame_.channels;
         const auto sum = [](const Vec<T>* mask, Vec<T> a, Vec<T> b, Vec<T> c)
                              INLINED { return mask[0] * a + mask[2] * c + mask[1] * b; };
-        for_aligned_vectors(band.out[0], band.length, [&](i64 x) INLINED {
-            band.fetch(x);
-            Vec<T> lines[height + 2][order == Order::down_first ? 3 : Terms];
-            unrolled<height + 2>([&](auto r) INLINED {
-                const Vec<T> left = in_register(load(band.rows[r] + x)),
-                             middle = in_register(load(band.rows[r] + x + channels)),
-                             right = in_register(load(band.rows[r] + x + 2 * channels));
-                if constexpr (order == Order::down_first) lines[r][0] = left, lines[r][1] = middle, lines[r][2] = right;
-                else unrolled<Terms>([&](int t) INLINED { lines[r][t] = sum(across[t], left, middle, right); });
-                if constexpr (r >= 2) {
-                    const auto column = [&](int t, int i) INLINED {
-                        return sum(down[t], lines[r - 2][i], lines[r - 1][i], lines[r][i]);
-                    };
-                    Vec<T> result = column(0, 0);
-                    if constexpr (order == Order::down_first)
-                        result = sum(across[0], result, column(0, 1), column(0, 2));
-                    if constexpr (Magnitude) result = square_root<T>(result * result + column(1, 1) * column(1, 1));
-                    store(band.out[r - 2] + x, result + offset);
-                }
+        for (const Patch<T>& patch : patches) {
+            for_threes(patch, channels, [&](const auto& threes) INLINED {
+                Vec<T> lines[kPatchRows + 2][order == Order::down_first ? 3 : kTerms];
+                unrolled<kPatchRows + 2>([&](auto r) INLINED {
+                    Vec<T> taps[3];
+                    unrolled<3>([&](int i) INLINED { taps[i] = in_register(threes.tap(r, i)); });
+                    if constexpr (order == Order::down_first) std::copy_n(taps, 3, lines[r]);
+                    else
+                        unrolled<kTerms>([&](int t)
+                                             INLINED { lines[r][t] = sum(across[t], taps[0], taps[1], taps[2]); });
+                    if constexpr (r >= 2) {
+                        const auto column = [&](int t, int i) INLINED {
+                            return sum(down[t], lines[r - 2][i], lines[r - 1][i], lines[r][i]);
+                        };
+                        Vec<T> result = column(0, 0);
+                        if constexpr (order == Order::down_first)
+                            result = sum(across[0], result, column(0, 1), column(0, 2));
+                        if constexpr (order == Order::magnitude)
+                            result = square_root<T>(result * result + column(1, 1) * column(1, 1));
+                        threes.put(r - 2, result + offset);
+                    }
+                });
             });
-        });
-    });
-}
+        }
+    }
+
+    T down_[kTerms][3], across_[kTerms][3];
+    const T offset_;
+};
 
 // Sobel's operator and its kin on bytes: a central difference one way, and a symmetric mask the other.
-template <bool IsAcross> void differentiate_bytes(const Frame& frame, const Tile& tile, const Bank& bank) {
-    constexpr int height = kThreesHeight;
-    const Term& term = bank.terms[0];
-    const Weights &smoothing = IsAcross ? term.down : term.across, &slope = IsAcross ? term.across : term.down;
-    const i16 side = i16(smoothing[0] * slope[2]), middle = i16(smoothing[1] * slope[2]);
-    filter_threes<i16, u8>(frame, tile, [&](const Threes<i16, u8>& given) {
-        const Threes<i16, u8> band = given;
-        const i64 channels = frame.channels;
-        const auto smooth = [outer = splat(side), inner = splat(middle)](Vec<i16> a, Vec<i16> b, Vec<i16> c)
+template <bool IsAcross> class SlopeOfBytes : public PatchFilter<i16, u8> {
+public:
+    SlopeOfBytes(const Frame& frame, const Tile& tile, const Weights* smoothing, double slope)
+        : PatchFilter(frame, tile, 16), side_(i16((*smoothing)[0] * slope)), middle_(i16((*smoothing)[1] * slope)) {}
+
+private:
+    void filter(Patches patches) override {
+        const i64 channels = frame_.channels;
+        const auto smooth = [outer = splat(side_), inner = splat(middle_)](Vec<i16> a, Vec<i16> b, Vec<i16> c)
                                 INLINED { return outer * (a + c) + inner * b; };
-        for_aligned_vectors(band.out[0], band.length, [&](i64 x) INLINED {
-            band.fetch(x);
-            Vec<i16> lines[height + 2];
-            unrolled<height + 2>([&](int r) INLINED {
-                const auto tap = [&](int i) INLINED { return load_as<i16, u8>(band.rows[r], x + i * channels); };
-                lines[r] = IsAcross ? tap(2) - tap(0) : smooth(tap(0), tap(1), tap(2));
+        for (const Patch<i16, u8>& patch : patches) {
+            for_threes(patch, channels, [&](const auto& threes) INLINED {
+                Vec<i16> lines[kPatchRows + 2];
+                unrolled<kPatchRows + 2>([&](int r) INLINED {
+                    const auto tap = [&](int i) INLINED { return threes.tap(r, i); };
+                    lines[r] = IsAcross ? tap(2) - tap(0) : smooth(tap(0), tap(1), tap(2));
+                });
+                unrolled<kPatchRows>([&](int r) INLINED {
+                    threes.put(r, IsAcross ? smooth(lines[r], lines[r + 1], lines[r + 2]) : lines[r + 2] - lines[r]);
+                });
             });
-            unrolled<height>([&](int r) INLINED {
-                store(band.out[r] + x,
-                      IsAcross ? smooth(lines[r], lines[r + 1], lines[r + 2]) : lines[r + 2] - lines[r]);
-            });
-        });
-    });
-}
+        }
+    }
+
+    const i16 side_, middle_;
+};
 
 bool is_slope_of_bytes(const Frame& frame, const Bank& bank, const Weights& slope, const Weights& smoothing) {
     return frame.in_type == Type::u8 && frame.fill == 0 && bank.offset == 0 && slope[0] == -slope[2] && slope[1] == 0 &&
@@ -162,34 +196,34 @@ bool is_three_by_three(const Frame& frame, const Bank& bank) {
            frame.border != Border::shrink && bank.keep == 0 && bank.terms.size() == 1u + bank.magnitude;
 }
 
-using TileKernel = void (*)(const Frame&, const Tile&, const Bank&);
-
-template <class T> TileKernel kernel_in_registers(const Frame& frame, const Bank& bank) {
+template <class T> std::optional<Method> in_registers(const Frame& frame, const Bank& bank, bool has_nan) {
+    if (!is_three_by_three(frame, bank)) return {};
+    const Tiling tiling{strip_pixels(frame, 20, sizeof(T)), kBandRows, 4 * sizeof(T)};
     const auto& [down, across] = bank.terms[0];
     if constexpr (std::is_floating_point_v<T>) {
-        if (bank.magnitude) return filter_three_by_three<T, Order::magnitude>;
-        if (is_float(frame.in_type) && down[0] == -down[2]) return filter_three_by_three<T, Order::down_first>;
-        return filter_three_by_three<T, Order::across_first>;
+        if (bank.magnitude && has_nan) return {};  // Its lengths do not mind infinities.
+        if (bank.magnitude) return spoilt_by_nan(method_of<ThreeByThree<T, Order::magnitude>>(frame, tiling, &bank));
+        if (is_float(frame.in_type) && down[0] == -down[2])
+            return method_of<ThreeByThree<T, Order::down_first>>(frame, tiling, &bank);
+        return method_of<ThreeByThree<T, Order::across_first>>(frame, tiling, &bank);
     }
-    if (is_slope_of_bytes(frame, bank, across, down)) return differentiate_bytes<true>;
-    return is_slope_of_bytes(frame, bank, down, across) ? differentiate_bytes<false> : nullptr;
+    if (is_slope_of_bytes(frame, bank, across, down))
+        return method_of<SlopeOfBytes<true>>(frame, tiling, &down, across[2]);
+    if (is_slope_of_bytes(frame, bank, down, across))
+        return method_of<SlopeOfBytes<false>>(frame, tiling, &across, down[2]);
+    return {};
 }
 
 }  // namespace
 
-int separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic) {
+Method separable(const Frame& frame, const Bank& bank, Arithmetic arithmetic, bool has_nan) {
     return with_type_of(arithmetic, [&](auto real) {
         using T = decltype(real);
-        if (const auto kernel = is_three_by_three(frame, bank) ? kernel_in_registers<T>(frame, bank) : nullptr) {
-            const int flags = for_tiles(frame, {strip_pixels(frame, 20, sizeof(T)), kRowsAtOnce, 4 * sizeof(T)},
-                                        [&](const Tile& tile) { kernel(frame, tile, bank); });
-            if (!(bank.magnitude && flags & FE_INVALID)) return flags;  // Its lengths do not mind infinities.
-        }
-        const auto terms = taps_of<T>(bank);
-        const i64 count = i64(terms.size()), cost = count * (frame.y.size + frame.x.size) + 8;
-        const i64 pixels = strip_pixels(frame, frame.y.span(2 * kRowsAtOnce), sizeof(T));
-        return for_tiles(frame, {pixels, kRowsAtOnce, cost},
-                         [&](const Tile& tile) { filter_tile(frame, tile, bank, terms, cost); });
+        if (std::optional<Method> method = in_registers<T>(frame, bank, has_nan))
+            return at_risk<T>(*method, Risk::sums);
+        const i64 cost = i64(bank.terms.size()) * (frame.y.size + frame.x.size) + 8;
+        const Tiling tiling{strip_pixels(frame, frame.y.span(2 * kRowsAtOnce), sizeof(T)), kRowsAtOnce, cost};
+        return at_risk<T>(method_of<SeparableFilter<T>>(frame, tiling, &bank, taps_of<T>(bank), cost), Risk::sums);
     });
 }
 

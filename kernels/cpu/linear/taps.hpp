@@ -12,8 +12,6 @@ namespace gpufilt {
 constexpr int kRowsAtOnce = 4;
 // Masks up to this radius have loops of their own, whose weights and pointers stay in registers.
 constexpr int kLargestUnrolledRadius = GPUFILT_IS_LEAN ? 2 : 8;
-// Loops along a row overrun one that is shorter than this many vectors.
-constexpr int kVectorsAlong = 2;
 
 // With a long mask, one row takes too long to wait for before Ctrl-C is noticed.
 constexpr i64 kFewestReportedTaps = 1024;

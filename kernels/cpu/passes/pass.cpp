@@ -1,12 +1,13 @@
 #include "passes/pass.hpp"
 
+#include "passes/stream.hpp"
+
 namespace gpufilt {
 namespace {
 
 constexpr i64 kOperationsPerSlab = 1 << 18;
-constexpr i64 kShortestPaddedRow = 512, kConflictingStride = 1024;
-// What a thread keeps for its next pass, since fresh memory costs a page fault for every 4 KiB.
-constexpr std::size_t kKeptScratchBytes = 4 << 20;
+// For streaming. A task's first rows compute their halo again, so each thread gets few tasks.
+constexpr i64 kTasksPerThread = 4, kFewestRowsOfATask = 4 * kBandRows, kRowsOfACheapTask = 32 * kBandRows;
 
 // Calls body(piece) for each part of a box that stays within the axes.
 template <class F> void for_pieces(const Box& box, const Shape& shape, F&& body, std::size_t axis = 0) {
@@ -34,104 +35,35 @@ void compute_in_slabs(const Stage& stage, const Box& box, std::size_t row_axis, 
     });
 }
 
-}  // namespace
-
-class Scratch {
+class BandByBand : public StageRun {
 public:
-    ~Scratch() { reserve(0); }
-    void reserve(std::size_t size) {
-        if (size && size <= bytes) return;
-        ::operator delete(data, std::align_val_t(kCacheLine));
-        data = nullptr, bytes = 0;
-        if (size) data = static_cast<char*>(::operator new(size, std::align_val_t(kCacheLine))), bytes = size;
+    BandByBand(const Stage& stage, const Box& box, const Workspace& workspace)
+        : stage_(stage), workspace_(workspace), band_(box) {}
+
+    void compute_band(Range rows) override {
+        band_[workspace_.values[stage_.leading_value()].row_axis - 1] = rows;
+        stage_.compute(band_, workspace_);
     }
 
-    char* data = nullptr;
-    std::size_t bytes = 0;
+private:
+    const Stage& stage_;
+    const Workspace& workspace_;
+    Box band_;
 };
 
-namespace {
-thread_local std::vector<std::shared_ptr<Scratch>> kept_scratch;
+}  // namespace
+
+std::unique_ptr<StageRun> Stage::start(const Box& box, const Workspace& workspace) const {
+    return std::make_unique<BandByBand>(*this, box, workspace);
 }
 
-Workspace::Workspace(const std::vector<Value>& values, const std::vector<View>& arrays, Threads threads,
-                     std::mutex& mutex)
-    : values(values), arrays(arrays), threads(threads), mutex(mutex), needed_(values.size()), held_(values.size()),
-      pool_(std::move(kept_scratch)) {
-    for (std::size_t index = 0; index < values.size(); ++index) {
-        if (values[index].maker >= 0) continue;
-        held_[index].box = whole_box(values[index].shape);
-        held_[index].view = arrays[index];
-    }
-}
-
-Workspace::~Workspace() {
-    held_.clear();
-    std::size_t bytes = 0, kept = 0;
-    while (kept < pool_.size() && (bytes += pool_[kept]->bytes) <= kKeptScratchBytes) ++kept;
-    pool_.resize(kept);
-    kept_scratch = std::move(pool_);
-}
-
-void Workspace::need(int index, Box box) {
-    const Value& value = values[index];
-    if (value.maker < 0) return;
-    for (std::size_t axis = value.row_axis + 1; axis < box.size(); ++axis) box[axis] = {0, value.shape[axis]};
-    for (std::size_t axis = 0; axis < needed_[index].size(); ++axis)
-        box[axis] = united(needed_[index][axis], box[axis], value.shape[axis]);
-    needed_[index] = std::move(box);
-}
-
-bool Workspace::holds_whole_axis(int value, std::size_t axis) const {
-    return held_[value].box[axis].length == values[value].shape[axis];
-}
-
-i64 Workspace::offset(int value, std::size_t axis, i64 index) const {
-    const Held& held = held_[value];
-    return modulo(index - held.box[axis].start, values[value].shape[axis]) * held.view.strides[axis];
-}
-
-View Workspace::view(int value, const Box& box) const {
-    View view = held_[value].view;
-    for (std::size_t axis = 0; axis < box.size(); ++axis) view.data += offset(value, axis, box[axis].start);
-    return view;
-}
-
-void Workspace::alias(int value, const Box& box, View view, int source) {
-    held_[value] = {box, std::move(view), held_[source].scratch};
-}
-
-void Workspace::allocate(int index, const Box& box) {
-    const Value& value = values[index];
-    Shape strides(box.size());
-    i64 bytes = size_of(value.type);
-    for (std::size_t axis = box.size(); axis-- > 0;) {
-        strides[axis] = bytes;
-        if (__builtin_mul_overflow(bytes, box[axis].length, &bytes)) throw std::bad_alloc();
-        // An odd number of cache lines spreads a column of rows over all the cache's sets. But whole rows
-        // without gaps are one long row to a pointwise stage.
-        if (axis == value.row_axis && bytes >= kShortestPaddedRow &&
-            (box[axis].length < value.shape[axis] || bytes % kConflictingStride == 0))
-            bytes = (divide_up(bytes, kCacheLine) | 1) * kCacheLine;
-    }
-    // The smallest free one that is large enough, or else the largest.
-    std::shared_ptr<Scratch>* best = nullptr;
-    for (auto& scratch : pool_) {
-        const std::size_t own = scratch->bytes, other = best ? (*best)->bytes : 0, size = std::size_t(bytes);
-        if (scratch.use_count() == 1 && (!best || (other < size ? own > other : own >= size && own < other)))
-            best = &scratch;
-    }
-    if (!best) best = &pool_.emplace_back(std::make_shared<Scratch>());
-    (*best)->reserve(std::size_t(bytes));
-    held_[index] = {box, {(*best)->data, std::move(strides)}, *best};
-}
-
-Pass::Pass(Shape shape, Shape tile, bool has_parallel_tiles)
-    : shape_(std::move(shape)), tile_(std::move(tile)), has_parallel_tiles_(has_parallel_tiles) {
-    require(!shape_.empty() && tile_.size() == shape_.size(), "dimensions differ");
+Pass::Pass(Shape shape, Schedule schedule) : shape_(std::move(shape)), schedule_(std::move(schedule)) {
+    const Shape& tile = schedule_.tile;
+    require(!shape_.empty() && tile.size() == shape_.size(), "dimensions differ");
+    const std::size_t row_axis = row_axis_of(shape_);
     for (std::size_t axis = 0; axis < shape_.size(); ++axis)
-        require(tile_[axis] >= (axis > row_axis_of(shape_) ? shape_[axis] : 1) && tile_[axis] <= shape_[axis],
-                "bad tile");
+        require(tile[axis] >= (axis > row_axis ? shape_[axis] : 1) && tile[axis] <= shape_[axis], "bad tile");
+    require(!streams() || row_axis > 0, "there are no rows to stream");
 }
 
 int Pass::add_value(Shape shape, Type type, int slot) {
@@ -167,16 +99,11 @@ void Pass::store(int index, int slot) {
 
 void Pass::run_stage(int index, const Box& box, const Box& tile, Workspace& workspace) const {
     const Stage& stage = *stages_[index];
-    const Value& first = values_[stage.results.empty() ? stage.sources[0] : stage.results[0]];
-    const auto in_array = [&](int result) {
-        View view = workspace.arrays[result];
-        for (std::size_t axis = 0; axis < tile.size(); ++axis) view.data += tile[axis].start * view.strides[axis];
-        return view;
-    };
+    const Value& first = values_[stage.leading_value()];
     const bool is_direct = box == tile;
     if (stage.results.empty() || (first.slot >= 0 && is_direct) || !stage.try_alias(box, workspace)) {
         for (const int result : stage.results) {
-            if (values_[result].slot >= 0 && is_direct) workspace.held_[result] = {box, in_array(result), nullptr};
+            if (values_[result].slot >= 0 && is_direct) workspace.hold_in_array(result, box);
             else workspace.allocate(result, box);
         }
         for_pieces(box, first.shape, [&](const Box& piece) {
@@ -186,50 +113,89 @@ void Pass::run_stage(int index, const Box& box, const Box& tile, Workspace& work
     }
     for (const int result : stage.results)
         if (values_[result].slot >= 0 && !is_direct)
-            copy_box(workspace.view(result, tile), in_array(result), tile, first.row_axis,
+            copy_box(workspace.view(result, tile), workspace.in_array(result, tile), tile, first.row_axis,
                      size_of(values_[result].type));
 }
 
-void Pass::run_tile(const Box& tile, Workspace& workspace) const {
-    for (std::size_t index = 0; index < values_.size(); ++index) {
-        workspace.needed_[index].clear();
+// What each stage must compute for a tile. Its box is empty if that is nothing.
+std::vector<Box> Pass::boxes_for(const Box& tile, Workspace& workspace) const {
+    workspace.forget_needs();
+    for (std::size_t index = 0; index < values_.size(); ++index)
         if (values_[index].slot >= 0) workspace.need(int(index), tile);
-    }
     std::vector<Box> boxes(stages_.size());
     for (std::size_t index = stages_.size(); index-- > 0;) {
         const Stage& stage = *stages_[index];
         // A stage computes all of its results on one box.
         for (const int result : stage.results)
-            if (result != stage.results[0] && !workspace.needed_[result].empty())
-                workspace.need(stage.results[0], workspace.needed_[result]);
-        boxes[index] = stage.results.empty() ? tile : workspace.needed_[stage.results[0]];
-        if (boxes[index].empty()) continue;
-        const Shape& shape = stage.results.empty() ? shape_ : values_[stage.results[0]].shape;
-        for_pieces(boxes[index], shape, [&](const Box& piece) { stage.declare(piece, workspace); });
+            if (result != stage.results[0] && !workspace.needed(result).empty())
+                workspace.need(stage.results[0], workspace.needed(result));
+        Box& box = boxes[index] = stage.results.empty() ? tile : workspace.needed(stage.results[0]);
+        if (box.empty()) continue;
+        const Value& value = values_[stage.leading_value()];
+        if (streams() && schedule_.streamed[index]) widen_to_bands(box, value);
+        for_pieces(box, value.shape, [&](const Box& piece) { stage.declare(piece, workspace); });
+    }
+    return boxes;
+}
+
+void Pass::run_tile(const Box& tile, Workspace& workspace) const {
+    const std::vector<Box> boxes = boxes_for(tile, workspace);
+    if (streams()) {
+        Stream stream(tile, row_axis_of(shape_), workspace);
+        for (int index = 0; index < int(stages_.size()); ++index) {
+            if (boxes[index].empty()) continue;
+            if (schedule_.streamed[index]) stream.add(*stages_[index], boxes[index]);
+            else if (stream.feeds(*stages_[index]))
+                throw std::invalid_argument("a streamed value's reader must stream");
+            else run_stage(index, boxes[index], tile, workspace);
+        }
+        stream.run();
     }
     for (int index = 0; index < int(stages_.size()); ++index) {
-        if (!boxes[index].empty()) run_stage(index, boxes[index], tile, workspace);
+        if (!streams() && !boxes[index].empty()) run_stage(index, boxes[index], tile, workspace);
         for (const auto* used : {&stages_[index]->sources, &stages_[index]->results})
             for (const int value : *used)
-                if (values_[value].last_reader == index && values_[value].maker >= 0) workspace.held_[value] = {};
+                if (values_[value].last_reader == index && values_[value].maker >= 0) workspace.release(value);
     }
 }
 
+// Bands lie at multiples of their height and give the same results in any tile, so the threads may choose its rows.
+Shape Pass::streamed_tile(int threads) const {
+    const std::size_t row_axis = row_axis_of(shape_);
+    Shape tile = schedule_.tile;
+    std::fill_n(tile.begin(), row_axis, 1);
+    tile[row_axis] = evened_strip(shape_[row_axis], tile[row_axis]);
+    i64 columns = divide_up(shape_[row_axis], tile[row_axis]), cost = 0;
+    for (std::size_t axis = 0; axis + 1 < row_axis; ++axis) columns *= shape_[axis];
+    for (const auto& stage : stages_) cost += stage->cost();
+    const i64 height = shape_[row_axis - 1];
+    const i64 worthwhile = elements_from(whole_box(shape_), 0) / divide_up(kOperationsPerSlab, cost);
+    i64 parts = divide_up(std::clamp<i64>(worthwhile, 1, threads), columns);
+    if (threads > 1)
+        parts = std::max(parts, std::min(divide_up(threads * kTasksPerThread, columns), height / kRowsOfACheapTask));
+    // Few tasks must be shared evenly.
+    while (worthwhile >= threads && parts * columns % threads && parts * columns < threads * kTasksPerThread) ++parts;
+    tile[row_axis - 1] = std::max(round_up(divide_up(height, parts), kBandRows), kFewestRowsOfATask);
+    return tile;
+}
+
 void Pass::run(const std::vector<View>& arrays, Threads threads) const {
+    require(!streams() || schedule_.streamed.size() == stages_.size(), "bad schedule");
+    const Shape sides = streams() ? streamed_tile(threads.count) : schedule_.tile;
     i64 count = 1;
-    for (std::size_t axis = 0; axis < shape_.size(); ++axis) count *= divide_up(shape_[axis], tile_[axis]);
+    for (std::size_t axis = 0; axis < shape_.size(); ++axis) count *= divide_up(shape_[axis], sides[axis]);
     const auto tile_at = [&](i64 index) {
         Box tile(shape_.size());
         for (std::size_t axis = shape_.size(); axis-- > 0;) {
-            const i64 across = divide_up(shape_[axis], tile_[axis]), start = index % across * tile_[axis];
-            tile[axis] = {start, std::min(tile_[axis], shape_[axis] - start)};
+            const i64 across = divide_up(shape_[axis], sides[axis]), start = index % across * sides[axis];
+            tile[axis] = {start, std::min(sides[axis], shape_[axis] - start)};
             index /= across;
         }
         return tile;
     };
     for (const auto& stage : stages_) stage->prepare(arrays, values_);
     std::mutex mutex;
-    if (count == 1 || count < threads.count || !has_parallel_tiles_) {
+    if (!streams() && (count == 1 || count < threads.count || !schedule_.has_parallel_tiles)) {
         Workspace workspace(values_, arrays, threads, mutex);
         for (i64 index = 0; index < count; ++index) {
             run_tile(tile_at(index), workspace);
@@ -242,15 +208,6 @@ void Pass::run(const std::vector<View>& arrays, Threads threads) const {
         Workspace workspace(values_, arrays, Threads::within_a_task(), mutex);
         run_tile(tile_at(index), workspace);
     });
-}
-
-void copy_box(const View& from, const View& to, const Box& box, std::size_t row_axis, i64 element_bytes) {
-    const i64 bytes = elements_from(box, row_axis) * element_bytes;
-    Counter rows(box, row_axis);
-    do {
-        std::memcpy(to.data + rows.offset(to.strides), from.data + rows.offset(from.strides), bytes);
-        checkpoint(bytes / 8);
-    } while (rows.advance());
 }
 
 }  // namespace gpufilt

@@ -2,68 +2,19 @@
 // that stays in the cache.
 //
 // For each tile, what every stage needs is first worked out backwards from the results. The stages
-// then compute just that, each applying its own border rule at the image's edge.
+// then compute just that, each applying its own border rule at the image's edge. They do so all at once,
+// or take turns as `stream.hpp` describes.
 #pragma once
 
-#include <memory>
-#include <mutex>
-#include <stdexcept>
-
-#include "base/region.hpp"
+#include "passes/workspace.hpp"
 
 namespace gpufilt {
 
-inline void require(bool condition, const char* what) {
-    if (!condition) throw std::invalid_argument(what);
-}
-
-// An array that a pass reads, or that one of its stages makes.
-struct Value {
-    Shape shape;
-    Type type;
-    std::size_t row_axis;
-    int slot = -1;  // Among the arrays of a run, if it is read from one or stored in one.
-    int maker = -1, last_reader = -1;
-    bool needs_packed_rows = false, is_contiguous = false, is_written = false;
-};
-
-class Scratch;
-
-// One thread's work on one tile.
-class Workspace {
+// A stage at work on one box, whose rows it makes a band at a time and in order.
+class StageRun {
 public:
-    Workspace(const std::vector<Value>& values, const std::vector<View>& arrays, Threads threads, std::mutex& mutex);
-    ~Workspace();
-
-    void need(int value, Box box);
-    bool is_held(int value) const { return held_[value].view.data; }
-    bool is_cached(int value) const { return held_[value].scratch && threads.is_within_a_task; }
-    bool holds_whole_axis(int value, std::size_t axis) const;
-    // The offset in bytes of an index along one axis, from the start of what is held.
-    i64 offset(int value, std::size_t axis, i64 index) const;
-    const View& held(int value) const { return held_[value].view; }
-    View view(int value, const Box& box) const;
-    // Lets `view`, which is memory of `source`, stand for a box of `value`.
-    void alias(int value, const Box& box, View view, int source);
-
-    const std::vector<Value>& values;
-    const std::vector<View>& arrays;
-    const Threads threads;  // For a stage's own use.
-    std::mutex& mutex;      // Of the whole run.
-
-private:
-    friend class Pass;
-    struct Held {
-        Box box;
-        View view;
-        std::shared_ptr<Scratch> scratch;
-    };
-
-    void allocate(int value, const Box& box);
-
-    std::vector<Box> needed_;
-    std::vector<Held> held_;
-    std::vector<std::shared_ptr<Scratch>> pool_;
+    virtual ~StageRun() = default;
+    virtual void compute_band(Range rows) = 0;
 };
 
 // The boxes that a stage is given never run past an axis's end.
@@ -81,13 +32,28 @@ public:
     virtual i64 cost() const { return 1; }
     virtual bool has_own_threading() const { return false; }
 
+    // For streaming. By default each band is computed as a box of its own, from the same rows of the sources.
+    virtual std::unique_ptr<StageRun> start(const Box& box, const Workspace& workspace) const;
+    virtual Range rows_behind(std::size_t /* source */, Range rows, const Workspace&) const { return rows; }
+
+    // The value whose box it works on.
+    int leading_value() const { return results.empty() ? sources[0] : results[0]; }
+
     std::vector<int> sources, results;  // A stage without results sees each tile of its source.
+};
+
+using Stages = std::vector<std::unique_ptr<Stage>>;
+
+// How a pass is cut up. With any `streamed` stages, only the tile's width counts, and its rows follow from the threads.
+struct Schedule {
+    Shape tile;
+    bool has_parallel_tiles;  // Otherwise they go one after another, with each stage on all threads.
+    std::vector<bool> streamed;
 };
 
 class Pass {
 public:
-    // Tiles run side by side, or else one after another with each stage on all threads.
-    Pass(Shape shape, Shape tile, bool has_parallel_tiles);
+    Pass(Shape shape, Schedule schedule);
     Pass(const Pass&) = delete;
 
     void reserve(std::size_t count) { values_.reserve(count), stages_.reserve(count); }
@@ -106,16 +72,16 @@ public:
     void run(const std::vector<View>& arrays, Threads threads) const;
 
 private:
+    bool streams() const { return !schedule_.streamed.empty(); }
+    Shape streamed_tile(int threads) const;
+    std::vector<Box> boxes_for(const Box& tile, Workspace& workspace) const;
     void run_tile(const Box& tile, Workspace& workspace) const;
     void run_stage(int index, const Box& box, const Box& tile, Workspace& workspace) const;
 
-    Shape shape_, tile_;
-    bool has_parallel_tiles_;
+    Shape shape_;
+    Schedule schedule_;
     std::vector<Value> values_;
-    std::vector<std::unique_ptr<Stage>> stages_;
+    Stages stages_;
 };
-
-// Both views have packed rows.
-void copy_box(const View& from, const View& to, const Box& box, std::size_t row_axis, i64 element_bytes);
 
 }  // namespace gpufilt

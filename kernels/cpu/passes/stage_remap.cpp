@@ -113,6 +113,14 @@ public:
         return pixels;
     }
 
+    // Of the source's rows, which the result's must run along.
+    Range rows_behind(Range rows, std::size_t result_axis) const {
+        const std::size_t axis = value_.row_axis - 1;
+        require(maps_[axis].axis == i64(result_axis), "the rows cannot be streamed");
+        const i64 a = position(maps_[axis], rows.start), b = position(maps_[axis], rows.stop() - 1);
+        return pixels_behind(std::min(a, b), std::max(a, b) + 1, value_.shape[axis], border_);
+    }
+
     // No data unless every map is evenly spaced and stays inside.
     View as_view(const Box& box) const {
         if (!workspace_.is_held(source_)) return {};
@@ -121,6 +129,7 @@ public:
             const AxisMap& map = maps_[axis];
             const auto [first, stop] = reach(map, box);
             if (first < 0 || stop > value_.shape[axis] || map.repeat > 1) return {};
+            if (!workspace_.is_evenly_spaced(source_, axis, first, stop)) return {};
             view.data += workspace_.offset(source_, axis, map.step < 0 ? stop - 1 : first);
             if (map.axis >= 0) view.strides[map.axis] = map.step * workspace_.held(source_).strides[axis];
         }
@@ -334,6 +343,10 @@ public:
             mover(workspace).copy(box, result.row_axis, to);
     }
 
+    Range rows_behind(std::size_t, Range rows, const Workspace& workspace) const override {
+        return mover(workspace).rows_behind(rows, workspace.values[results[0]].row_axis - 1);
+    }
+
 private:
     Mover mover(const Workspace& workspace) const { return {sources[0], maps_, border_, fill_bits_, workspace}; }
 
@@ -355,6 +368,13 @@ public:
         for_parts(box, workspace, [&](int, const Box& part, const Mover& mover) {
             mover.copy(part, workspace.values[results[0]].row_axis, workspace.view(results[0], part));
         });
+    }
+
+    Range rows_behind(std::size_t source, Range rows, const Workspace& workspace) const override {
+        if (axis_ + 1 != workspace.values[results[0]].row_axis) return rows;
+        for (std::size_t earlier = 0; earlier < source; ++earlier)
+            rows.start -= workspace.values[sources[earlier]].shape[axis_];
+        return pixels_behind(rows.start, rows.stop(), workspace.values[sources[source]].shape[axis_], Border::constant);
     }
 
 private:

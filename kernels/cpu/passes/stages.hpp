@@ -4,6 +4,7 @@
 
 #include <string>
 
+#include "base/methods.hpp"
 #include "passes/pass.hpp"
 
 namespace gpufilt {
@@ -17,17 +18,7 @@ int add_fill(Pass& pass, Shape shape, Type type, u64 bits);
 int add_concat(Pass& pass, std::vector<int> sources, std::size_t axis);
 int add_position(Pass& pass, Shape shape, Type type, std::size_t axis);
 
-// `load` takes a value's number and whether that is the same along each row, `constant` nothing, and the
-// rest the numbers of earlier instructions.
-struct Instruction {
-    std::string name;
-    Type type;
-    std::vector<u64> arguments;
-};
-// It serves any shape. Its results will be the pass's values from `first_result` on.
 class PointwiseProgram;
-std::shared_ptr<const PointwiseProgram> compile_pointwise(const std::vector<Instruction>& program,
-                                                          const std::vector<std::size_t>& results, int first_result);
 // `constants` has the bits of each of its constants in turn.
 void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const PointwiseProgram>& program,
                    std::vector<u64> constants);
@@ -51,7 +42,9 @@ struct Stencil {
     u64 fill_bits;
     i64 channels;
     Kernel kernel;
-    Kernel edge_kernel;  // If set, it does again the windows that hang outside the image.
+    Kernel edge_kernel;     // If set, it does again the windows that hang outside the image.
+    MethodChoice choice;    // Set if it is all that `kernel` does, so that the stencil can stream.
+    bool is_exact = false;  // Whether all of its methods give the same results.
     bool needs_whole_planes = false;
 };
 using SharedStencil = std::shared_ptr<const Stencil>;

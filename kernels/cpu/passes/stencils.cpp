@@ -8,27 +8,9 @@
 namespace gpufilt {
 namespace {
 
-// Float32 loses digits in squares and products of values below this.
-constexpr float kTiny = 1e-15f;
-
-bool is_all_tiny(const Frame& frame) {
-    Box box(frame.outer.size() + 1);
-    Shape strides(box.size());
-    for (std::size_t index = 0; index < box.size(); ++index) {
-        const Axis& axis = index < frame.outer.size() ? frame.outer[index] : frame.y;
-        box[index] = {0, axis.length}, strides[index] = axis.stride_bytes;
-    }
-    Counter rows(box, box.size());
-    do {
-        const float* row = reinterpret_cast<const float*>(frame.in + rows.offset(strides));
-        if (std::any_of(row, row + frame.x.length * frame.channels, [](float v) { return std::fabs(v) >= kTiny; }))
-            return false;
-    } while (rows.advance());
-    return true;
-}
-
-bool has_left_its_range(const Frame& frame, int flags) {
-    return flags & FE_OVERFLOW || (flags & FE_UNDERFLOW && frame.in_type == Type::f32 && is_all_tiny(frame));
+const char* name_of(Arithmetic arithmetic) {
+    if (arithmetic == Arithmetic::whole) return "int16";
+    return arithmetic == Arithmetic::single ? "float32" : "float64";
 }
 
 void check_program(const Program& program, i64 inputs, i64 outputs) {
@@ -58,18 +40,29 @@ StencilBuilder::StencilBuilder(Stencil geometry) : Stencil(std::move(geometry)) 
     }
 }
 
-void StencilBuilder::set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic) {
+void StencilBuilder::set_choice(MethodChoice choose) {
+    choice = std::move(choose);
+    kernel = [choose = choice](const Frame& frame) { require(filter_frame(frame, choose), "no method is left"); };
+}
+
+void StencilBuilder::set_real(std::function<Method(const Frame&, Arithmetic, bool)> choose, Arithmetic arithmetic) {
     require(arithmetic != Arithmetic::whole || may_be_whole(), "16 bits are for bytes");
-    method = arithmetic == Arithmetic::whole ? "int16" : arithmetic == Arithmetic::single ? "float32" : "float64";
-    kernel = [run = std::move(run), arithmetic](const Frame& frame) {
-        const int flags = run(frame, arithmetic);
-        if (arithmetic == Arithmetic::single && has_left_its_range(frame, flags)) run(frame, Arithmetic::precise);
-    };
+    method = name_of(arithmetic);
+    set_choice([choose = std::move(choose), arithmetic](const Frame& frame, Caution caution) {
+        return choose(frame, caution.exceeds_float32 ? Arithmetic::precise : arithmetic, caution.has_nan);
+    });
+}
+
+void StencilBuilder::set_network(MethodChoice choose, bool omit_nan) {
+    set_rank([choose](const Frame& frame) { return filter_frame(frame, choose); });
+    is_exact = true;
+    if (!omit_nan && !edge_kernel) choice = std::move(choose);
 }
 
 void StencilBuilder::set_rank(std::function<bool(const Frame&)> run) {
     require(kernel || border != Border::shrink, "shrink needs the ordinal method for its edges");
     if (border == Border::shrink && !edge_kernel) edge_kernel = kernel;
+    choice = nullptr;
     kernel = [run = std::move(run), earlier = kernel](const Frame& frame) {
         if (!run(frame)) earlier(frame);
     };
@@ -104,7 +97,8 @@ void StencilBuilder::weighted_sum(Bank bank, Arithmetic real, double most_fixed_
     }
     const Arithmetic chosen = may_be_whole() && fits_int16(bank, fill) ? Arithmetic::whole : real;
     if (chosen != Arithmetic::whole && is_float(out_type)) put_on_grid(bank, chosen);
-    set_real([bank = std::move(bank)](const Frame& frame, Arithmetic own) { return separable(frame, bank, own); },
+    set_real([bank = std::move(bank)](const Frame& frame, Arithmetic own,
+                                      bool has_nan) { return separable(frame, bank, own, has_nan); },
              chosen);
 }
 
@@ -113,25 +107,29 @@ bool StencilBuilder::try_smooth_bytes(const Term& term, double most_error) {
     require(in_type == Type::u8 && fill == 0 && border != Border::shrink, "fixed point is for bytes");
     const auto y = in_fixed_point(term.down), x = in_fixed_point(term.across);
     if (!y || !x || y->error + x->error > most_error) return false;
-    kernel = [y, x](const Frame& frame) { smooth_bytes(frame, y->half.data(), x->half.data()); };
+    set_choice([y, x](const Frame& frame, Caution) { return smooth_bytes(frame, y->half.data(), x->half.data()); });
     return true;
 }
 
 void StencilBuilder::dense(Weights weights, double offset, Arithmetic arithmetic, std::optional<FourierBlock> fourier) {
     require(!decimates_ && i64(weights.size()) == planes_ * height_ * width_, "mask and window differ");
-    if (fourier) {
-        const auto [planes, rows, pixels, points] = *fourier;
-        require(planes >= planes_ && rows >= height_ && pixels >= width_ && pixels % kLanes<float> == 0, "bad block");
-        require(points >= 64 * kLanes<float> && points <= 1 << 28 && __builtin_popcountll(points) == 1 &&
-                    double(planes) * double(rows) * double(pixels) <= double(points),
-                "bad transform size");
+    if (!fourier) {
+        const auto direct = [weights = std::move(weights), offset](const Frame& frame, Arithmetic own, bool) {
+            return gpufilt::dense(frame, weights.data(), offset, own);
+        };
+        return set_real(direct, arithmetic);
     }
-    set_real(
-        [weights = std::move(weights), offset, fourier](const Frame& frame, Arithmetic own) {
-            return fourier ? dense_fourier(frame, weights.data(), offset, own == Arithmetic::precise, *fourier)
-                           : gpufilt::dense(frame, weights.data(), offset, own);
-        },
-        arithmetic);
+    const auto [planes, rows, pixels, points] = *fourier;
+    require(planes >= planes_ && rows >= height_ && pixels >= width_ && pixels % kLanes<float> == 0, "bad block");
+    require(points >= 64 * kLanes<float> && points <= 1 << 28 && __builtin_popcountll(points) == 1 &&
+                double(planes) * double(rows) * double(pixels) <= double(points),
+            "bad transform size");
+    method = name_of(arithmetic);
+    const bool precise = arithmetic == Arithmetic::precise;
+    kernel = [weights = std::move(weights), offset, block = *fourier, precise](const Frame& frame) {
+        const int flags = dense_fourier(frame, weights.data(), offset, precise, block);
+        if (!precise && has_left_its_range(frame, flags)) dense_fourier(frame, weights.data(), offset, true, block);
+    };
 }
 
 void StencilBuilder::non_flat(Footprint footprint, Weights heights, bool maximum) {
@@ -158,6 +156,7 @@ void StencilBuilder::smooth_blocks(BlockedMask mask, bool precise) {
                 i64(mask.middle.size()) == mask.nodes * blocks * mask.nodes &&
                 i64(mask.outputs.size()) == mask.block * (size - blocks * mask.block + mask.nodes),
             "mask and window differ");
+    choice = nullptr;
     kernel = [mask = std::move(mask), precise, direct = kernel](const Frame& frame) {
         const int flags = gpufilt::smooth_blocks(frame, mask, precise);
         if (flags & FE_INVALID || has_left_its_range(frame, flags)) direct(frame);
@@ -166,23 +165,24 @@ void StencilBuilder::smooth_blocks(BlockedMask mask, bool precise) {
 
 void StencilBuilder::box_mean(double offset, bool precise) {
     require_planar();
-    set_real([offset](const Frame& frame,
-                      Arithmetic own) { return gpufilt::box_mean(frame, offset, own == Arithmetic::precise); },
+    set_real([offset](const Frame& frame, Arithmetic own,
+                      bool has_nan) { return gpufilt::box_mean(frame, offset, own == Arithmetic::precise, has_nan); },
              precise ? Arithmetic::precise : Arithmetic::single);
 }
 
 void StencilBuilder::box_variance(bool root, bool precise) {
     require_planar(), require(border != Border::shrink, "a variance's window must be whole");
-    kernel = [root, precise](const Frame& frame) {
-        // Squares leave float32's range long before their roots do.
-        if (precise || gpufilt::box_variance(frame, root, false) & (FE_OVERFLOW | FE_UNDERFLOW))
-            gpufilt::box_variance(frame, root, true);
-    };
+    set_choice([root, precise](const Frame& frame, Caution caution) {
+        return gpufilt::box_variance(frame, root, precise || caution.exceeds_float32);
+    });
 }
 
 void StencilBuilder::box_extreme(bool maximum, bool omit_nan) {
     require_planar(), require_same_type();
-    kernel = [=](const Frame& frame) { gpufilt::box_extreme(frame, maximum, omit_nan); };
+    is_exact = true;
+    set_choice([=](const Frame& frame, Caution caution) {
+        return gpufilt::box_extreme(frame, maximum, omit_nan, caution.has_nan);
+    });
 }
 
 void StencilBuilder::check_runs(const std::vector<Run>& runs) const {
@@ -203,9 +203,9 @@ void StencilBuilder::extreme_pixels(std::vector<Run> runs, bool maximum, bool om
 void StencilBuilder::run_extreme(std::vector<Run> runs, bool maximum, bool omit_nan) {
     require_same_type(), check_runs(runs);
     require(!runs.empty(), "no runs");
-    kernel = [runs = std::move(runs), maximum, omit_nan](const Frame& frame) {
-        gpufilt::run_extreme(frame, runs, maximum, omit_nan);
-    };
+    set_choice([runs = std::move(runs), maximum, omit_nan](const Frame& frame, Caution) {
+        return gpufilt::run_extreme(frame, runs, maximum, omit_nan);
+    });
 }
 
 void StencilBuilder::ordinal_rank(Footprint footprint, std::optional<std::vector<i32>> ranks, bool omit_nan,
@@ -229,8 +229,10 @@ void StencilBuilder::compiled_rank(std::vector<i32> ranks, bool omit_nan) {
     check_ranks(ranks, count);
     require(has_compiled_network(width_, planes_ * height_, size_of(in_type), channels, ranks[count] == count / 2),
             "no compiled network of this size");
-    set_rank(
-        [all = Ranks{std::move(ranks), omit_nan}](const Frame& frame) { return gpufilt::compiled_rank(frame, all); });
+    const auto choose = [all = Ranks{std::move(ranks), omit_nan}](const Frame& frame, Caution caution) {
+        return gpufilt::compiled_rank(frame, all, caution.has_nan);
+    };
+    set_network(choose, omit_nan);
 }
 
 void StencilBuilder::bisected_rank(Footprint footprint, i64 rank) {
@@ -246,9 +248,11 @@ void StencilBuilder::network_rank(Footprint footprint, bool shared, Program sort
     for (std::size_t i = 0; shared && i < footprint.size(); ++i)
         require(!footprint[i] == !footprint[i - i % width_], "columns differ");
     check_program(sort, line, line), check_program(select, count, 1);
-    set_rank([=](const Frame& frame) {
-        return gpufilt::network_rank(frame, footprint.data(), shared, sort, select, omit_nan);
-    });
+    const auto choose = [=](const Frame& frame, Caution caution) {
+        return caution.has_nan ? Method{}
+                               : gpufilt::network_rank(frame, footprint.data(), shared, sort, select, omit_nan);
+    };
+    set_network(choose, omit_nan);
 }
 
 void StencilBuilder::histogram_rank(std::optional<i64> rank, double scale) {

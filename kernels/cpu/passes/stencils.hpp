@@ -48,7 +48,9 @@ private:
     // False unless both masks are averages that fixed point keeps within so many levels.
     bool try_smooth_bytes(const Term& term, double most_error);
     bool may_be_whole() const { return size_of(in_type) == 1 && border != Border::shrink; }
-    void set_real(std::function<int(const Frame&, Arithmetic)> run, Arithmetic arithmetic);
+    void set_choice(MethodChoice choose);
+    void set_real(std::function<Method(const Frame&, Arithmetic, bool has_nan)> choose, Arithmetic arithmetic);
+    void set_network(MethodChoice choose, bool omit_nan);
     // `run` returns whether it has finished.
     void set_rank(std::function<bool(const Frame&)> run);
     void check_runs(const std::vector<Run>& runs) const;

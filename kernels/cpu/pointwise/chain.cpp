@@ -19,6 +19,7 @@ enum class Chain::Code : u8 {
     store_u8,
     store_u16,
     store_f32,
+    store_result,
     add,
     subtract,
     subtract_reversed,
@@ -44,12 +45,6 @@ enum class Chain::Code : u8 {
     add_product,
     subtract_product,
 };
-
-namespace {
-
-constexpr u32 kSpare = ~0u;
-
-}  // namespace
 
 Type Chain::type_for(const std::string& name, Type operand, Type result) {
     const auto is_narrow = [](Type type) { return type == Type::u8 || type == Type::u16; };
@@ -81,15 +76,15 @@ Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKi
     std::map<std::size_t, std::size_t> last_readers;
     for (std::size_t index = 0; index < links.size(); ++index)
         for (const std::size_t operand : links[index].operands) last_readers[operand] = index;
-    std::map<std::size_t, Place> spared;
-    std::vector<Place> free;
+    std::map<std::size_t, u32> spared;
+    std::vector<u32> free;
     const auto in_cell = [&](std::size_t cell) {
-        return Place{u32(cell), cells[cell].is_uniform ? 0u : size_of(cells[cell].type), 0};
+        const bool is_known = std::any_of(moving_.begin(), moving_.end(), [&](Moving own) { return own.cell == cell; });
+        if (!cells[cell].is_uniform && !is_known) moving_.push_back({u32(cell), u32(size_of(cells[cell].type))});
+        return u32(cell);
     };
     const auto place_of = [&](std::size_t cell) { return spared.count(cell) ? spared[cell] : in_cell(cell); };
-    const auto emit = [&](Code code, Place first = {kSpare, 0, 0}, Place second = {kSpare, 0, 0}) {
-        operations_.push_back({code, first, second});
-    };
+    const auto emit = [&](Code code, u32 first = 0, u32 second = 0) { operations_.push_back({code, first, second}); };
     const auto by_type = [&](Code plain, std::size_t cell) {
         const Type own = cells[cell].type;
         return Code(int(plain) + (own == type            ? 0
@@ -110,7 +105,7 @@ Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKi
                                (last_readers[held] > index || held != taken ||
                                 (std::count(operands.begin(), operands.end(), held) > 1 && !is_square));
         if (is_needed) {
-            if (free.empty()) free.push_back({kSpare, 0, u32(spares_++ * kVectors * kVectorBytes)});
+            if (free.empty()) free.push_back(u32(cells.size() + spares_++));
             emit(Code::store, spared[held] = free.back());
             free.pop_back();
         }
@@ -126,7 +121,9 @@ Chain::Chain(Type type, const std::vector<Link>& links, const std::vector<CellKi
                 free.push_back(spared[operand]), spared.erase(operand);
         // After a narrowing the accumulator is not the result, which is then read back from its cell.
         const bool narrows = cells[result].type != type && cells[result].type != Type::boolean;
-        if (cells[result].is_read_later || narrows) emit(by_type(Code::store, result), in_cell(result));
+        if (cells[result].is_port && cells[result].type == type) emit(Code::store_result, in_cell(result));
+        else if (cells[result].is_read_later || narrows) emit(by_type(Code::store, result), in_cell(result));
+        if (cells[result].is_read_later) aligned_cell_ = u32(result);
         needs_own_cells_ |= narrows && !cells[result].is_read_later;
         held = narrows ? cells.size() : result;
     }
@@ -151,134 +148,144 @@ void Chain::fuse_last(bool frees_its_operand) {
     };
     const bool adds = ends_with({Code::store, Code::load, Code::multiply, Code::add});
     if ((adds || ends_with({Code::store, Code::load, Code::multiply, Code::subtract_reversed})) && frees_its_operand) {
-        const auto is_held = [&](Place place) { return place.cell == kSpare && place.offset == back(1).offset; };
-        if (is_held(back(4)) && !is_held(back(3)) && !is_held(back(2)))
+        const u32 spare = back(1);
+        if (back(4) == spare && back(3) != spare && back(2) != spare)
             return replace(4, {adds ? Code::add_product : Code::subtract_product, back(3), back(2)});
     }
     if (ends_with({Code::subtract, Code::multiply})) replace(2, {Code::subtract_and_multiply, back(2), back(1)});
     else if (ends_with({Code::multiply, Code::add})) replace(2, {Code::multiply_and_add, back(2), back(1)});
 }
 
-template <class T> void Chain::interpret(char* const* cells, char* spare, i64 count) const {
+template <class T, int Vectors> ALWAYS_INLINE void Chain::interpret(char* const* cells, i64 ahead_bytes) const {
     using V = Vec<T>;
     using Mask = decltype(V{} < V{});
-    constexpr int lanes = kLanes<T>, block = kVectors * lanes;
+    constexpr int lanes = kLanes<T>;
     constexpr bool is_single = sizeof(T) == 4;
     using Singles = typename VectorOf<float, 4 * lanes>::unaligned;
-    // An instruction is at most a store, a load, itself and another store.
-    struct Resolved {
-        Code code;
-        u8 first_bytes, second_bytes;
-        char *first, *second;
-    } program[4 * kLongest], *end = program;
-    const auto start = [&](Place place) { return place.cell == kSpare ? spare + place.offset : cells[place.cell]; };
-    for (const auto& [code, first, second] : operations_)
-        *end++ = {code, u8(first.element_bytes), u8(second.element_bytes), start(first), start(second)};
-    // Rescaling by one, as for an image that already fills its range, is a copy.
-    const auto is_uniformly = [](const char* at, u8 stride, T value) {
-        return !stride && *reinterpret_cast<const T*>(at) == value;
-    };
-    const bool are_bytes = program[0].code == Code::load_u8;
-    if (end == program + 3 && (are_bytes || program[0].code == Code::load_u16) && program[0].first_bytes &&
-        program[1].code == Code::subtract_and_multiply &&
-        program[2].code == (are_bytes ? Code::store_u8 : Code::store_u16) &&
-        is_uniformly(program[1].first, program[1].first_bytes, 0) &&
-        is_uniformly(program[1].second, program[1].second_bytes, 1))
-        return void(std::memcpy(program[2].first, program[0].first, count * program[0].first_bytes));
-    for_blocks<block>(count, [&](i64 x) INLINED {
-        V held[kVectors];
-        unrolled<kVectors>([&](int v) INLINED { held[v] = V{}; });
-        for (const Resolved* operation = program; operation < end; ++operation) {
-            char* const at = operation->first + x * operation->first_bytes;
-            T* const other = reinterpret_cast<T*>(at);
-            u8* const bytes = reinterpret_cast<u8*>(at);
-            const T* const third = reinterpret_cast<const T*>(operation->second + x * operation->second_bytes);
+    V held[Vectors];
+    unrolled<Vectors>([&](int v) INLINED { held[v] = V{}; });
+    for (const Operation *operation = operations_.data(), *end = operation + operations_.size(); operation < end;
+         ++operation) {
+        char* const at = cells[operation->first];
+        T* const other = reinterpret_cast<T*>(at);
+        u8* const bytes = reinterpret_cast<u8*>(at);
 #define EACH(expression)                          \
-    unrolled<kVectors>([&](int v) INLINED {       \
+    unrolled<Vectors>([&](int v) INLINED {        \
         [[maybe_unused]] const V a = held[v];     \
         [[maybe_unused]] const int i = v * lanes; \
         held[v] = V(expression);                  \
     });                                           \
     break;
 #define B load(other + i)
-#define C load(third + i)
-            switch (operation->code) {
-                case Code::load: EACH(B)
-                case Code::add: EACH(a + B)
-                case Code::subtract: EACH(a - B)
-                case Code::subtract_reversed: EACH(B - a)
-                case Code::multiply: EACH(a * B)
-                case Code::divide: EACH(a / B)
-                case Code::divide_reversed: EACH(B / a)
-                case Code::minimum: EACH(a != a ? a : lesser(a, B))
-                case Code::maximum: EACH(a != a ? a : greater(a, B))
-                case Code::less: EACH(a < B)
-                case Code::less_reversed: EACH(B < a)
-                case Code::less_equal: EACH(a <= B)
-                case Code::less_equal_reversed: EACH(B <= a)
-                case Code::equal: EACH(a == B)
-                case Code::not_equal: EACH(a != B)
-                case Code::square: EACH(a * a)
-                case Code::negative: EACH(-a)
-                case Code::absolute: EACH(Mask(a) & ~Mask(-V{}))
-                case Code::sqrt: EACH(square_root<T>(a))
-                case Code::where: EACH((Mask(a) & Mask(B)) | (~Mask(a) & Mask(C)))
-                case Code::subtract_and_multiply: EACH((a - B) * C)
-                case Code::multiply_and_add: EACH(in_register(a * B) + C)
-                case Code::add_product: EACH(a + in_register(B * C))
-                case Code::subtract_product: EACH(a - in_register(B * C))
-                case Code::store_and_load:
-                    unrolled<kVectors>([&](int v) INLINED { store(other + v * lanes, held[v]); });
-                    EACH(C)
-                case Code::store: unrolled<kVectors>([&](int v) INLINED { store(other + v * lanes, held[v]); }); break;
-                case Code::load_bool: EACH(mask_from<T>(bytes + i))
-                case Code::store_bool:
-                    unrolled<kVectors>([&](int v) INLINED { store_mask<T>(bytes + v * lanes, held[v]); });
-                    break;
-                case Code::load_u8:
-                    if constexpr (is_single) {
-                        EACH(as_reals<T>(load_widened(bytes + i)))
-                    }
-                    break;
-                case Code::load_u16:
-                    if constexpr (is_single) {
-                        EACH(as_reals<T>(load_widened(reinterpret_cast<u16*>(at) + i)))
-                    }
-                    break;
-                case Code::load_f32:
-                    if constexpr (!is_single) {
-                        EACH(as_reals<T>(Vec<float, 4 * lanes>(*reinterpret_cast<Singles*>(at + 4 * i))))
-                    }
-                    break;
-                case Code::store_u8:
-                    if constexpr (is_single)
-                        unrolled<kVectors / 4>([&](int v)
-                                                   INLINED { store_rounded(bytes + 4 * v * lanes, held + 4 * v); });
-                    break;
-                case Code::store_u16:
-                    if constexpr (is_single)
-                        unrolled<kVectors / 4>([&](int v) INLINED {
-                            store_rounded(reinterpret_cast<u16*>(at) + 4 * v * lanes, held + 4 * v);
-                        });
-                    break;
-                case Code::store_f32:
-                    unrolled<kVectors>([&](int v) INLINED {
-                        *reinterpret_cast<Singles*>(at + 4 * v * lanes) =
-                            __builtin_convertvector(held[v], Vec<float, 4 * lanes>);
-                    });
-                    break;
-                default: __builtin_unreachable();
+#define C load(reinterpret_cast<const T*>(cells[operation->second]) + i)
+        switch (operation->code) {
+            case Code::load: EACH(B)
+            case Code::add: EACH(a + B)
+            case Code::subtract: EACH(a - B)
+            case Code::subtract_reversed: EACH(B - a)
+            case Code::multiply: EACH(a * B)
+            case Code::divide: EACH(a / B)
+            case Code::divide_reversed: EACH(B / a)
+            case Code::minimum: EACH(a != a ? a : lesser(a, B))
+            case Code::maximum: EACH(a != a ? a : greater(a, B))
+            case Code::less: EACH(a < B)
+            case Code::less_reversed: EACH(B < a)
+            case Code::less_equal: EACH(a <= B)
+            case Code::less_equal_reversed: EACH(B <= a)
+            case Code::equal: EACH(a == B)
+            case Code::not_equal: EACH(a != B)
+            case Code::square: EACH(a * a)
+            case Code::negative: EACH(-a)
+            case Code::absolute: EACH(Mask(a) & ~Mask(-V{}))
+            case Code::sqrt: EACH(square_root<T>(a))
+            case Code::where: EACH((Mask(a) & Mask(B)) | (~Mask(a) & Mask(C)))
+            case Code::subtract_and_multiply: EACH((a - B) * C)
+            case Code::multiply_and_add: EACH(in_register(a * B) + C)
+            case Code::add_product: EACH(a + in_register(B * C))
+            case Code::subtract_product: EACH(a - in_register(B * C))
+            case Code::store_and_load: {
+                const T* const next = reinterpret_cast<const T*>(cells[operation->second]);
+                unrolled<Vectors>([&](int v) INLINED { store(other + v * lanes, held[v]); });
+                EACH(load(next + i))
             }
+            case Code::store: unrolled<Vectors>([&](int v) INLINED { store(other + v * lanes, held[v]); }); break;
+            case Code::store_result:
+                unrolled<Vectors>([&](int v) INLINED { store(other + v * lanes, held[v]); });
+                if (ahead_bytes)
+                    unrolled<Vectors * kVectorBytes / kCacheLine>(
+                        [&](int line) INLINED { fetch_for_writing(at, ahead_bytes + line * kCacheLine); });
+                break;
+            case Code::load_bool: EACH(mask_from<T>(bytes + i))
+            case Code::store_bool:
+                unrolled<Vectors>([&](int v) INLINED { store_mask<T>(bytes + v * lanes, held[v]); });
+                break;
+            case Code::load_u8:
+                if constexpr (is_single) {
+                    EACH(as_reals<T>(load_widened(bytes + i)))
+                }
+                break;
+            case Code::load_u16:
+                if constexpr (is_single) {
+                    EACH(as_reals<T>(load_widened(reinterpret_cast<u16*>(at) + i)))
+                }
+                break;
+            case Code::load_f32:
+                if constexpr (!is_single) {
+                    EACH(as_reals<T>(Vec<float, 4 * lanes>(*reinterpret_cast<Singles*>(at + 4 * i))))
+                }
+                break;
+            case Code::store_u8:
+                if constexpr (is_single)
+                    unrolled<Vectors / 4>([&](int v) INLINED { store_rounded(bytes + 4 * v * lanes, held + 4 * v); });
+                break;
+            case Code::store_u16:
+                if constexpr (is_single)
+                    unrolled<Vectors / 4>([&](int v) INLINED {
+                        store_rounded(reinterpret_cast<u16*>(at) + 4 * v * lanes, held + 4 * v);
+                    });
+                break;
+            case Code::store_f32:
+                unrolled<Vectors>([&](int v) INLINED {
+                    *reinterpret_cast<Singles*>(at + 4 * v * lanes) =
+                        __builtin_convertvector(held[v], Vec<float, 4 * lanes>);
+                });
+                break;
+            default: __builtin_unreachable();
+        }
 #undef C
 #undef B
 #undef EACH
-        }
-    });
+    }
 }
 
-void Chain::run(char* const* cells, char* spare, i64 count) const {
-    if (type_ == Type::f32) interpret<float>(cells, spare, count);
-    else interpret<double>(cells, spare, count);
+template <class T> void Chain::run_blocks(char** cells, i64 count, i64 ahead_bytes) const {
+    constexpr i64 long_block = kLongVectors * kLanes<T>, short_block = kShortVectors * kLanes<T>;
+    // A store that spans two cache lines takes twice as long, so long blocks start after a short one.
+    const i64 past = std::uintptr_t(cells[aligned_cell_]) % kVectorBytes / sizeof(T);
+    i64 position = 0;
+    const auto move_to = [&](i64 x) INLINED {
+        for (const auto [cell, element_bytes] : moving_) cells[cell] += (x - position) * element_bytes;
+        position = x;
+    };
+    bool is_aligning = past && count >= 3 * long_block;
+    for (i64 done = 0; done < count;) {
+        // Blocks overlap at the end of the row. A long one takes no more time than three short ones.
+        if (!is_aligning && count >= long_block && count - done > 2 * short_block) {
+            move_to(std::min(done, count - long_block));
+            interpret<T, kLongVectors>(cells, ahead_bytes);
+            done = position + long_block;
+        } else {
+            move_to(std::min(done, count - short_block));
+            interpret<T, kShortVectors>(cells, ahead_bytes);
+            done = position + short_block - (std::exchange(is_aligning, false) ? past : 0);
+        }
+    }
+    move_to(0);
+}
+
+void Chain::run(char** cells, i64 count, i64 ahead_bytes) const {
+    if (type_ == Type::f32) run_blocks<float>(cells, count, ahead_bytes);
+    else run_blocks<double>(cells, count, ahead_bytes);
 }
 
 }  // namespace gpufilt

@@ -9,16 +9,37 @@ namespace {
 using Pointer = void (*)(void*, const void*, const void*, const void*, i64);
 template <class T> constexpr bool kIsReal = std::is_floating_point_v<T>;
 
+// out[i] = value(i), where the narrowest type has `Bytes`. Compilers end such a loop with many single elements, and
+// align nothing. So it goes by whole vectors that overlap at the ends, unless each element takes long.
+template <int Bytes, bool IsCheap, class Out, class F>
+ALWAYS_INLINE void fill(Out* __restrict out, i64 count, F value) {
+    constexpr int block = kVectorBytes / Bytes;
+    if (!IsCheap || count < block) {
+        for (i64 i = 0; i < count; i = IsCheap ? opaque(i + 1) : i + 1) out[i] = value(i);
+        return;
+    }
+    const i64 past = std::uintptr_t(out) % kVectorBytes / sizeof(Out);
+    for (i64 first = 0, blocks = past ? 1 : count / block;;) {
+#pragma GCC unroll 2
+        for (i64 i = 0; i < blocks * block; ++i) out[first + i] = value(first + i);
+        const i64 done = first + blocks * block;
+        if (done == count) return;
+        first = std::min(first == 0 ? done - past : done, count - block);
+        blocks = (count - first) / block;
+    }
+}
+
 template <class Op, class T> void unary(void* to, const void* first, const void*, const void*, i64 count) {
-    auto* __restrict out = static_cast<decltype(Op::of(T{}))*>(to);
-    const T* __restrict a = static_cast<const T*>(first);
-    for (i64 i = 0; i < count; ++i) out[i] = Op::of(a[i]);
+    using Out = decltype(Op::of(T{}));
+    const T* const __restrict a = static_cast<const T*>(first);
+    fill<std::min(sizeof(T), sizeof(Out)), Op::is_cheap>(static_cast<Out*>(to), count,
+                                                         [a](i64 i) INLINED { return Op::of(a[i]); });
 }
 
 template <class Op, class T> void binary(void* to, const void* first, const void* second, const void*, i64 count) {
-    auto* __restrict out = static_cast<decltype(Op::of(T{}, T{}))*>(to);
-    const T* __restrict a = static_cast<const T*>(first), * __restrict b = static_cast<const T*>(second);
-    for (i64 i = 0; i < count; ++i) out[i] = Op::of(a[i], b[i]);
+    using Out = decltype(Op::of(T{}, T{}));
+    const T *const a = static_cast<const T*>(first), *const b = static_cast<const T*>(second);
+    fill<sizeof(Out), Op::is_cheap>(static_cast<Out*>(to), count, [a, b](i64 i) INLINED { return Op::of(a[i], b[i]); });
 }
 
 template <class Op, class T> void by_batches(void* to, const void* first, const void* second, const void*, i64 count) {
@@ -43,13 +64,12 @@ template <class Op, class T> void by_batches(void* to, const void* first, const 
 }
 
 template <class T> void select(void* to, const void* tests, const void* first, const void* second, i64 count) {
-    T* __restrict out = static_cast<T*>(to);
-    const u8* __restrict test = static_cast<const u8*>(tests);
-    const T* __restrict a = static_cast<const T*>(first), * __restrict b = static_cast<const T*>(second);
-    for (i64 i = 0; i < count; ++i) {
+    const u8* const test = static_cast<const u8*>(tests);
+    const T *const a = static_cast<const T*>(first), *const b = static_cast<const T*>(second);
+    fill<1, true>(static_cast<T*>(to), count, [=](i64 i) INLINED {
         const T if_true = a[i], if_false = b[i];
-        out[i] = test[i] ? if_true : if_false;
-    }
+        return test[i] ? if_true : if_false;
+    });
 }
 
 // Integers wrap round in this type, where small ones would be promoted to a signed one.
@@ -99,16 +119,16 @@ template <class To, class T> ALWAYS_INLINE To truncated(T a) {
     return To(std::fabs(a) < -T(kLowest<To>) ? a : T(kLowest<To>));
 }
 
-#define UNARY(Name, expression)                                                     \
-    struct Name {                                                                   \
-        template <class T> static ALWAYS_INLINE auto of(T a) { return expression; } \
-        template <class T> static constexpr Pointer loop = unary<Name, T>;          \
+#define OPERATION(Name, is_cheap_, parameters, arity, expression)                         \
+    struct Name {                                                                         \
+        static constexpr bool is_cheap = is_cheap_;                                       \
+        template <class T> static ALWAYS_INLINE auto of parameters { return expression; } \
+        template <class T> static constexpr Pointer loop = arity<Name, T>;                \
     };
-#define BINARY(Name, expression)                                                         \
-    struct Name {                                                                        \
-        template <class T> static ALWAYS_INLINE auto of(T a, T b) { return expression; } \
-        template <class T> static constexpr Pointer loop = binary<Name, T>;              \
-    };
+#define UNARY(Name, expression) OPERATION(Name, true, (T a), unary, expression)
+#define BINARY(Name, expression) OPERATION(Name, true, (T a, T b), binary, expression)
+#define SLOW_UNARY(Name, expression) OPERATION(Name, false, (T a), unary, expression)
+#define SLOW_BINARY(Name, expression) OPERATION(Name, false, (T a, T b), binary, expression)
 #define BATCH_BINARY(Name, expression)                                                                               \
     struct Name {                                                                                                    \
         template <class T> static ALWAYS_INLINE Batch<T> of(const Batch<T>& a, [[maybe_unused]] const Batch<T>& b) { \
@@ -126,20 +146,20 @@ template <class To, class T> ALWAYS_INLINE To truncated(T a) {
     X(negative, UNARY, T(-Wrapping<T>(a)))                  \
     X(equal, BINARY, u8(a == b))                            \
     X(not_equal, BINARY, u8(a != b))
-#define FOR_EACH_ORDERED(X)                           \
-    X(less, BINARY, u8(a < b))                        \
-    X(less_equal, BINARY, u8(a <= b))                 \
-    X(minimum, BINARY, T(a != a ? a : lesser(a, b)))  \
-    X(maximum, BINARY, T(a != a ? a : greater(a, b))) \
-    X(absolute, UNARY, magnitude(a))                  \
-    X(floor_divide, BINARY, floor_quotient(a, b))     \
-    X(remainder, BINARY, floor_remainder(a, b))       \
-    X(power, BINARY, raised(a, b))
+#define FOR_EACH_ORDERED(X)                            \
+    X(less, BINARY, u8(a < b))                         \
+    X(less_equal, BINARY, u8(a <= b))                  \
+    X(minimum, BINARY, T(a != a ? a : lesser(a, b)))   \
+    X(maximum, BINARY, T(a != a ? a : greater(a, b)))  \
+    X(absolute, UNARY, magnitude(a))                   \
+    X(floor_divide, SLOW_BINARY, floor_quotient(a, b)) \
+    X(remainder, SLOW_BINARY, floor_remainder(a, b))   \
+    X(power, SLOW_BINARY, raised(a, b))
 #define FOR_EACH_BITWISE(X)          \
     X(bitwise_and, BINARY, T(a& b))  \
     X(bitwise_or, BINARY, T(a | b))  \
     X(bitwise_xor, BINARY, T(a ^ b)) \
-    X(left_shift, BINARY, T(is_short_shift(b) ? Wrapping<T>(a) << b : 0))
+    X(left_shift, SLOW_BINARY, T(is_short_shift(b) ? Wrapping<T>(a) << b : 0))
 // clang-format off
 #define FOR_EACH_REAL(X) \
     X(divide, BINARY, a / b) \
@@ -149,26 +169,26 @@ template <class To, class T> ALWAYS_INLINE To truncated(T a) {
     X(exp, BATCH_UNARY, exponential<T>(a)) \
     X(log, BATCH_UNARY, logarithm<T>(a)) \
     X(sqrt, UNARY, std::sqrt(a)) \
-    X(floor, UNARY, std::floor(a)) \
-    X(ceil, UNARY, std::ceil(a)) \
-    X(trunc, UNARY, std::trunc(a)) \
-    X(rint, UNARY, std::rint(a)) \
-    X(expm1, UNARY, std::expm1(a)) \
-    X(log1p, UNARY, std::log1p(a)) \
-    X(log2, UNARY, std::log2(a)) \
-    X(log10, UNARY, std::log10(a)) \
-    X(sin, UNARY, std::sin(a)) \
-    X(cos, UNARY, std::cos(a)) \
-    X(tan, UNARY, std::tan(a)) \
-    X(arcsin, UNARY, std::asin(a)) \
-    X(arccos, UNARY, std::acos(a)) \
+    X(floor, SLOW_UNARY, std::floor(a)) \
+    X(ceil, SLOW_UNARY, std::ceil(a)) \
+    X(trunc, SLOW_UNARY, std::trunc(a)) \
+    X(rint, SLOW_UNARY, std::rint(a)) \
+    X(expm1, SLOW_UNARY, std::expm1(a)) \
+    X(log1p, SLOW_UNARY, std::log1p(a)) \
+    X(log2, SLOW_UNARY, std::log2(a)) \
+    X(log10, SLOW_UNARY, std::log10(a)) \
+    X(sin, SLOW_UNARY, std::sin(a)) \
+    X(cos, SLOW_UNARY, std::cos(a)) \
+    X(tan, SLOW_UNARY, std::tan(a)) \
+    X(arcsin, SLOW_UNARY, std::asin(a)) \
+    X(arccos, SLOW_UNARY, std::acos(a)) \
     X(arctan, BATCH_UNARY, angle<T>(a, each<T>([](int) { return splat(T(1)); }))) \
-    X(sinh, UNARY, std::sinh(a)) \
-    X(cosh, UNARY, std::cosh(a)) \
-    X(tanh, UNARY, std::tanh(a)) \
-    X(arcsinh, UNARY, std::asinh(a)) \
-    X(arccosh, UNARY, std::acosh(a)) \
-    X(arctanh, UNARY, std::atanh(a))
+    X(sinh, SLOW_UNARY, std::sinh(a)) \
+    X(cosh, SLOW_UNARY, std::cosh(a)) \
+    X(tanh, SLOW_UNARY, std::tanh(a)) \
+    X(arcsinh, SLOW_UNARY, std::asinh(a)) \
+    X(arccosh, SLOW_UNARY, std::acosh(a)) \
+    X(arctanh, SLOW_UNARY, std::atanh(a))
 // clang-format on
 
 #define DEFINE(name, ARITY, expression) ARITY(Op_##name, expression)
@@ -176,11 +196,12 @@ FOR_EACH_SIGNLESS(DEFINE)
 FOR_EACH_ORDERED(DEFINE)
 FOR_EACH_BITWISE(DEFINE)
 FOR_EACH_REAL(DEFINE)
-BINARY(RightShift, T(is_short_shift(b) ? a >> b : a < 0 ? -1 : 0))
+SLOW_BINARY(RightShift, T(is_short_shift(b) ? a >> b : a < 0 ? -1 : 0))
 UNARY(ToInt32, truncated<i32>(a))
-UNARY(ToInt64, truncated<i64>(a))
+SLOW_UNARY(ToInt64, truncated<i64>(a))
 
 template <class To> struct Wrapped {
+    static constexpr bool is_cheap = sizeof(To) < 8;
     template <class T> static ALWAYS_INLINE To of(T a) { return To(a); }
 };
 
@@ -194,7 +215,7 @@ template <class F> Pointer with_integer(Type type, F&& body) {
 
 template <class F> Pointer with_real(Type type, F&& body) { return type == Type::f32 ? body(float{}) : body(double{}); }
 
-constexpr int kUNARY = 1, kBINARY = 2, kBATCH_UNARY = 1, kBATCH_BINARY = 2;
+constexpr int kUNARY = 1, kBINARY = 2, kSLOW_UNARY = 1, kSLOW_BINARY = 2, kBATCH_UNARY = 1, kBATCH_BINARY = 2;
 
 // `type` is every operand's.
 Pointer arithmetic_loop(const std::string& name, std::size_t arity, Type type) {

@@ -6,6 +6,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "passes/stencils.hpp"
+#include "pointwise/program.hpp"
 #include "python/python.hpp"
 
 namespace gpufilt {
@@ -29,7 +30,7 @@ using Line = std::tuple<std::string, int, std::vector<u64>>;
 CompiledProgram compiled(const std::vector<Line>& lines, const std::vector<std::size_t>& results, int first_result) {
     std::vector<Instruction> program;
     for (const auto& [name, type, arguments] : lines) program.push_back({name, type_from(type), arguments});
-    return {compile_pointwise(program, results, first_result)};
+    return {std::make_shared<PointwiseProgram>(program, results, first_result)};
 }
 
 std::vector<AxisMap> maps_from(const std::vector<Shape>& rows) {
@@ -111,8 +112,9 @@ void bind_passes(nb::module_& module) {
     nb::class_<Pass>(module, "Pass").def("run", run_pass);
     // The first shape is the pass's own. `tiling` is a `gpufilt._engines.cpu.tiles.Tiling`.
     module.def("assembled", [](const Shapes& shapes, nb::handle tiling, nb::tuple parts) {
-        const auto [tile, is_parallel, scratch_bytes] = items_of<3>(tiling);
-        auto pass = std::make_unique<Pass>(shapes.at(0), nb::cast<Shape>(tile), nb::cast<bool>(is_parallel));
+        const auto [tile, is_parallel, scratch_bytes, streamed] = items_of<4>(tiling);
+        Schedule schedule{nb::cast<Shape>(tile), nb::cast<bool>(is_parallel), nb::cast<std::vector<bool>>(streamed)};
+        auto pass = std::make_unique<Pass>(shapes.at(0), std::move(schedule));
         pass->reserve(parts.size());
         for (const nb::handle part : parts) nb::cast<const Part&>(part).add_to(*pass, shapes);
         return nb::cast(pass.release(), nb::rv_policy::take_ownership);

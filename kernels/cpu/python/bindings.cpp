@@ -75,9 +75,11 @@ void bind_stencil(nb::module_& module) {
                                   fill_bits,
                                   channels,
                                   {},
+                                  {},
                                   {}});
              })
         .def_ro("method", &Self::method)
+        .def_prop_ro("can_stream", [](const Self& self) { return bool(self.choice); })
         // These two give a new stencil, so that a recipe can keep the one without a kernel.
         .def("copy", [](const Self& self) { return self; })
         .def("weighted_sum",

@@ -90,7 +90,7 @@ public:
     }
 
     // The cheapest of the tiles that are met by doubling the best side, again and again. `shapes` starts with the
-    // pass's own. It gives the tile, whether tiles run side by side, and the bytes of scratch memory.
+    // pass's own. It gives a `Tiling` without streamed stages.
     nb::tuple tiling(const std::vector<Shape>& shapes, nb::handle one_at_a_time) const {
         check(shapes);
         const Shape& shape = shapes[0];
@@ -98,7 +98,7 @@ public:
         if (best.scratch > side_by_side_[0].bytes) best = searched(shapes, level_from(one_at_a_time));
         nb::list tile;
         for (const i64 side : best.tile) tile.append(side);
-        return nb::make_tuple(nb::tuple(tile), best.is_parallel, i64(best.scratch));
+        return nb::make_tuple(nb::tuple(tile), best.is_parallel, i64(best.scratch), nb::tuple());
     }
 
 private:

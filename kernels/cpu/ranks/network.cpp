@@ -3,8 +3,8 @@
 #include <memory>
 
 #include "base/kernels.hpp"
+#include "rows/patches.hpp"
 #include "rows/reduce.hpp"
-#include "rows/threes.hpp"
 
 namespace gpufilt {
 namespace {
@@ -62,8 +62,8 @@ template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
             ahead.fetch<Key, 1>(x);
             const Key* columns[Columns];
             unrolled<Columns>([&](int column) INLINED {
-                columns[column] = from + x + column * channels;
-                asm("" : "+r"(columns[column]));  // Else the compiler keeps a pointer for every load, on the stack.
+                // Else the compiler keeps a pointer for every load, on the stack.
+                columns[column] = opaque(from + x + column * channels);
             });
             store(out + x, choose([&](int column, int i) INLINED { return load(columns[column] + i * pitch); }));
         });
@@ -159,96 +159,117 @@ private:
 
 // The 3 x 3 median sorts rows instead, which fit in registers and so are never stored. It is the median of
 // the greatest of their least values, the median of their middle ones and the least of their greatest.
-template <class Key> void median_of_nine(const Threes<Key>& given, i64 channels) {
+template <class Key> class MedianOfNine : public PatchFilter<Key> {
+public:
+    MedianOfNine(const Frame& frame, const Tile& tile) : PatchFilter<Key>(frame, tile, 16) {
+        this->gives_up_at_nan_ = !kIsArithmetic<Key>;
+    }
+
+private:
     using V = Vec<Key>;
-    const Threes<Key> band = given;
-    const auto median = [](V low, V high, V third) INLINED { return greater(low, lesser(high, third)); };
-    for_blocks<kLanes<Key>>(band.length, [&](i64 x) INLINED {
-        band.fetch(x);
-        V sorted[kThreesHeight + 2][3];
-        const auto sort = [&](int r) INLINED {
-            Median<3, 3>::sort([&](int i) INLINED { return in_register(load(band.rows[r] + x + i * channels)); },
-                               sorted[r]);
-        };
-        sort(0), sort(1);
-        unrolled<kThreesHeight / 2>([&](int pair) INLINED {
-            sort(2 * pair + 2), sort(2 * pair + 3);
-            // Two outputs have these two rows in common.
-            const V *const upper = sorted[2 * pair + 1], *const lower = sorted[2 * pair + 2];
-            const V lows = greater(upper[0], lower[0]), highs = lesser(upper[2], lower[2]);
-            const V low_middle = lesser(upper[1], lower[1]), high_middle = other(upper[1], lower[1], low_middle);
-            unrolled<2>([&](int r) INLINED {
-                const V* const own = sorted[2 * pair + 3 * r];
-                const V a = greater(lows, own[0]), b = lesser(highs, own[2]), least = lesser(a, b);
-                store(band.out[2 * pair + r] + x,
-                      median(least, other(a, b, least), median(low_middle, high_middle, own[1])));
+
+    static ALWAYS_INLINE V median(V low, V high, V third) { return greater(low, lesser(high, third)); }
+
+    void filter(typename PatchFilter<Key>::Patches patches) override {
+        const i64 channels = this->frame_.channels;
+        for (const Patch<Key>& patch : patches) {
+            for_threes(patch, channels, [&](const auto& threes) INLINED {
+                V sorted[kPatchRows + 2][3];
+                const auto sort = [&](int r) INLINED {
+                    const auto tap = [&](int i) INLINED { return in_register(threes.tap(r, i)); };
+                    Median<3, 3>::sort(tap, sorted[r]);
+                };
+                unrolled<2>(sort);
+                unrolled<kPatchRows / 2>([&](int pair) INLINED {
+                    sort(2 * pair + 2);
+                    sort(2 * pair + 3);
+                    // Two outputs have these two rows in common.
+                    const V *const upper = sorted[2 * pair + 1], *const lower = sorted[2 * pair + 2];
+                    const V lows = greater(upper[0], lower[0]), highs = lesser(upper[2], lower[2]);
+                    const V low_middle = lesser(upper[1], lower[1]),
+                            high_middle = other(upper[1], lower[1], low_middle);
+                    unrolled<2>([&](int r) INLINED {
+                        const V* const own = sorted[2 * pair + 3 * r];
+                        const V a = greater(lows, own[0]), b = lesser(highs, own[2]), least = lesser(a, b);
+                        threes.put(2 * pair + r,
+                                   median(least, other(a, b, least), median(low_middle, high_middle, own[1])));
+                    });
+                });
             });
-        });
-    });
-}
-
-// Throws at a NaN, which only `filter` deals with.
-template <class Key> void medians_of_nine(const Frame& frame, void (*look_for_nan)() = [] {}) {
-    const auto kernel = [&](const Threes<Key>& band) { median_of_nine(band, frame.channels), look_for_nan(); };
-    for_tiles(frame, {strip_pixels(frame, 16, sizeof(Key)), kThreesHeight, 6 * i64(sizeof(Key))},
-              [&](const Tile& tile) {
-                  if (!filter_threes<Key>(frame, tile, kernel)) throw MetNan{};
-              });
-}
-
-template <class Key> bool try_median_of_nine(const Frame& frame) try {
-    if (!try_without_keys(frame, [&](auto look_for_nan) { medians_of_nine<float>(frame, look_for_nan); }))
-        medians_of_nine<Key>(frame);
-    return true;
-} catch (const MetNan&) {
-    return false;
-}
-
-// False if it has stopped at a NaN that it cannot omit.
-template <class Key> bool filter(
-    const Frame& frame, const std::vector<Offset>& footprint, bool shared, i64 cost, bool omit_nan,
-    const MakeNetwork<Key>& make_network, void (*look_for_nan)() = [] {}) try {
-    // One column of the footprint, or all of it where columns differ.
-    std::vector<Offset> line;
-    for (const Offset offset : footprint)
-        if (!shared || offset.x == 0) line.push_back(offset);
-    const i64 channels = frame.channels;
-    const i64 pixels = divide_up(kStripBytes, channels * i64(sizeof(Key)));
-    for_tiles(frame, {pixels, 1, cost * i64(sizeof(Key)) / 2}, [&](const Tile& tile) {
-        Ring<Key> ring(frame, tile, frame.y.size, shared);
-        const Writer<Key> writer(frame, tile, cost);
-        const auto network = make_network(i64(line.size()));
-        Rows<Key> sorted(shared ? line.size() : 0, network->sorted_length(ring.reader.length())),
-            largest(is_float(frame.in_type), writer.length);
-        std::vector<const Key*> rows(line.size());
-        std::vector<const void*> window(footprint.size());
-        for (i64 y = 0; y < tile.rows; ++y) {
-            ring.advance(y, frame.y.size);
-            Key* out = writer.line(y);
-            for (std::size_t i = 0; i < line.size(); ++i) rows[i] = ring.at(line[i], channels);
-            if (shared) {
-                network->sort(rows.data(), ring.reader.direct_first(), sorted, ring.reader.direct_length());
-                for (std::size_t i = 0; i < line.size(); ++i) ring.reader.pad(sorted[i], ring.reader.fill());
-                network->select(sorted, channels, out, writer.length,
-                                ring.reader.ahead(y + frame.y.size + 1, ring.reader.planes() - 1));
-            } else {
-                network->select_unsorted(rows.data(), out, writer.length);
-            }
-            // Floats become keys as they are read, so a ring that has seen a NaN holds whole rows.
-            if (ring.reader.saw_nan && !network->omits_nan()) {
-                if (omit_nan) throw MetNan{};
-                for (std::size_t i = 0; i < footprint.size(); ++i) window[i] = ring.at(footprint[i], channels);
-                reduce_rows<Max, Key>(window.data(), i64(window.size()), largest[0], writer.length);
-                const Key* __restrict top = largest[0];
-                for (i64 x = 0; x < writer.length; ++x) out[x] = top[x] == kHighest<Key> ? top[x] : out[x];
-            }
-            look_for_nan();
-            writer.commit(y);
         }
-    });
-    return true;
-} catch (const MetNan&) {
-    return false;
+    }
+};
+
+template <class Key> Method median_of_nine(const Frame& frame) {
+    return method_of<MedianOfNine<Key>>(frame, {strip_pixels(frame, 16, sizeof(Key)), kBandRows, 6 * i64(sizeof(Key))});
+}
+
+// `shared` is whether the footprint's columns are alike. `line` is one of them, or else all of it.
+struct Selection {
+    std::vector<Offset> footprint, line;
+    bool shared, omit_nan;
+    i64 cost;
+};
+
+// It gives up at a NaN that it cannot omit.
+template <class Key> class NetworkFilter : public BandFilter {
+public:
+    NetworkFilter(const Frame& frame, const Tile& tile, const Selection& selection, const MakeNetwork<Key>& make)
+        : frame_(frame), selection_(selection), ring_(frame, tile, frame.y.size, selection.shared),
+          writer_(frame, tile, selection.cost), network_(make(i64(selection.line.size()))),
+          sorted_(selection.shared ? selection.line.size() : 0, network_->sorted_length(ring_.reader.length())),
+          largest_(is_float(frame.in_type) ? 1 : 0, writer_.length), rows_(selection.line.size()) {}
+
+    bool filter_band(i64 first, i64 stop) override {
+        const Reader<Key>& reader = ring_.reader;
+        for (i64 y = first; y < stop; ++y) {
+            ring_.advance(y, frame_.y.size);
+            Key* const out = writer_.line(y);
+            for (std::size_t i = 0; i < rows_.size(); ++i) rows_[i] = ring_.at(selection_.line[i], frame_.channels);
+            if (selection_.shared) {
+                network_->sort(rows_.data(), reader.direct_first(), sorted_, reader.direct_length());
+                for (std::size_t i = 0; i < rows_.size(); ++i) reader.pad(sorted_[i], reader.fill());
+                const Ahead ahead = reader.ahead(y + frame_.y.size + 1, reader.planes() - 1);
+                network_->select(sorted_, frame_.channels, out, writer_.length, ahead);
+            } else {
+                network_->select_unsorted(rows_.data(), out, writer_.length);
+            }
+            if (reader.saw_nan && !network_->omits_nan()) {
+                if (selection_.omit_nan) return false;
+                pass_nan_on(out);
+            }
+            writer_.commit(y);
+        }
+        return true;
+    }
+
+private:
+    // Floats become keys as they are read, so a ring that has seen a NaN holds whole rows.
+    void pass_nan_on(Key* out) {
+        window_.clear();
+        for (const Offset offset : selection_.footprint) window_.push_back(ring_.at(offset, frame_.channels));
+        reduce_rows<Max, Key>(window_.data(), i64(window_.size()), largest_[0], writer_.length);
+        const Key* __restrict top = largest_[0];
+        for (i64 x = 0, length = writer_.length; x < length; ++x) out[x] = top[x] == kHighest<Key> ? top[x] : out[x];
+    }
+
+    const Frame& frame_;
+    const Selection& selection_;
+    Ring<Key> ring_;
+    const Writer<Key> writer_;
+    const std::unique_ptr<Network<Key>> network_;
+    Rows<Key> sorted_, largest_;
+    std::vector<const Key*> rows_;
+    std::vector<const void*> window_;
+};
+
+template <class Key> Method by_network(const Frame& frame, const u8* footprint, bool shared, i64 cost, bool omit_nan,
+                                       MakeNetwork<Key> make) {
+    Selection selection{offsets_of(frame, footprint), {}, shared, omit_nan, cost};
+    for (const Offset offset : selection.footprint)
+        if (!shared || offset.x == 0) selection.line.push_back(offset);
+    const Tiling tiling{divide_up(kStripBytes, frame.channels * i64(sizeof(Key))), 1, cost * i64(sizeof(Key)) / 2};
+    return method_of<NetworkFilter<Key>>(frame, tiling, std::move(selection), std::move(make));
 }
 
 }  // namespace
@@ -259,45 +280,44 @@ bool has_compiled_network(i64 columns, i64 column_length, i64 key_bytes, i64 cha
            (is_median ? false FOR_EACH_MEDIAN(MATCHES) : false FOR_EACH_SORT(MATCHES));
 }
 
-bool compiled_rank(const Frame& frame, const Ranks& ranks) {
+Method compiled_rank(const Frame& frame, const Ranks& ranks, bool has_nan) {
     const i64 columns = frame.x.size, length = frame.window_planes() * frame.y.size, count = columns * length;
-    const std::vector<u8> box(count, 1);
-    const bool is_median = ranks.for_count[count] == count / 2;
-    return with_key_type(frame.in_type, [&](auto key) {
+    const bool is_median = ranks.for_count[count] == count / 2 && !(has_nan && ranks.omit_nan);
+    const auto over_the_box = [&](auto key, auto make) {
+        const std::vector<u8> box(count, 1);
+        return by_network<decltype(key)>(frame, box.data(), true, columns * count, ranks.omit_nan, make);
+    };
+    const bool is_of_nine = is_median && !has_nan && columns == 3 && frame.y.size == 3 && length == 3;
+    if (is_median && !has_nan && may_do_without_keys(frame)) {
+        if (is_of_nine) return spoilt_by_nan(median_of_nine<float>(frame));
+        if (columns == 5 && length == 5)
+            return spoilt_by_nan(over_the_box(0.0f, [](i64) { return std::make_unique<Compiled<float, 5, 5>>(); }));
+    }
+    return with_key_type(frame.in_type, [&](auto key) -> Method {
         using Key = decltype(key);
-        const auto run = [&](const MakeNetwork<Key>& make) {
-            return filter<Key>(frame, offsets_of(frame, box.data()), true, columns * count, ranks.omit_nan, make);
-        };
-        if (is_median && columns == 3 && frame.y.size == 3 && length == 3 && try_median_of_nine<Key>(frame))
-            return true;
-        const auto on_floats = [&](auto look_for_nan) {
-            const auto make = [](i64) { return std::make_unique<Compiled<float, 5, 5>>(); };
-            if (!filter<float>(frame, offsets_of(frame, box.data()), true, columns * count, false, make, look_for_nan))
-                throw MetNan{};
-        };
-        if (is_median && columns == 5 && length == 5 && try_without_keys(frame, on_floats)) return true;
-#define TRY_MEDIAN(C, L, BYTES)                                               \
-    if constexpr (sizeof(Key) <= BYTES)                                       \
-        if (is_median && columns == C && length == L &&                       \
-            run([](i64) { return std::make_unique<Compiled<Key, C, L>>(); })) \
-            return true;
+        if (is_of_nine) return median_of_nine<Key>(frame);
+#define TRY_MEDIAN(C, L, BYTES)                       \
+    if constexpr (sizeof(Key) <= BYTES)               \
+        if (is_median && columns == C && length == L) \
+            return over_the_box(key, [](i64) { return std::make_unique<Compiled<Key, C, L>>(); });
         FOR_EACH_MEDIAN(TRY_MEDIAN)
 #define TRY_SORT(C, L, BYTES)            \
     if constexpr (sizeof(Key) <= BYTES)  \
         if (columns == C && length == L) \
-            return run([&](i64) { return std::make_unique<CompiledSort<Key, C, L>>(ranks, ranks.omit_nan); });
+            return over_the_box(         \
+                key, [&](i64) { return std::make_unique<CompiledSort<Key, C, L>>(ranks, ranks.omit_nan); });
         FOR_EACH_SORT(TRY_SORT)
-        return false;
+        return {};
     });
 }
 
-bool network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select,
-                  bool omit_nan) {
+Method network_rank(const Frame& frame, const u8* footprint, bool shared, const Program& sort, const Program& select,
+                    bool omit_nan) {
     return with_key_type(frame.in_type, [&](auto key) {
         using Key = decltype(key);
-        return filter<Key>(
-            frame, offsets_of(frame, footprint), shared, 4 * i64(select.exchanges.size()), omit_nan,
-            [&](i64 length) { return std::make_unique<Interpreted<Key>>(sort, select, frame.x.size, length); });
+        return by_network<Key>(frame, footprint, shared, 4 * i64(select.exchanges.size()), omit_nan, [&](i64 length) {
+            return std::make_unique<Interpreted<Key>>(sort, select, frame.x.size, length);
+        });
     });
 }
 

@@ -28,11 +28,9 @@ public:
     }
     void list_rows(i64 top, i64 count, const void** rows) const {
         if (ring_) return void(std::copy_n(ring_->rows() + (top - band_top_), count, rows));
-        const i64 y = top_ + top, stride = frame_.y.stride_bytes;
-        if (plane_ && y >= 0 && y + count <= frame_.y.length)
-            for (const char* row = plane_ + y * stride; count--; row += count ? stride : 0) *rows++ = row;
-        else
-            for (i64 i = 0; i < count; ++i) rows[i] = source_row(top + i);
+        const i64 y = top_ + top;
+        if (plane_ && y >= 0 && y + count <= frame_.y.length) return list_rows_of(frame_, plane_, y, count, rows);
+        for (i64 i = 0; i < count; ++i) rows[i] = source_row(top + i);
     }
     Ahead ahead(i64 index) const {
         return Ahead::of(frame_.is_cached ? nullptr : source_row(index), size_of(frame_.in_type));
@@ -56,7 +54,7 @@ public:
 private:
     const char* source_row(i64 index) const {
         const i64 y = source_index(top_ + index, frame_.y.length, frame_.border);
-        return y < 0 || !plane_ ? outside_ : plane_ + y * frame_.y.stride_bytes;
+        return y < 0 || !plane_ ? outside_ : plane_ + frame_.row_offset(y);
     }
 
     const Frame& frame_;

@@ -67,17 +67,9 @@ void average_rows(const void* const* rows, i64 count, T divisor, T offset, T* ou
                    [=, by = Divisor<T>(divisor)](Vec<T> total) INLINED { return by.of(total) + offset; });
 }
 
-bool try_without_keys(const Frame& frame, const std::function<void(void (*)())>& work) {
+bool may_do_without_keys(const Frame& frame) {
     static const bool is_reported = comparisons_report_nan();
-    if (frame.in_type != Type::f32 || !is_reported) return false;
-    try {
-        work([] {
-            if (std::fetestexcept(FE_INVALID)) throw MetNan{};
-        });
-    } catch (const MetNan&) {
-        return false;
-    }
-    return true;
+    return frame.in_type == Type::f32 && is_reported;
 }
 
 #define INSTANTIATE_STORED(Op, Stored, T) \

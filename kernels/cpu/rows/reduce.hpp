@@ -33,21 +33,16 @@ template <class Op, class T> ALWAYS_INLINE void reduce_pair(const T* a, const T*
     });
 }
 
-// Thrown by a faster method that cannot go on past a NaN.
-struct MetNan {};
-
-// Runs `work`, which compares float32 values as they are and so needs no conversion to keys.
-// False if keys are needed after all: it met a NaN, or this processor would not say so.
-// `work` gets a function to call after each tile, or sooner.
-bool try_without_keys(const Frame& frame, const std::function<void(void (*)())>& work);
+// Whether values can be compared as the floats that they are, with no conversion to keys. Such a method is spoilt by
+// a NaN, and this processor says when it has met one.
+bool may_do_without_keys(const Frame& frame);
 
 // Calls body(Op, key for NaN). NaN takes the winning key to propagate, the losing one to be omitted.
-template <class F> void with_extreme(Type type, bool maximum, bool omit_nan, F&& body) {
-    with_key_type(type, [&](auto key) {
+template <class F> auto with_extreme(Type type, bool maximum, bool omit_nan, F&& body) {
+    return with_key_type(type, [&](auto key) {
         using Key = decltype(key);
         const Key nan = maximum != omit_nan ? kHighest<Key> : kLowest<Key>;
-        if (maximum) body(Max{}, nan);
-        else body(Min{}, nan);
+        return maximum ? body(Max{}, nan) : body(Min{}, nan);
     });
 }
 

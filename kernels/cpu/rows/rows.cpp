@@ -25,18 +25,18 @@ template <class T> T fill_of(const Frame& frame, T nan, bool* is_nan) {
     return key;
 }
 
-template <class T> Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan)
+template <class T> Reader<T>::Reader(const Frame& frame, const Tile& tile, T nan, i64 shortest_bytes)
     : frame_(frame), load_(loader_for<T>(frame.in_type)), nan_(nan), fill_(fill_of(frame, nan, &saw_nan)),
       planes_(source_planes(frame, tile.plane)), top_(frame.y.first_input(tile.y)),
       margins_(frame, tile.x, tile.pixels),
       reads_in_place_(is_read_as<T>(frame.in_type) && margins_.fetched.empty() &&
-                      (margins_.end - margins_.begin) * frame.channels * i64(sizeof(T)) >= kSlackBytes) {}
+                      (margins_.end - margins_.begin) * frame.channels * i64(sizeof(T)) >= shortest_bytes) {}
 
 template <class T> Reader<T>::~Reader() = default;
 
 template <class T> const char* Reader<T>::source_row(i64 plane, i64 row) const {
     const i64 y = source_index(top_ + row, frame_.y.length, frame_.border);
-    return y < 0 || !planes_[plane] ? nullptr : planes_[plane] + y * frame_.y.stride_bytes;
+    return y < 0 || !planes_[plane] ? nullptr : planes_[plane] + frame_.row_offset(y);
 }
 
 template <class T> void Reader<T>::read(i64 plane, i64 row, T* to) {
@@ -65,8 +65,10 @@ template <class T> const T* Reader<T>::view(i64 plane, i64 row, T* spare) {
     return spare + direct_first();
 }
 
-template <class T> Ring<T>::Ring(const Frame& frame, const Tile& tile, i64 depth, bool in_place, T nan)
-    : reader(frame, tile, nan), depth_(depth), in_place_(in_place), rows_(depth * reader.planes(), reader.length()),
+template <class T>
+Ring<T>::Ring(const Frame& frame, const Tile& tile, i64 depth, bool in_place, T nan, i64 shortest_bytes)
+    : reader(frame, tile, nan, shortest_bytes), depth_(depth), in_place_(in_place),
+      rows_(!in_place || reader.needs_spare_rows() ? depth * reader.planes() : 0, reader.length()),
       order_(2 * depth * reader.planes()) {}
 
 template <class T> Ring<T>::~Ring() = default;
@@ -76,7 +78,7 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
     for (next_ = std::max(next_, first); next_ < first + count; ++next_) {
         const i64 ahead = first_slot_ + next_ - first, slot = ahead < depth_ ? ahead : ahead - depth_;
         for (i64 plane = 0; plane < reader.planes(); ++plane) {
-            T* const spare = rows_[plane * depth_ + slot];
+            T* const spare = rows_.empty() ? nullptr : rows_[plane * depth_ + slot];
             if (!in_place_) reader.read(plane, next_, spare);
             const T** const place = &order_[2 * depth_ * plane + slot];
             place[0] = place[depth_] = in_place_ ? reader.view(plane, next_, spare) : spare;
@@ -86,7 +88,8 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
 
 template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines, i64 shortest_bytes)
     : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)), row_bytes_(frame.y.out_stride_bytes),
-      first_(frame.out_plane(tile.plane) + tile.y * row_bytes_ + tile.x * frame.x.out_stride_bytes),
+      offsets_(frame.out_row_offsets ? frame.out_row_offsets + tile.y : nullptr),
+      first_(frame.out_plane(tile.plane) + (offsets_ ? 0 : tile.y * row_bytes_) + tile.x * frame.x.out_stride_bytes),
       in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= shortest_bytes), cost_(cost * length),
       lines_(lines), scratch_(in_place_ ? 0 : lines, length) {
     checkpoint(kUnreported / 16);  // A small tile reports nothing else.

@@ -13,6 +13,18 @@ void copy_channel(const T* __restrict from, i64 from_step, T* __restrict to, i64
     for (i64 i = 0; i < count; ++i) to[i * to_step] = from[i * from_step];
 }
 
+// Rows that are all inside the image, of which `origin` is row 0.
+template <class T>
+ALWAYS_INLINE void list_rows_of(const Frame& frame, const char* origin, i64 first, i64 count, const T** rows) {
+    const auto row_at = [origin](i64 offset) {
+        return static_cast<const T*>(static_cast<const void*>(origin + offset));
+    };
+    if (const i64* const offsets = frame.row_offsets)
+        for (i64 i = 0; i < count; ++i) rows[i] = row_at(offsets[first + i]);
+    else
+        for (i64 i = 0, stride = frame.y.stride_bytes; i < count; ++i) rows[i] = row_at((first + i) * stride);
+}
+
 // What lies at each position of a row that has its halo. Pixels `begin` to `end` are inside the image.
 struct Margins {
     Margins(const Frame& frame, i64 x, i64 outputs);
@@ -39,7 +51,8 @@ template <class T> T fill_of(const Frame& frame, T nan, bool* is_nan = nullptr);
 // Reads rows of a tile with its halo. Row 0 is the first that the tile's first output sees.
 template <class T> class Reader {
 public:
-    Reader(const Frame& frame, const Tile& tile, T nan = kHighest<T>);
+    // The caller's loops overrun rows shorter than `shortest_bytes`, so those are never read in place.
+    Reader(const Frame& frame, const Tile& tile, T nan = kHighest<T>, i64 shortest_bytes = kSlackBytes);
     ~Reader();
 
     i64 length() const { return margins_.pixels * frame_.channels; }
@@ -54,11 +67,17 @@ public:
 
     // A pass down the columns may come before the border, and so read the image in place. It takes
     // rows from `view`, fills `direct_length()` elements from `direct_first()` on, and then calls `pad`.
-    // Only rows shorter than kSlackBytes may be overrun, and those are never the image's own.
     const T* view(i64 plane, i64 row, T* spare);
     bool has_in_place(i64 first, i64 count) const {
         return reads_in_place_ && planes_[0] && top_ + first >= 0 && top_ + first + count <= frame_.y.length;
     }
+    void list_in_place(i64 first, i64 count, const T** rows) const {
+        const T* const origin =
+            reinterpret_cast<const T*>(planes_[0]) + (margins_.left + margins_.begin) * frame_.channels;
+        list_rows_of(frame_, reinterpret_cast<const char*>(origin), top_ + first, count, rows);
+    }
+    bool needs_spare_rows() const { return !reads_in_place_ || frame_.border >= Border::constant; }
+    const Margins& margins() const { return margins_; }
     i64 direct_first() const { return reads_in_place_ ? margins_.begin * frame_.channels : 0; }
     i64 direct_length() const { return reads_in_place_ ? (margins_.end - margins_.begin) * frame_.channels : length(); }
     template <class U> void pad(U* row, U fill) const {
@@ -84,7 +103,8 @@ private:
 // The latest `depth` rows of each plane of the window: whole ones, or views.
 template <class T> class Ring {
 public:
-    Ring(const Frame& frame, const Tile& tile, i64 depth, bool in_place = false, T nan = kHighest<T>);
+    Ring(const Frame& frame, const Tile& tile, i64 depth, bool in_place = false, T nan = kHighest<T>,
+         i64 shortest_bytes = kSlackBytes);
     ~Ring();
 
     // Makes rows [first, first + count) available; `first` never goes back.
@@ -109,9 +129,7 @@ public:
     // The caller's loops overrun lines shorter than `shortest_bytes`, so those go through scratch.
     Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines = 1, i64 shortest_bytes = kSlackBytes);
 
-    T* line(i64 row) const {
-        return in_place_ ? reinterpret_cast<T*>(first_ + row * row_bytes_) : scratch_[row & (lines_ - 1)];
-    }
+    T* line(i64 row) const { return in_place_ ? reinterpret_cast<T*>(target(row)) : scratch_[row & (lines_ - 1)]; }
 
     void commit(i64 row) const {
         if (in_place_) report();
@@ -119,13 +137,15 @@ public:
     }
 
     void write(i64 row, const T* values) const {
-        store_(values, first_ + row * row_bytes_, length);
+        store_(values, target(row), length);
         report();
     }
 
     const i64 length;
 
 private:
+    char* target(i64 row) const { return first_ + (offsets_ ? offsets_[row] : row * row_bytes_); }
+
     void report() const {
         if ((unreported_ += cost_) >= kUnreported) checkpoint(std::exchange(unreported_, 0));
     }
@@ -134,6 +154,7 @@ private:
     mutable i64 unreported_ = 0;
     const Storer<T> store_;
     const i64 row_bytes_;
+    const i64* const offsets_;
     char* const first_;
     const bool in_place_;
     const i64 cost_, lines_;  // `lines_` is a power of two.

@@ -7,8 +7,16 @@
 
 namespace gpufilt {
 
+// Loops along a row overrun one that is shorter than this many vectors.
+constexpr int kVectorsAlong = 2;
 // The most that any loop handles in one step, and so how far it may run past a short row.
 constexpr int kSlackBytes = 8 * kVectorBytes;
+
+// Hides how a number or a pointer was made, so that the compiler keeps it as it is in a register.
+template <class T> ALWAYS_INLINE T opaque(T value) {
+    asm("" : "+r"(value));
+    return value;
+}
 
 // Calls body(the unsigned type of 1, 2, 4 or 8 bytes).
 template <class F> auto with_word(i64 bytes, F&& body) {
@@ -98,6 +106,11 @@ struct Ahead {
     }
 };
 
+// It may lie anywhere.
+ALWAYS_INLINE void fetch_for_writing(const void* from, i64 bytes) {
+    __builtin_prefetch(reinterpret_cast<const char*>(std::uintptr_t(from) + bytes), 1, 2);
+}
+
 constexpr i64 divide_up(i64 n, i64 by) { return (n + by - 1) / by; }
 // The length of the fewest equal parts of n that are no longer than `most`.
 constexpr i64 evened(i64 n, i64 most) { return divide_up(n, divide_up(n, most)); }
@@ -110,6 +123,7 @@ public:
     Rows(i64 rows, i64 length)
         : pitch_((divide_up(length * i64(sizeof(T)) + kSlackBytes, kCacheLine) | 1) * kCacheLine / i64(sizeof(T))) {
         const std::size_t bytes = std::size_t(rows * pitch_) * sizeof(T);
+        if (!bytes) return;
         data_ = static_cast<T*>(::operator new(bytes, std::align_val_t(kCacheLine)));
         std::memset(static_cast<void*>(data_), 0, bytes);
     }
@@ -117,12 +131,13 @@ public:
     Rows& operator=(const Rows&) = delete;
     ~Rows() { ::operator delete(data_, std::align_val_t(kCacheLine)); }
 
+    bool empty() const { return !data_; }
     T* operator[](i64 row) const { return data_ + row * pitch_; }
     i64 pitch() const { return pitch_; }
 
 private:
     i64 pitch_;
-    T* data_;
+    T* data_ = nullptr;
 };
 
 }  // namespace gpufilt
