@@ -67,6 +67,8 @@ bench: build/venv/group-test build/venv/group-bench build/venv/installed
 	$(DEV)/python -m bench.cpu $(ARGS)
 	$(DEV)/python -m bench.first_calls
 	$(DEV)/python -m bench.fused
+	for library in $(DEV)/../lib/libipp*.so.12; do ln -sf $$library $$library.1; done
+	LD_LIBRARY_PATH=$(DEV)/../lib $(DEV)/python -m bench.medians
 	$(DEV)/python -m bench.cliffs
 	$(DEV)/python -m bench.growth
 	$(DEV)/python -m bench.memory

@@ -1,7 +1,8 @@
 """Fused calls beside Halide, on one thread: python -m bench.fused [--seed N] [--only TEXT].
 
 Halide compiles each pipeline for this machine. Its stages are line-buffered by hand, and the best of
-several widths of strip counts. Its input is padded beforehand, so it has no borders to mind. So it shows about what the executor could reach.
+several schedules counts. Its input is padded beforehand, so it has no borders to mind.
+So it shows about what the executor could reach.
 """
 
 import argparse
@@ -20,7 +21,8 @@ import gpufilt as gf
 from bench.images import Image, of_shape
 from gpufilt._base.timing import interleaved_medians, wall_seconds
 
-_STRIPS = 256, 512, 1024, 4096
+# A strip's width, and the rows that share their loads.
+_SCHEDULES = (256, 1), (1024, 1), (4096, 1), (512, 4), (4096, 4)
 _EDGE = 40  # Is not compared, since each of our stages has its own border.
 _PADDING = 160
 _TARGET, _LEAST = 0.85, 0.6
@@ -196,16 +198,20 @@ CASES = [
 ]
 
 
-def _compiled(case: Case, padded: Image, result: Image, strip: int) -> Callable[[], Image]:
+def _compiled(case: Case, padded: Image, result: Image, strip: int, rows: int) -> Callable[[], Image]:
     given, stages = hl.ImageParam(hl.Buffer(padded).type(), 2), Stages()
     output = hl.Func()
     output[X, Y] = case.peer(stages, lambda x, y: given[x + _PADDING, y + _PADDING])
     target = hl.get_jit_target_from_environment()
-    lanes, strips = target.natural_vector_size(given.type()), hl.Var()
+    lanes = target.natural_vector_size(given.type())
+    strips, row, lane = hl.Var("strips"), hl.Var("row"), hl.Var("lane")
     output.split(X, strips, X, min(strip, result.shape[1] // lanes * lanes))
-    output.reorder(X, Y, strips).vectorize(X, lanes)
+    output.reorder(X, Y, strips)
+    for stage in (output, *stages.buffered):
+        stage.split(X, X, lane, lanes).split(Y, Y, row, rows)
+        stage.reorder(lane, row, X, Y).vectorize(lane).unroll(row)
     for stage in stages.buffered:
-        stage.store_at(output, strips).compute_at(output, Y).vectorize(X, lanes)
+        stage.store_at(output, strips).compute_at(output, Y)
     compiled = output.compile_to_callable([given], target)
 
     def run() -> Image:
@@ -220,7 +226,7 @@ def _ratio(case: Case, image: Image, seconds: float) -> tuple[float, float]:
     """Our milliseconds, and Halide's time over ours."""
     ours = case.ours(image)
     padded = np.pad(image, _PADDING, "edge")
-    peers = {str(strip): _compiled(case, padded, ours, strip) for strip in _STRIPS}
+    peers = {str(each): _compiled(case, padded, ours, *each) for each in _SCHEDULES}
     for peer in peers.values():
         errors = np.abs(ours.astype("f4") - peer().astype("f4"))[_EDGE:-_EDGE, _EDGE:-_EDGE]
         if np.mean(errors > 0.002 * np.abs(ours).max()) > 0.001:

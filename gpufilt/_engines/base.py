@@ -60,7 +60,7 @@ class Engine(ABC):
         return None
 
     def has_kernel_for(self, node: Node) -> bool:
-        """For a `Weighted` for each image, a `BoxVariance` or an `Extreme` of whole pixels, which can be spelt out."""
+        """For the nodes that `lowering.py` can spell out, such as a `BoxVariance`."""
         return False
 
     def truncates(self, node: Node) -> bool:

@@ -11,7 +11,7 @@ from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import flatness, folding
 from gpufilt._engines.base import Engine, Lowering
-from gpufilt._graph import nodes, ops, variance, weighted, whole_pixels
+from gpufilt._graph import channels, nodes, ops, variance, weighted, whole_pixels
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import AxisMap, Node
@@ -65,6 +65,8 @@ def _spelt_out(engine: Engine, node: Node) -> Node:
         return weighted.tap_by_tap(node).node
     if isinstance(op, p.BoxVariance) and not engine.has_kernel_for(node):
         return variance.by_means(node).node
+    if channels.is_average(node) and not engine.has_kernel_for(node):
+        return channels.average_by_slices(node).node
     if _has_whole_pixels(op) and not engine.has_kernel_for(node):
         return whole_pixels.spelt_out(node)
     return node

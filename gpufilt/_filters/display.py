@@ -12,9 +12,11 @@ from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters.contrast import range_factor
 from gpufilt._filters.scale_space import adopted_levels
-from gpufilt._graph import ops
+from gpufilt._graph import channels, ops
 from gpufilt._graph.placement import Span
 from gpufilt._graph.values import Value
+
+_LUMA = np.array([0.299, 0.587, 0.114])
 
 
 def _margins(name: str, value: Any) -> tuple[int, ...]:
@@ -134,13 +136,8 @@ def to_gray(image: Array, **shared: Unpack[Unbordered]) -> Array:
             f"channel_axis must hold red, green and blue, but has {request.shape[channel]} channels. "
             "Leave alpha out, convert CMYK to RGB first, or pass channel_axis=None for a grey image"
         )
-    planes = [ops.index(request.image, channel, position) for position in range(3)]
-    red, green, blue = (ops.convert(plane, request.working_dtype) for plane in planes)
-    # Greys stay exactly as they are.
-    luma = green + (red - green) * 0.299 + (blue - green) * 0.114
-    if request.dtype.kind == "f":
-        luma = ops.where(ops.isfinite(luma), luma, red * 0.299 + green * 0.587 + blue * 0.114)
-    return request.finish(luma, default)
+    luma = channels.average(request.image, channel, _LUMA, request.result_dtype(default))
+    return request.finish(luma, default, squeeze=channel)
 
 
 @public_filter("filtered", "selection", images=0)

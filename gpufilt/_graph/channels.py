@@ -5,7 +5,10 @@ import operator
 
 import numpy as np
 
+from gpufilt._base import dtypes, symbols
+from gpufilt._base.typing import DType, Weights
 from gpufilt._graph import ops
+from gpufilt._graph.nodes import Node
 from gpufilt._graph.primitives import Extreme, Separable, Term, Window
 from gpufilt._graph.values import Value
 
@@ -38,3 +41,41 @@ def extreme(values: Value, axis: int, *, maximum: bool) -> Value:
     if values.shape[axis] <= _MOST_SLICES:
         return functools.reduce(ops.maximum if maximum else ops.minimum, _slices(values, axis))
     return ops.apply(Extreme(_whole(values, axis), None, maximum), values)
+
+
+def average(values: Value, axis: int, weights: Weights, dtype: DType) -> Value:
+    """With a positive weight for each channel, which sum to 1. Equal channels give just their value."""
+    masks = tuple(weights if a == axis else None for a in range(values.ndim))
+    return ops.apply(Separable(_whole(values, axis), (Term(masks),)), values, dtype)
+
+
+@symbols.one_step
+def _are_shares(weights: Weights) -> bool:
+    return bool(weights.min() > 0 and abs(weights.sum() - 1) < 1e-12)
+
+
+def is_average(node: Node) -> bool:
+    """Whether a node is such an `average`."""
+    op = node.op
+    if not isinstance(op, Separable) or op.window.mode != "valid" or not op.is_one_mask:
+        return False
+    (axis,) = op.window.axes
+    if node.shape[axis] > 1 or op.window.size[axis] > _MOST_SLICES:
+        return False
+    return not (op.offset or op.precise or op.truncated) and _are_shares(op.mask)
+
+
+def average_by_slices(node: Node) -> Value:
+    """It sums differences from the first channel, unless those are not finite."""
+    op, values = node.op, Value(node.operands[0])
+    assert isinstance(op, Separable)
+    real = dtypes.working(values.dtype, node.dtype)
+    first, *others = (ops.convert(each, real) for each in _slices(values, op.window.axes[0]))
+    first_weight, *weights = (symbols.call(float, weight) for weight in op.mask)
+    result, plain = first, first * first_weight
+    for channel, weight in zip(others, weights, strict=True):
+        result = result + (channel - first) * weight
+        plain = plain + channel * weight
+    if values.dtype.kind == "f":
+        result = ops.where(ops.isfinite(result), result, plain)
+    return ops.convert(result, node.dtype)

@@ -65,7 +65,7 @@ class BoundPass:
     def _can_stream(self, stages: Sequence[passes.Stage], tiling: tiles.Tiling) -> bool:
         """Whether the stencils' kernels can. Those are kept, since they suit any tile."""
         for (node, *_), _ in itertools.compress(stages, tiling[3]):
-            if isinstance(node.op, Windowed):
+            if isinstance(node.op, Windowed) and not is_instruction(node):
                 self._stencils[node] = kernel_for(node, node.op, tiling)
                 if not self._stencils[node][0].can_stream:
                     return False
@@ -135,7 +135,7 @@ class BoundPass:
         match op:
             case nodes.Pointwise():
                 self._add_program(members, results)
-            case nodes.Remap() if is_instruction(node):
+            case nodes.Remap() | p.Separable() if is_instruction(node):
                 self._add_program(members, results)
             case nodes.Remap():
                 self._add_remap(node, op)
@@ -145,6 +145,8 @@ class BoundPass:
                 self._add(kernels.concat, self._sources(node), op.axis, makes=results)
             case nodes.Reduce():
                 self._add(kernels.reduce, *self._sources(node), self._array(node), *op)
+            case p.Cumulative():
+                self._add(kernels.cumulative, *self._sources(node), makes=results)
             case nodes.Count():
                 self._add(kernels.count, *self._sources(node), self._array(node))
             case nodes.Interpolation():

@@ -14,10 +14,11 @@ from gpufilt._engines.cpu import extension, lowering, passes, rows, whole_arrays
 from gpufilt._engines.cpu.binding import BoundPass
 from gpufilt._engines.cpu.stencils import TYPES
 from gpufilt._engines.cpu.whole_pixels import pixel_order
-from gpufilt._graph import nodes
+from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import Node
+from gpufilt._graph.values import Value
 from gpufilt._threads import get_threads
 
 _LARGEST_VARIANCE = 151  # Its kernel's cost grows with the side, and that of two means does not.
@@ -54,6 +55,23 @@ class _CpuPlan(Plan):
         return self._description()
 
 
+def _before_squeezing(output: Node, graph: Graph) -> Node:
+    """A stage can write the array of an output that only drops its last axis, of length 1."""
+    if not isinstance(output.op, nodes.Remap):
+        return output
+    (source,) = output.operands
+    if len(source.shape) != len(output.shape) + 1:
+        return output
+    if (
+        not rows.is_instruction(source)
+        or ops.squeeze(Value(source), len(output.shape)).node is not output
+    ):
+        return output
+    readers = [node for node in graph.nodes if {source, output}.intersection(node.operands)]
+    is_alone = readers == [output] and source not in graph.outputs
+    return source if source.shape[-1] == 1 and is_alone else output
+
+
 class _Step(NamedTuple):
     """`work` is as a `Procedure` takes it."""
 
@@ -67,6 +85,9 @@ class _Steps:
     """A graph's passes. Its whole arrays go by their slots, of which the inputs have the first."""
 
     def __init__(self, graph: Graph, inputs: int) -> None:
+        shapes = [output.shape for output in graph.outputs]
+        graph = Graph([_before_squeezing(output, graph) for output in graph.outputs])
+        self._shapes = dict(zip(graph.outputs, shapes, strict=True))
         self._outputs, self._count = graph.outputs, inputs
         self._slots = {n: n.op.slot for n in graph.nodes if isinstance(n.op, nodes.Input)}
         self._steps: list[_Step] = []
@@ -93,7 +114,7 @@ class _Steps:
         last_steps = {node: step for step in self._steps for node in step.read}
         listed = []
         for step in self._steps:
-            made = tuple((self._slots[node], node.shape, node.dtype) for node in step.made)
+            made = tuple((self._slots[n], self._shapes.get(n, n.shape), n.dtype) for n in step.made)
             spent = (n for n in step.read if last_steps[n] is step and n not in self._outputs)
             listed.append((step.work, made, tuple(self._slots[node] for node in spent)))
         outputs = tuple(self._slots[output] for output in self._outputs)
@@ -126,6 +147,8 @@ class CpuEngine(Engine):
 
     def has_kernel_for(self, node: Node) -> bool:
         op = node.op
+        if isinstance(op, p.Separable):
+            return rows.is_channel_average(node)
         if isinstance(op, p.Weighted):
             layout = rows.layout(node.shape, op.window)
             return rows.row_axis(node.shape) > 0 and layout.axes[-2:] == op.window.axes

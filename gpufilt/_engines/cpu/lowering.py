@@ -11,7 +11,7 @@ from gpufilt._engines.base import Lowering
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cpu import long_masks
-from gpufilt._engines.cpu.rows import is_level, layout, row_axis
+from gpufilt._engines.cpu.rows import is_channel_average, is_level, layout, row_axis
 from gpufilt._engines.cpu.whole_pixels import with_channels_last
 from gpufilt._graph import nodes, ops
 from gpufilt._graph import primitives as p
@@ -62,6 +62,14 @@ def _with_narrow_codes(node: Node) -> Node:
     return nodes.node(node.op, [narrow], node.shape, node.dtype)
 
 
+def _averaged_in_float32(node: Node) -> Node:
+    """Only bytes have a loop that rounds an average across the channels."""
+    if not is_channel_average(node) or node.dtype == node.operands[0].dtype == dtypes.UINT8:
+        return node
+    average = nodes.node(node.op, node.operands, node.shape, dtypes.FLOAT32)
+    return ops.convert(Value(average), node.dtype).node
+
+
 def _split(node: Node) -> Node:
     has_whole_pixels = isinstance(node.op, p.Extreme) and node.op.channel is not None
     return node if has_whole_pixels else _splitter.split(node)
@@ -88,6 +96,7 @@ def lowerings(orders: Sequence[Shape | None]) -> list[Lowering]:
         Lowering("put whole pixels' channels last", _with_channels_last),
         Lowering("make the two zeros one", _with_one_zero),
         Lowering("count narrow codes as they are", _with_narrow_codes),
+        Lowering("average channels in float32", _averaged_in_float32),
         Lowering("divide long shrunk averages by their shares", long_masks.without_shrink),
         Lowering("split windows among kernels", _split),
         Lowering("turn long masks down the columns", long_masks.down_the_columns),

@@ -17,6 +17,7 @@ from gpufilt._graph.nodes import Node
 # A node is stored if even tiles of this many elements would compute it more often than this.
 _LARGE_TILE, _MOST_REDUNDANCY = 1 << 21, 2.5
 _MOST_STENCILS_IN_A_ROW = 32
+_LONGEST_FUSED_SUM = 4096
 
 
 class Stage(NamedTuple):
@@ -69,6 +70,8 @@ def tiled_for(node: Node) -> Node:
 
 
 def _is_alone(node: Node) -> bool:
+    if isinstance(node.op, p.Cumulative):  # Each tile of a line would sum it from its start.
+        return node.shape[-1] > _LONGEST_FUSED_SUM
     return isinstance(node.op, nodes.Sum | p.Sweeping)
 
 
@@ -80,9 +83,8 @@ def cut(graph: Graph) -> list[list[Node]]:
     """The nodes that each pass stores, in an order in which the passes can run."""
     costly: set[Node] = set()  # What has a stencil behind it. The rest is cheap to repeat.
     for node in graph.nodes:
-        if isinstance(node.op, p.Stencil | nodes.Interpolation) or (
-            not _is_barrier(node) and not costly.isdisjoint(node.operands)
-        ):
+        is_work = isinstance(node.op, p.Stencil | p.Cumulative | nodes.Interpolation)
+        if not _is_barrier(node) and (is_work or not costly.isdisjoint(node.operands)):
             costly.add(node)
     outputs = set(graph.outputs)
     whole = {

@@ -6,8 +6,9 @@ from typing import Any
 from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines.cpu.rows import channel_of, is_level
-from gpufilt._engines.cpu.stencils import TYPES
+from gpufilt._engines.cpu.stencils import TYPES, bits_of
 from gpufilt._graph import nodes
+from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
 _LEVEL = 0  # As in program.hpp.
@@ -26,6 +27,8 @@ class Program:
             if isinstance(node.op, nodes.Pointwise):
                 operands = map(self.line_of, node.operands)
                 self._lines_of[node] = self._add(node.op.name, node.dtype, *operands)
+            elif isinstance(node.op, p.Separable):
+                self._lines_of[node] = self._average(node, node.op)
             else:
                 self._lines_of[node] = self._channel(node)
 
@@ -51,14 +54,22 @@ class Program:
             node, self._add("load", node.dtype, self._value_of(node), channels)
         )
 
+    def _whole_pixels(self, node: Node) -> int:
+        if node not in self._lines_of_pixels:
+            load = self._add("load", node.dtype, self._value_of(node), node.shape[-1])
+            self._lines_of_pixels[node] = load
+        return self._lines_of_pixels[node]
+
     def _channel(self, node: Node) -> int:
         (pixels,), index = node.operands, channel_of(node)
         assert index is not None
-        if pixels not in self._lines_of_pixels:
-            load = self._add("load", node.dtype, self._value_of(pixels), pixels.shape[-1])
-            self._lines_of_pixels[pixels] = load
-        line = self._add("channel", node.dtype, self._lines_of_pixels[pixels], index)
+        line = self._add("channel", node.dtype, self._whole_pixels(pixels), index)
         return self._as_zero_or_one(pixels, line)
+
+    def _average(self, node: Node, op: p.Separable) -> int:
+        (pixels,) = node.operands
+        arguments = self._whole_pixels(pixels), *(bits_of(w, dtypes.FLOAT64) for w in op.mask)
+        return self._add("channel_average", node.dtype, *arguments)
 
     def _as_zero_or_one(self, source: Node, line: int) -> int:
         """Pillow stores true as 255."""

@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
+from gpufilt._base import dtypes
 from gpufilt._base.typing import Shape
 from gpufilt._engines.compiled.layout import Layout, layout_of
-from gpufilt._graph import nodes
+from gpufilt._graph import channels, nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 
@@ -66,6 +69,22 @@ def channel_of(node: Node) -> int | None:
     return int(last.start) if is_interleaved and 0 <= last.start < source[-1] else None
 
 
+def is_channel_average(node: Node) -> bool:
+    """Whether it is one over interleaved channels, of types that channel_sums.hpp takes."""
+    if not channels.is_average(node):
+        return False
+    (source,), last = node.operands, len(node.shape) - 1
+    if not 1 < source.shape[last] <= _MOST_CHANNELS or node.shape[last] > 1:
+        return False
+    is_interleaved = row_axis(source.shape) == row_axis(node.shape) < last
+    is_narrow = source.dtype in (dtypes.UINT8, np.uint16, dtypes.FLOAT32)
+    return (
+        is_interleaved and is_narrow and dtypes.working(source.dtype, node.dtype) == dtypes.FLOAT32
+    )
+
+
 def is_instruction(node: Node) -> bool:
     """Whether it is computed within a pointwise program."""
-    return isinstance(node.op, nodes.Pointwise) or channel_of(node) is not None
+    if isinstance(node.op, nodes.Pointwise):
+        return True
+    return channel_of(node) is not None or is_channel_average(node)

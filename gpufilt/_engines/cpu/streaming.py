@@ -7,7 +7,7 @@ from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines.cpu import methods
 from gpufilt._engines.cpu.passes import Stage, tiled_for
-from gpufilt._engines.cpu.rows import row_axis
+from gpufilt._engines.cpu.rows import is_instruction, row_axis
 from gpufilt._engines.cpu.tiles import Tiling
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
@@ -54,7 +54,7 @@ def _may_stream_stencil(op: p.Stencil, node: Node, *, reads_an_array: bool) -> b
 def _may_stream(node: Node, streamed: Collection[Node], computed: Collection[Node]) -> bool:
     """Whether it can be made band by band, from few rows of what is `streamed`."""
     op = node.op
-    if isinstance(op, nodes.Pointwise | nodes.Reduce):
+    if is_instruction(node) or isinstance(op, nodes.Reduce):
         return True
     if isinstance(op, nodes.Concat):
         return all(row_axis(part.shape) == row_axis(node.shape) for part in node.operands)
@@ -127,7 +127,7 @@ def tiling(
         if not _may_stream(node, streamed, computed):
             return None
         streamed.update(dict.fromkeys(member for member in members if member in reaches))
-    if not streamed:
+    if sum(flags) < 2 or not streamed:
         return None
     strip = symbols.least(_strip_for(list(streamed), reaches), shape[rows + 1])
     return (*[1] * (rows + 1), strip, *shape[rows + 2 :]), True, 0, tuple(flags)

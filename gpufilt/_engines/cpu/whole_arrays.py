@@ -12,9 +12,7 @@ from gpufilt._engines.cpu.stencils import TYPES
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 
-Operation: TypeAlias = (
-    p.Hysteresis | p.Thin | p.Envelope | p.Reconstruction | p.Cumulative | nodes.Sum
-)
+Operation: TypeAlias = p.Hysteresis | p.Thin | p.Envelope | p.Reconstruction | nodes.Sum
 
 
 def _planes(array: Array) -> Array:
@@ -41,8 +39,6 @@ def run(op: Operation, slots: Sequence[int], arrays: list[Array], *threads: int)
         count = math.prod(source.shape[: source.ndim - op.dimensions])
         ends = _flat(source), _flat(others[0]), _flat(result), TYPES[result.dtype]
         kernels.reconstruct(*ends, count, op.offsets(source.shape), op.maximum, *threads)
-    elif isinstance(op, p.Cumulative):
-        np.cumsum(source, axis=-1, out=result)
     else:
         axes = tuple(axis for axis, length in enumerate(result.shape) if length == 1)
         np.sum(source, axes, result.dtype, result, keepdims=True)

@@ -46,6 +46,32 @@ template <class T> struct DenseMask {
     std::vector<T> by_column;  // Empty where rows cannot be stacked.
 };
 
+// A few taps anywhere in the window, with their pointers and weights in registers.
+template <int Count, class T> void sum_few(const Patch<T>& patch, const DenseMask<T>& mask, i64 channels) {
+    Vec<T> weights[Count];
+    unrolled<Count>([&](int i) INLINED { weights[i] = splat(mask.taps.weights[i]); });
+    const Offset* const places = mask.places.data();
+    const Vec<T> offset = splat(mask.offset);
+    for (int row = 0; row < kPatchRows; ++row) {
+        const T* taps[Count];
+        unrolled<Count>([&](int i) INLINED { taps[i] = patch.rows[row + places[i].y] + places[i].x * channels; });
+        T* const out = patch.out[row];
+        const auto sum_at = [&](i64 x) INLINED {
+            Vec<T> sum = offset;
+            unrolled<Count>([&](int i) INLINED { sum += weights[i] * load(taps[i] + x); });
+            store(out + x, sum);
+        };
+        if (!patch.ahead) {
+            for_aligned_vectors(out, patch.length, sum_at);
+            continue;
+        }
+        for_aligned_vectors(out, patch.length, [&, ahead = patch.ahead[row]](i64 x) INLINED {
+            ahead.template fetch<T, 1>(x);
+            sum_at(x);
+        });
+    }
+}
+
 // A whole mask takes several rows of results at once, so that each load feeds them all.
 template <class T> class PlanarFilter : public PatchFilter<T> {
 public:
@@ -64,6 +90,11 @@ private:
                 for (Column<T>& column : columns_) column.rows = reinterpret_cast<const void* const*>(patch.rows);
                 stacked_sums<T, T>(columns_.data(), i64(columns_.size()), mask_.offset, patch.out, patch.length,
                                    patch.ahead);
+                continue;
+            }
+            static constexpr auto few = table_of<sizeof(T) == 8 ? 5 : 9>([](auto count) { return sum_few<count, T>; });
+            if (u64(mask_.taps.count() - 1) < few.size()) {
+                few[mask_.taps.count() - 1](patch, mask_, channels);
                 continue;
             }
             for (int row = 0; row < kPatchRows; ++row) {

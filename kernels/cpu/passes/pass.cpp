@@ -5,7 +5,7 @@
 namespace gpufilt {
 namespace {
 
-constexpr i64 kOperationsPerSlab = 1 << 18;
+constexpr i64 kOperationsPerSlab = 1 << 18, kSmallValue = 1 << 14;
 // For streaming. A task's first rows compute their halo again, so each thread gets few tasks.
 constexpr i64 kTasksPerThread = 4, kFewestRowsOfATask = 4 * kBandRows, kRowsOfACheapTask = 32 * kBandRows;
 
@@ -179,6 +179,14 @@ Shape Pass::streamed_tile(int threads) const {
     return tile;
 }
 
+// Whether setting a thread up for each stage would take about as long as the stage.
+bool Pass::is_small() const {
+    const auto is_large = [](const Value& value) { return elements_from(whole_box(value.shape), 0) > kSmallValue; };
+    const auto is_costly = [](const auto& stage) { return stage->has_own_threading(); };
+    return std::none_of(values_.begin(), values_.end(), is_large) &&
+           std::none_of(stages_.begin(), stages_.end(), is_costly);
+}
+
 void Pass::run(const std::vector<View>& arrays, Threads threads) const {
     require(!streams() || schedule_.streamed.size() == stages_.size(), "bad schedule");
     const Shape sides = streams() ? streamed_tile(threads.count) : schedule_.tile;
@@ -195,7 +203,8 @@ void Pass::run(const std::vector<View>& arrays, Threads threads) const {
     };
     for (const auto& stage : stages_) stage->prepare(arrays, values_);
     std::mutex mutex;
-    if (!streams() && (count == 1 || count < threads.count || !schedule_.has_parallel_tiles)) {
+    const bool is_shared_by_stages = count == 1 || count < threads.count || !schedule_.has_parallel_tiles;
+    if (!streams() && is_shared_by_stages && !is_small()) {
         Workspace workspace(values_, arrays, threads, mutex);
         for (i64 index = 0; index < count; ++index) {
             run_tile(tile_at(index), workspace);
@@ -204,6 +213,7 @@ void Pass::run(const std::vector<View>& arrays, Threads threads) const {
         }
         return;
     }
+    if (is_small()) threads.count = 1;
     parallel_for(threads, count, [&](i64 index) {
         Workspace workspace(values_, arrays, Threads::within_a_task(), mutex);
         run_tile(tile_at(index), workspace);

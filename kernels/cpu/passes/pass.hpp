@@ -73,6 +73,7 @@ public:
 
 private:
     bool streams() const { return !schedule_.streamed.empty(); }
+    bool is_small() const;
     Shape streamed_tile(int threads) const;
     std::vector<Box> boxes_for(const Box& tile, Workspace& workspace) const;
     void run_tile(const Box& tile, Workspace& workspace) const;

@@ -43,6 +43,7 @@ public:
 private:
     // Neighbours often have the same code. Each counts in its own copy, so as not to wait for the others.
     static constexpr int kCopies = 4;
+    static constexpr i64 kLongestRow = 1 << 22;  // Between two looks for Ctrl-C.
 
     template <class Code> void count(const Box& box, const Workspace& workspace) const {
         const Shape& shape = workspace.values[sources[1]].shape;
@@ -51,18 +52,27 @@ private:
         std::vector<u32> own;
         for_images(box, sources[1], workspace, [&](const Box& part, char* table) {
             const View view = workspace.view(sources[0], part);
-            const i64 length = elements_from(part, row_axis), pixels = elements_from(part, 0);
+            const i64 pixels = elements_from(part, 0);
+            // Rows that follow one another are one row.
+            std::size_t outer = row_axis;
+            i64 length = elements_from(part, outer);
+            while (outer > 0 && view.strides[outer - 1] == length * i64(sizeof(Code)) &&
+                   length * part[outer - 1].length <= kLongestRow)
+                length *= part[--outer].length;
             const auto for_rows = [&](auto body) {
-                Counter rows(part, row_axis);
+                Counter rows(part, outer);
                 do body(reinterpret_cast<const Code*>(view.data + rows.offset(view.strides))), checkpoint(length);
                 while (rows.advance());
             };
             Code least = kHighest<Code>, most = 0;
-            for_rows([&](const Code* codes) {
-                Code low = least, high = most;
-                for (i64 x = 0; x < length; ++x) low = std::min(low, codes[x]), high = std::max(high, codes[x]);
-                least = low, most = high;
-            });
+            // A table for every byte is sooner cleared than the least and the greatest are found.
+            if (sizeof(Code) == 1) std::swap(least, most);
+            else
+                for_rows([&](const Code* codes) {
+                    Code low = least, high = most;
+                    for (i64 x = 0; x < length; ++x) low = std::min(low, codes[x]), high = std::max(high, codes[x]);
+                    least = low, most = high;
+                });
             i64* const totals = reinterpret_cast<i64*>(table);
             const i64 span = i64(most) - least + 1;
             // A few pixels are sooner counted where they belong.
@@ -75,11 +85,14 @@ private:
             }
             const i64 pitch = 4 * kCopies * span < pixels ? span | 16 : 0, size = (kCopies - 1) * pitch + span;
             own.assign(size, 0);
-            for_rows([counts = own.data(), first = i64(least), pitch, length](const Code* codes) {
+            for_rows([counts = own.data(), least, pitch, length](const Code* codes) {
+                const i64 offset = sizeof(Code) == 1 ? 0 : least;
                 i64 x = 0;
-                for (; x + kCopies <= length; x += kCopies)
-                    unrolled<kCopies>([&](int i) INLINED { ++counts[i * pitch - first + codes[x + i]]; });
-                for (; x < length; ++x) ++counts[codes[x] - first];
+                u32* copies[kCopies];
+                unrolled<kCopies>([&](int i) INLINED { copies[i] = opaque(counts + i * pitch); });
+                for (; x + 2 * kCopies <= length; x += 2 * kCopies)
+                    unrolled<2 * kCopies>([&](int i) INLINED { ++copies[i % kCopies][codes[x + i] - offset]; });
+                for (; x < length; ++x) ++counts[codes[x] - offset];
             });
             const std::lock_guard<std::mutex> lock(workspace.mutex);
             for (i64 start = 0; start < size; start += pitch ? pitch : size)

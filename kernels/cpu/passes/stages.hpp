@@ -26,6 +26,8 @@ void add_pointwise(Pass& pass, const Shape& shape, const std::shared_ptr<const P
 // Joins each tile's extreme into `target`, which is an array.
 void add_reduce(Pass& pass, int source, int target, bool maximum, bool finite);
 
+int add_cumulative(Pass& pass, int source);
+
 // As `gpufilt._graph.nodes` has them. The counts and the tables are arrays.
 void add_count(Pass& pass, int codes, int target);
 int add_interpolation(Pass& pass, std::vector<int> sources, Shape tiles);

@@ -63,6 +63,40 @@ template <class Op, class T> void by_batches(void* to, const void* first, const 
     if (is_short) std::copy_n(results, count, out);
 }
 
+// Float32 powers go through the logarithm in float64, which has digits to spare. Whatever that makes NaN of, such as a
+// negative base, is left to the C library.
+void power_of_singles(void* to, const void* first, const void* second, const void*, i64 count) {
+    constexpr int block = kBatch * kLanes<double>;
+    const float *const bases = static_cast<const float*>(first), *const exponents = static_cast<const float*>(second);
+    float* const out = static_cast<float*>(to);
+    const auto raise = [](const float* a, const float* b, float* results) INLINED {
+        const Batch<double> logs = logarithm<double>(
+            each<double>([&](int v) INLINED { return load_as<double, float>(a, v * kLanes<double>); }));
+        const Batch<double> powers = exponential<double>(
+            each<double>([&](int v) INLINED { return logs[v] * load_as<double, float>(b, v * kLanes<double>); }));
+        unrolled<kBatch>([&](int v) INLINED {
+            const auto narrow = __builtin_convertvector(powers[v], Vec<float, kVectorBytes / 2>);
+            std::memcpy(results + v * kLanes<double>, &narrow, sizeof narrow);
+        });
+    };
+    for (i64 x = 0; x < count; x += block) {
+        float a[block], b[block], results[block];
+        const i64 own = std::min<i64>(block, count - x);
+        const bool is_whole = own == block;
+        if (!is_whole) {
+            std::fill(std::copy_n(bases + x, own, a), a + block, 1.0f);
+            std::fill(std::copy_n(exponents + x, own, b), b + block, 1.0f);
+        }
+        raise(is_whole ? bases + x : a, is_whole ? exponents + x : b, is_whole ? out + x : results);
+        if (!is_whole) std::copy_n(results, own, out + x);
+    }
+    const auto is_odd = [&](i64 i) INLINED { return (out[i] != out[i]) | (bits_as<i32>(bases[i]) < 0); };
+    int any_odd = 0;
+    for (i64 i = 0; i < count; ++i) any_odd |= is_odd(i);
+    for (i64 i = 0; any_odd && i < count; ++i)
+        if (is_odd(i)) out[i] = std::pow(bases[i], exponents[i]);
+}
+
 template <class T> void select(void* to, const void* tests, const void* first, const void* second, i64 count) {
     const u8* const test = static_cast<const u8*>(tests);
     const T *const a = static_cast<const T*>(first), *const b = static_cast<const T*>(second);
@@ -220,6 +254,7 @@ constexpr int kUNARY = 1, kBINARY = 2, kSLOW_UNARY = 1, kSLOW_BINARY = 2, kBATCH
 // `type` is every operand's.
 Pointer arithmetic_loop(const std::string& name, std::size_t arity, Type type) {
     const bool is_real = is_float(type);
+    if (name == "power" && arity == 2 && type == Type::f32) return power_of_singles;
 #define LOOP(op) [](auto sample) -> Pointer { return op::loop<decltype(sample)>; }
 #define MATCHES(op, ARITY) name == #op&& arity == k##ARITY
 #define SIGNLESS(op, ARITY, _) \

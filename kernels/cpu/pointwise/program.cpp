@@ -2,6 +2,7 @@
 
 #include "base/region.hpp"
 #include "moves/gather.hpp"
+#include "pointwise/channel_sums.hpp"
 
 namespace gpufilt {
 namespace {
@@ -21,6 +22,8 @@ PointwiseProgram::PointwiseProgram(const std::vector<Instruction>& program, cons
             cells.push_back(add_constant(type, constants_++));
         } else if (name == "channel") {
             cells.push_back(add_channel(cells.at(arguments.at(0)), arguments.at(1)));
+        } else if (name == "channel_average") {
+            cells.push_back(add_channel_average(cells.at(arguments.at(0)), instruction));
         } else {
             std::vector<std::size_t> operands;
             for (const u64 argument : arguments) operands.push_back(cells.at(argument));
@@ -57,12 +60,28 @@ std::size_t PointwiseProgram::add_load(const Instruction& instruction) {
     return cell;
 }
 
+const PointwiseProgram::Port& PointwiseProgram::port_at(std::size_t cell) const {
+    const auto port = std::find_if(ports_.begin(), ports_.end(), [&](const Port& own) { return own.cell == cell; });
+    require(port != ports_.end(), "channels are taken from a load");
+    return *port;
+}
+
+std::size_t PointwiseProgram::add_channel_average(std::size_t pixels, const Instruction& instruction) {
+    std::vector<double> weights;
+    for (std::size_t c = 1; c < instruction.arguments.size(); ++c)
+        weights.push_back(bits_as<double>(instruction.arguments[c]));
+    const Port& port = port_at(pixels);
+    const Loop loop = channel_average(port.type, instruction.type, weights);
+    require(loop && i64(weights.size()) == port.channels, "no such average");
+    return add_step(instruction.name, instruction.type, {pixels}, loop);
+}
+
 std::size_t PointwiseProgram::add_channel(std::size_t pixels, u64 index) {
-    const auto port = std::find_if(ports_.begin(), ports_.end(), [&](const Port& own) { return own.cell == pixels; });
-    require(port != ports_.end() && index < u64(port->channels), "no such channel");
-    const i64 size = size_of(port->type);
-    const Gatherer gatherer({i64(index) * size}, size, port->element_bytes);
-    return add_step("channel", port->type, {pixels},
+    const Port& port = port_at(pixels);
+    require(index < u64(port.channels), "no such channel");
+    const i64 size = size_of(port.type);
+    const Gatherer gatherer({i64(index) * size}, size, port.element_bytes);
+    return add_step("channel", port.type, {pixels},
                     [gatherer](void* out, const void* from, const void*, const void*, i64 count) {
                         gatherer.copy(static_cast<const char*>(from), static_cast<char*>(out), count);
                     });

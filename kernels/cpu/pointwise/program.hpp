@@ -9,8 +9,9 @@
 
 namespace gpufilt {
 
-// `load` takes a value's number and its channels, `channel` a load of whole pixels and an index, and `constant`
-// nothing. The rest take the numbers of earlier instructions.
+// `load` takes a value's number and its channels, and `constant` nothing. `channel` takes a load of whole pixels and an
+// index, and `channel_average` such a load and the bits of a double for each channel. The rest take the numbers of
+// earlier instructions.
 struct Instruction {
     std::string name;
     Type type;
@@ -66,7 +67,9 @@ private:
     std::size_t add_cell(Cell cell);
     std::size_t add_constant(Type type, std::size_t number);
     std::size_t add_load(const Instruction& instruction);
+    const Port& port_at(std::size_t cell) const;
     std::size_t add_channel(std::size_t pixels, u64 index);
+    std::size_t add_channel_average(std::size_t pixels, const Instruction& instruction);
     std::size_t add_step(const std::string& name, Type type, const std::vector<std::size_t>& operands, Loop loop = {});
     Type chain_type(std::size_t step) const;
     void form_groups();

@@ -97,6 +97,9 @@ void bind_parts(nb::module_& module) {
     module.def("reduce", [](int source, int target, bool maximum, bool finite) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_reduce(pass, source, target, maximum, finite); }};
     });
+    module.def("cumulative", [](int source) {
+        return Part{[=](Pass& pass, const Shapes& shapes) { add_cumulative(pass, source); }};
+    });
     module.def("count", [](int codes, int target) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_count(pass, codes, target); }};
     });

@@ -71,14 +71,25 @@ Buffer::Buffer(nb::handle array, bool is_written) {
 
 View Buffer::view_as(const Value& value) const {
     require(bool(*this), "the array cannot be read, or written");
-    // An array of no dimensions stands for one of a single element.
-    const bool is_scalar = view_.ndim == 0 && value.shape == Shape{1};
-    require(is_of_type(view_, value.type) && (is_scalar || std::size_t(view_.ndim) == value.shape.size()),
-            "the array does not fit");
+    require(is_of_type(view_, value.type), "the array does not fit");
+    // Axes of length 1 need not match, so that dropping one takes no copy.
     View view{static_cast<char*>(view_.buf), Shape(value.shape.size())};
-    for (int axis = 0; axis < view_.ndim; ++axis) {
-        require(view_.shape[axis] == value.shape[axis], "the array does not fit");
-        view.strides[axis] = view_.strides[axis];
+    int own = 0;
+    const auto skip_single_axes = [&] {
+        while (own < view_.ndim && view_.shape[own] == 1) ++own;
+    };
+    for (std::size_t axis = 0; axis < value.shape.size(); ++axis) {
+        if (value.shape[axis] == 1) continue;
+        skip_single_axes();
+        require(own < view_.ndim && view_.shape[own] == value.shape[axis], "the array does not fit");
+        view.strides[axis] = view_.strides[own++];
+    }
+    skip_single_axes();
+    require(own == view_.ndim, "the array does not fit");
+    // Stages may step along such an axis within a row, and join rows by their strides.
+    for (std::size_t axis = value.shape.size(), inner = size_of(value.type); axis-- > 0;) {
+        if (value.shape[axis] == 1) view.strides[axis] = i64(inner);
+        inner = view.strides[axis] * value.shape[axis];
     }
     require(!value.needs_packed_rows || view.has_packed_rows(value.shape, value.type), "rows are not contiguous");
     require(!value.is_contiguous || PyBuffer_IsContiguous(&view_, 'C'), "the array is not contiguous");

@@ -19,12 +19,13 @@ PatchFilter<T, Stored>::PatchFilter(const Frame& frame, const Tile& tile, i64 co
       depth_(frame.y.span(kBandRows)), halo_((frame.x.size - 1) * frame.channels),
       in_place_(writer_.length >= std::max(kFewestVectorsInPlace * kLanes<T>, 4 * end_length<T>(frame))),
       ring_(frame, tile, depth_, in_place_, nan, kVectorBytes), middle_(writer_.length), rows_(depth_),
-      copies_(in_place_ ? 2 * depth_ : 0, end_length<T>(frame) + halo_),
+      copies_(in_place_ ? 2 * depth_ : 0, end_length<T>(frame) + halo_ + kLanes<T>),
       beyond_(tile.rows % kPatchRows ? 1 : 0, writer_.length) {
     if (!in_place_) return;
     left_ = ring_.reader.direct_first();
     middle_ = ring_.reader.direct_length() - halo_;
     const i64 right = writer_.length - left_ - middle_;
+    ends_.reserve(2);
     if (left_) add_end(0, round_up(left_, kLanes<T>), 0);
     if (right) add_end(writer_.length - round_up(right, kLanes<T>), round_up(right, kLanes<T>), depth_);
 }
@@ -39,27 +40,30 @@ template <class T, class Stored> void PatchFilter<T, Stored>::add_end(i64 first_
     for (const auto [to, from] : margins.copied)
         if (to >= first_output && to < first_output + outputs + halo_)
             end.border.push_back({to - first_output, from - left_});
+    end.rows.resize(depth_);
     for (i64 row = 0; row < depth_; ++row) {
         // A constant border is never written again.
-        std::fill_n(copies_[first_copy + row], outputs + halo_, ring_.reader.fill());
-        end.rows.push_back(copies_[first_copy + row]);
+        Stored* const copy = copies_[first_copy + row] + kLanes<T>;
+        if (margins.are_filled) std::fill_n(copy, outputs + halo_, ring_.reader.fill());
+        end.rows[row] = copy;
     }
 }
 
 template <class T, class Stored> void PatchFilter<T, Stored>::copy_end(const End& end, i64 depth) {
-    constexpr int step = kGroupBytes / sizeof(Stored);
-    for (i64 row = 0; row < depth; ++row) {
-        const Stored* const from = rows_[row];
-        Stored* const to = const_cast<Stored*>(end.rows[row]);
-        const auto copy = [&](auto count) INLINED {
-            for_blocks<count>(end.inside, [&](i64 x) INLINED {
-                std::memcpy(to + end.lead + x, from + end.start + x, count * sizeof(Stored));
-            });
-        };
-        if (end.inside >= kLanes<T>) copy(std::integral_constant<int, kLanes<T>>{});
-        else if (end.inside >= step) copy(std::integral_constant<int, step>{});
-        else std::copy_n(from + end.start, end.inside, to + end.lead);
-        for (const auto [at, source] : end.border) to[at] = from[source];
+    // Whole vectors lie within an image's row from the left end on, and up to the right one.
+    constexpr i64 lanes = kLanes<T>;
+    const i64 count = round_up(end.inside, lanes), skipped = end.first_output ? count - end.inside : 0;
+    const i64 start = end.start - skipped, pitch = copies_.pitch();
+    const Stored* const* const rows = rows_.data();
+    Stored* const first = const_cast<Stored*>(end.rows[0]);
+    for (i64 x = 0; x < count; x += lanes) {
+        Stored* to = first + end.lead - skipped + x;
+        for (i64 row = 0; row < depth; ++row, to += pitch)
+            std::memcpy(to, rows[row] + start + x, lanes * sizeof(Stored));
+    }
+    for (const auto [at, source] : end.border) {
+        Stored* to = first + at;
+        for (i64 row = 0; row < depth; ++row, to += pitch) *to = rows[row][source];
     }
 }
 
@@ -90,7 +94,7 @@ template <class T, class Stored> bool PatchFilter<T, Stored>::filter_band(i64 fi
             *next++ = {&ends_[i].rows[row], &out[1 + i][row], ends_[i].outputs, nullptr};
     }
     filter({patches, next});
-    for (i64 row = first; row < stop; ++row) writer_.commit(row);
+    writer_.commit(first, stop);
     return true;
 }
 

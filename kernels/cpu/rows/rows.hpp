@@ -136,6 +136,11 @@ public:
         else write(row, line(row));
     }
 
+    void commit(i64 first, i64 stop) const {
+        if (in_place_) return report(stop - first);
+        for (i64 row = first; row < stop; ++row) write(row, line(row));
+    }
+
     void write(i64 row, const T* values) const {
         store_(values, target(row), length);
         report();
@@ -146,8 +151,8 @@ public:
 private:
     char* target(i64 row) const { return first_ + (offsets_ ? offsets_[row] : row * row_bytes_); }
 
-    void report() const {
-        if ((unreported_ += cost_) >= kUnreported) checkpoint(std::exchange(unreported_, 0));
+    void report(i64 rows = 1) const {
+        if ((unreported_ += rows * cost_) >= kUnreported) checkpoint(std::exchange(unreported_, 0));
     }
 
     static constexpr i64 kUnreported = 1 << 18;
