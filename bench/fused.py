@@ -198,7 +198,9 @@ CASES = [
 ]
 
 
-def _compiled(case: Case, padded: Image, result: Image, strip: int, rows: int) -> Callable[[], Image]:
+def _compiled(
+    case: Case, padded: Image, result: Image, strip: int, rows: int
+) -> Callable[[], Image]:
     given, stages = hl.ImageParam(hl.Buffer(padded).type(), 2), Stages()
     output = hl.Func()
     output[X, Y] = case.peer(stages, lambda x, y: given[x + _PADDING, y + _PADDING])

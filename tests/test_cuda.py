@@ -42,6 +42,7 @@ CALLS = {
     "thin": lambda x: gpufilt.thin(x, axes=(0, 1)),
     "pointwise": lambda x: gpufilt.pad(x, 3, axes=(0, 1)),
     "reduce": lambda x: gpufilt.normalize(x, axes=(0, 1)),
+    "polyphase": lambda x: gpufilt.laplacian_pyramid(x, 2, axes=(0, 1))[0],
     "non_flat": lambda x: gpufilt.rolling_ball(x, 3, axes=(0, 1)),
     "bilateral": lambda x: gpufilt.bilateral(x, 1, 60, axes=(0, 1)),
     "envelope": lambda x: gpufilt.distance(x > 9, axes=(0, 1)),

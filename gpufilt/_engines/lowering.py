@@ -11,7 +11,7 @@ from gpufilt._base import dtypes
 from gpufilt._base.typing import DType
 from gpufilt._engines import flatness, folding
 from gpufilt._engines.base import Engine, Lowering
-from gpufilt._graph import channels, nodes, ops, variance, weighted, whole_pixels
+from gpufilt._graph import channels, nodes, ops, resampling, variance, weighted, whole_pixels
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph
 from gpufilt._graph.nodes import AxisMap, Node
@@ -116,6 +116,9 @@ def lowerings(engine: Engine, layout: Hashable) -> list[Lowering]:
     return [
         Lowering("drop guards", _without_guard),
         Lowering("spell out what has no kernel", functools.partial(_spelt_out, engine)),
+        Lowering("subsample in separable kernels", resampling.as_separable),
+        Lowering("rescale resampled borders", resampling.without_shrink),
+        Lowering("resample two axes at a time", resampling.in_two_axes_at_most),
         Lowering("fold windows that dwarf the image", _folded),
         Lowering("count in large flat means", _flat_mean_by_counting),
         Lowering("replace shrunk borders", _without_shrink),

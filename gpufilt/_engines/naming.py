@@ -37,7 +37,7 @@ def label(node: Node) -> str:
         kind = "per image"
     if isinstance(op, p.Extreme):
         kind = "maximum" if op.maximum else "minimum"
-    return f"{kind} {_window(op.window.size)}" if isinstance(op, p.Stencil) else kind
+    return f"{kind} {_window(op.window.size)}" if isinstance(op, p.Stencil | p.Polyphase) else kind
 
 
 def labels(listed: Iterable[Node]) -> str:

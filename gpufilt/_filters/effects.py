@@ -12,7 +12,8 @@ from gpufilt._calls.request import Request
 from gpufilt._filters import taps
 from gpufilt._filters.smoothing import average, blurred, gaussian_masks
 from gpufilt._graph import channels, ops
-from gpufilt._graph.primitives import Dense
+from gpufilt._graph.primitives import Dense, Phases, Polyphase
+from gpufilt._graph.resampling import resampled
 from gpufilt._graph.values import Value
 
 
@@ -311,14 +312,14 @@ def deinterlace(image: Array, field: str = "even", **shared: Unpack[Unbordered])
     """
     request = _planar("deinterlace", image, {**shared, "mode": "mirror"})
     rows, default = request.axes[0], dtypes.smoothed(request.dtype)
-    dtype, parity = (
-        request.result_dtype(default),
-        checks.choice("field", field, ("even", "odd")) == "odd",
+    masks = [[0, 1, 0], [0.5, 0, 0.5]]  # For a row that is kept, and for one that is replaced.
+    if checks.choice("field", field, ("even", "odd")) == "odd":
+        masks.reverse()
+    axes = tuple(Phases(-2, 2, np.array(masks)) if a == rows else None for a in range(request.ndim))
+    dtype = request.result_dtype(default)
+    return request.finish(
+        resampled(Polyphase(axes, "mirror"), request.image, request.shape, dtype), default
     )
-    op = request.separable([np.array([0.5, 0, 0.5]), np.ones(1)], skip_zeros=True)
-    kept = ops.position(request.image, rows) % 2 == int(parity)
-    own, between = ops.convert(request.image, dtype), ops.apply(op, request.image, dtype)
-    return request.finish(ops.where(kept, own, between), default)
 
 
 @public_filter("weights", "intensity", images=2, several=True)

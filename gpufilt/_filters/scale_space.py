@@ -13,24 +13,31 @@ from gpufilt._calls.catalogue import public_filter
 from gpufilt._calls.request import Request
 from gpufilt._filters.smoothing import gaussian_masks
 from gpufilt._graph import ops
-from gpufilt._graph.nodes import AxisMap
 from gpufilt._graph.placement import Span
-from gpufilt._graph.primitives import Separable, Term, Window
+from gpufilt._graph.primitives import Phases, Polyphase
+from gpufilt._graph.resampling import resampled
 from gpufilt._graph.values import Value
 
-# On pixels that are each taken twice, this is a cubic B-spline. It does not depend on the
+# A cubic B-spline at the coarse pixels, and halfway between them. It does not depend on the
 # pyramid's sigma or mode, so `collapse_pyramid` needs neither.
-_SPLINE = np.array([1, 3, 3, 1]) / 8
+_DOUBLING = Phases(-1, 1, np.array([[1, 6, 1], [4, 4, 0]]) / 8)
 
 
 def _reductions(request: Request, levels: int, sigma: Reals) -> list[Value]:
     """The image, then ever smaller blurs of it, not yet rounded."""
     count = checks.integer("levels", levels, 1, limits.LEVELS)
-    op = request.separable(gaussian_masks(request, "sigma", sigma))
-    op = op._replace(window=op.window._replace(step=request.spread([2] * len(request.axes), 1)))
-    pyramid = [request.image]
+    blur = request.separable(gaussian_masks(request, "sigma", sigma))
+    window, masks = blur.window, blur.terms[0].masks
+    halving: list[Phases | None] = [None] * request.ndim
+    for axis in request.axes:
+        mask = masks[axis]
+        weights = np.ones((1, 1)) if mask is None else mask[None]
+        halving[axis] = Phases(-window.before[axis], 2, weights)
+    op, pyramid = Polyphase(tuple(halving), window.mode, window.cval), [request.image]
     while len(pyramid) < count:
-        pyramid.append(ops.apply(op, pyramid[-1], request.working_dtype))
+        sides = zip(pyramid[-1].shape, halving, strict=True)
+        shape = tuple(ceil_div(n, 2) if own else n for n, own in sides)
+        pyramid.append(resampled(op, pyramid[-1], shape, request.working_dtype))
     return pyramid
 
 
@@ -44,15 +51,8 @@ def _levels(request: Request, levels: list[Value], default: DType) -> list[Value
 
 def _expanded(coarse: Value, shape: Shape) -> Value:
     """A level interpolated to the shape of the one before it."""
-    repeats = [1 + (n != m) for n, m in zip(coarse.shape, shape, strict=True)]
-    # One pixel more before and two after, so that every window is inside.
-    maps = [AxisMap(axis, 1 - repeat, 1, repeat) for axis, repeat in enumerate(repeats)]
-    sizes = tuple(len(_SPLINE) if repeat > 1 else 1 for repeat in repeats)
-    doubled = ops.remap(coarse, maps, [n + k - 1 for n, k in zip(shape, sizes, strict=True)])
-    term = Term(tuple(_SPLINE if size > 1 else None for size in sizes))
-    return ops.apply(
-        Separable(Window.single(len(shape))._replace(size=sizes, mode="valid"), (term,)), doubled
-    )
+    axes = tuple(None if n == m else _DOUBLING for n, m in zip(coarse.shape, shape, strict=True))
+    return resampled(Polyphase(axes, "nearest"), coarse, shape, coarse.dtype)
 
 
 def adopted_levels(pyramid: Any, shared: Any) -> tuple[Request, list[Value]]:

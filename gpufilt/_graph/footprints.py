@@ -65,6 +65,11 @@ def of_operands(node: Node, own: Reaches) -> Iterator[Reaches]:
             yield tuple(
                 map(Reach.through, own, (-n for n in window.lead), window.step, window.size)
             )
+        elif isinstance(op, p.Polyphase):
+            yield tuple(
+                reach.through(m.start / m.period, m.step / m.period, m.taps) if m else reach
+                for reach, m in zip(own, op.axes, strict=True)
+            )
         elif isinstance(op, nodes.Remap):
             yield tuple(
                 Reach(None, 1, m.start, m.start)

@@ -70,7 +70,7 @@ def _own_gain(op: nodes.Operation) -> Gain:
             return 0.0
         case p.BoxMean() | p.Extreme() | p.Rank() | p.NonFlat() | p.Bilateral():
             return 1.0
-        case nodes.Remap() | nodes.Reduce() | nodes.Guard():
+        case nodes.Remap() | p.Polyphase() | nodes.Reduce() | nodes.Guard():
             return 1.0
     return None
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpufilt._base import dtypes, symbols
 from gpufilt._base.dtypes import BOOL
-from gpufilt._base.typing import Footprint, Shape
+from gpufilt._base.typing import Footprint, Shape, Weights
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import in_order
@@ -92,15 +92,15 @@ def _footprint(op: p.Stencil) -> Footprint | None:
 def _over_windows(
     present: Node, window: p.Window, footprint: Footprint | None, *, needs_all: bool, rule: Rule
 ) -> Node:
-    """Whether all, or any, of each window is present. The result is not subsampled."""
+    """Whether all, or any, of each window is present."""
     outside = window.mode == "constant" and not rule.outside_is_missing
-    window = window._replace(cval=outside, step=(1,) * len(window.step))
+    window = window._replace(cval=outside)
     op = p.Extreme(window, footprint, maximum=not needs_all)
     return nodes.node(op, [present], window.output_shape(present.shape), BOOL)
 
 
-def _sampled(mask: Node, starts: Shape, steps: Shape, shape: Shape) -> Node:
-    maps = tuple(map(AxisMap, range(len(shape)), starts, steps))
+def _cropped(mask: Node, starts: Shape, shape: Shape) -> Node:
+    maps = tuple(map(AxisMap, range(len(shape)), starts))
     return nodes.remapped(mask, nodes.Remap(maps, "nearest", np.False_), shape)
 
 
@@ -113,14 +113,13 @@ def _of_window(
     if rule.spread and window.axes:
         if footprint is not None:  # A gap stays one, even where its own pixel has no weight.
             footprint = _with_anchor(footprint, window.before)
-        whole = _over_windows(present, window, footprint, needs_all=True, rule=rule)
-        return _sampled(whole, corner, window.step, node.shape)
+        return _over_windows(present, window, footprint, needs_all=True, rule=rule)
     anchors = window.before if window.mode == "valid" else corner
-    own = _sampled(present, anchors, window.step, node.shape)
+    own = _cropped(present, anchors, node.shape)
     if footprint is None or footprint[window.before] or not footprint.any():
         return own
     some = _over_windows(present, window, footprint, needs_all=False, rule=rule)
-    return both([own, _sampled(some, corner, window.step, node.shape)], node.shape)
+    return both([own, some], node.shape)
 
 
 def _beside_neighbours(present: Node | None, node: Node, rule: Rule) -> Node | None:
@@ -153,6 +152,33 @@ def _of_remap(present: Node | None, node: Node, op: nodes.Remap, rule: Rule) -> 
     )
 
 
+@symbols.one_step
+def _even_shares(weights: Weights) -> Weights:
+    is_used = weights != 0
+    return is_used / is_used.sum(1, keepdims=True)  # type: ignore[no-any-return]
+
+
+def _of_polyphase(present: Node | None, node: Node, op: p.Polyphase, rule: Rule) -> Node | None:
+    is_cut = rule.outside_is_missing and op.mode == "constant"
+    if present is None and not is_cut:
+        return None
+    present = _explicit(present, node.operands[0].shape)
+    maps = [
+        AxisMap(axis, own.middle, own.step, own.period) if own else AxisMap(axis)
+        for axis, own in enumerate(op.axes)
+    ]
+    middles = nodes.remapped(present, nodes.Remap(tuple(maps), "nearest", np.False_), node.shape)
+    if not rule.spread:
+        return middles
+    # The share of each window that is missing.
+    zero, one = (nodes.constant(number, dtypes.FLOAT32) for number in (0, 1))
+    axes = tuple(own and own._replace(weights=_even_shares(own.weights)) for own in op.axes)
+    shares = p.Polyphase(axes, "constant" if op.mode == "shrink" else op.mode, float(is_cut))
+    missing = nodes.pointwise("where", [present, zero, one])
+    share = nodes.node(shares, [missing], node.shape, dtypes.FLOAT32)
+    return both([middles, nodes.pointwise("equal", [share, zero], BOOL)], node.shape)
+
+
 def _presence(node: Node, operands: Sequence[Followed], rule: Rule) -> Node | None:
     op, masks = node.op, [operand.present for operand in operands]
     match op:
@@ -171,6 +197,8 @@ def _presence(node: Node, operands: Sequence[Followed], rule: Rule) -> Node | No
                 return None
             parts = [_explicit(present, value.shape) for value, present in operands]
             return nodes.node(op, parts, node.shape, BOOL)
+        case p.Polyphase():
+            return _of_polyphase(masks[0], node, op, rule)
         case p.Ridges():  # A ridge must beat its neighbours, each of which has a window.
             slopes = _of_window(masks[0], node, op.window, None, rule)
             return _beside_neighbours(slopes, node, rule)

@@ -130,6 +130,7 @@ Operation: TypeAlias = (
     | Reduction
     | Interpolation
     | Guard
+    | p.Polyphase
     | p.Primitive
 )
 
@@ -175,6 +176,8 @@ def weight_count(op: Operation) -> int:
     window = getattr(op, "window", None)
     if window is None or isinstance(op, p.Weighted):
         return 0
+    if isinstance(op, p.Polyphase):
+        return sum(own.period * own.taps for own in op.axes if own)
     return (sum if isinstance(op, p.Separable | p.BoxMean | p.BoxVariance) else math.prod)(
         window.size
     )
@@ -280,7 +283,7 @@ def pointwise(name: str, operands: Sequence[Node], dtype: DType | None = None) -
 
 def is_stencil(candidate: Node) -> bool:
     """Whether each result depends on one window of the operand."""
-    return isinstance(candidate.op, p.Stencil)
+    return isinstance(candidate.op, p.Stencil | p.Polyphase)
 
 
 def is_sweeping(candidate: Node) -> bool:

@@ -19,7 +19,10 @@ NUDGE = 1e-9
 
 
 class Window(NamedTuple):
-    """Output i sees `size` inputs from i * step - before on; `valid` starts at i instead."""
+    """Output i sees `size` inputs from i * step - before on; `valid` starts at i instead.
+
+    Only a lowered `Polyphase` has a step beyond 1.
+    """
 
     size: Shape
     before: Shape
@@ -138,6 +141,64 @@ class Weighted(NamedTuple):
     truncated: bool = False
     skip_zeros: bool = True
     is_per_image: bool = False
+
+
+class Phases(NamedTuple):
+    """Along one axis, output i weighs the inputs from (start + i * step) // period on.
+
+    `weights` has a mask for each phase, which is i % period. Each mask sums to 1.
+    """
+
+    start: int
+    step: int
+    weights: Weights
+
+    @property
+    def period(self) -> int:
+        """How many masks there are."""
+        return int(self.weights.shape[0])
+
+    @property
+    def taps(self) -> int:
+        """The length of each."""
+        return self.weights.shape[1]  # type: ignore[no-any-return]
+
+    @property
+    def middle(self) -> int:
+        """The `start` of the windows' middles."""
+        return self.start + (self.taps - 1) * self.period // 2
+
+    def first_inputs(self, count: int) -> NDArray[np.intp]:
+        """Of so many outputs."""
+        return (self.start + np.arange(count) * self.step) // self.period
+
+    def reach(self, first: int, stop: int) -> tuple[int, int]:
+        """The indices that a range of outputs reads, which may lie outside."""
+        low, high = ((self.start + i * self.step) // self.period for i in (first, stop - 1))
+        return low, high + self.taps
+
+
+class Polyphase(NamedTuple):
+    """Resampling by any ratio, along each axis that has phases. Zero weights are no part of the window.
+
+    Its node says how many outputs there are.
+    """
+
+    axes: tuple[Phases | None, ...]
+    mode: str
+    cval: float = 0
+
+    @property
+    def resampled_axes(self) -> Shape:
+        """Those that have phases."""
+        return tuple(axis for axis, own in enumerate(self.axes) if own)
+
+    @property
+    def window(self) -> Window:
+        """About what one output sees."""
+        size = tuple(own.taps if own else 1 for own in self.axes)
+        cval = self.cval if self.mode == "constant" else 0
+        return Window(size, tuple(n // 2 for n in size), self.mode, cval, (1,) * len(size))
 
 
 class BoxMean(NamedTuple):

@@ -69,9 +69,18 @@ def _of_stencil(op: p.Stencil, operand: Response) -> Response | Interval:
             return low + shift, high + shift
         case _:
             return low, high
-    # Results of another size or place no longer line up with their source.
-    is_in_place = window.mode != "valid" and max(window.step) == 1
-    return linear if is_in_place else linear.bounds
+    # Results of another size no longer line up with their source.
+    return linear.bounds if window.mode == "valid" else linear
+
+
+def _of_polyphase(op: p.Polyphase, operand: Response) -> Interval:
+    """Negative weights overshoot, along each axis in turn."""
+    low, high = _with_border(operand, op.mode, op.cval).bounds
+    for phases in filter(None, op.axes):
+        if negative := float(-phases.weights.clip(None, 0).sum(1).min()):
+            overshoot = negative * (high - low)
+            low, high = low - overshoot, high + overshoot
+    return low, high
 
 
 def _of_pointwise(name: str, node: Node, operands: Sequence[Response]) -> Response | Interval:
@@ -115,6 +124,8 @@ def _unbounded(node: Node, operands: Sequence[Response]) -> Response | Interval:
             return operands[0]
         case nodes.Remap():
             return _with_border(operands[0], op.mode, op.cval).bounds
+        case p.Polyphase():
+            return _of_polyphase(op, operands[0])
         case nodes.Reduce() | nodes.Concat() | p.Reconstruction():
             return intervals.hull(operand.bounds for operand in operands)
         case nodes.Interpolation():

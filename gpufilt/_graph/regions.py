@@ -8,7 +8,9 @@ import itertools
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from gpufilt._graph import nodes, ops
+import numpy as np
+
+from gpufilt._graph import nodes, ops, resampling
 from gpufilt._graph import primitives as p
 from gpufilt._graph.graph import Graph, in_order
 from gpufilt._graph.nodes import AxisMap, Node
@@ -48,17 +50,15 @@ def _index(runs: Runs, position: int, length: int) -> int:
 
 
 def _window_runs(window: p.Window, axis: int, runs: Runs, length: int) -> Runs:
-    step, lead, size = window.step[axis], window.lead[axis], window.size[axis]
-    spans = ((start * step - lead, (stop - 1) * step - lead + size) for start, stop in runs)
-    # Whole steps, so that the short array is sampled where the image is.
-    return _merged(
-        [
-            (first // step * step, min(-(-stop // step) * step, length))
-            for span in spans
-            for first, stop in _behind(*span, length, window.mode)
-            if first < stop
-        ]
-    )
+    lead, size = window.lead[axis], window.size[axis]
+    spans = ((start - lead, stop - 1 - lead + size) for start, stop in runs)
+    return _merged([run for span in spans for run in _behind(*span, length, window.mode)])
+
+
+def _resampled_runs(phases: p.Phases | None, mode: str, runs: Runs, length: int) -> Runs:
+    if phases is None:
+        return runs
+    return _merged([run for own in runs for run in _behind(*phases.reach(*own), length, mode)])
 
 
 def _mapped_runs(axis_map: AxisMap, mode: str, region: Region, length: int) -> Runs:
@@ -79,6 +79,8 @@ def _of_operands(node: Node, region: Region) -> Iterator[Region]:
             yield (*region[:batch], *(((0, n),) for n in operand.shape[batch:]))
         elif isinstance(op, p.Stencil):
             yield tuple(_window_runs(op.window, axis, region[axis], n) for axis, n in axes)
+        elif isinstance(op, p.Polyphase):
+            yield tuple(_resampled_runs(op.axes[a], op.mode, region[a], n) for a, n in axes)
         elif isinstance(op, nodes.Count):
             yield (*region[: op.batch], *(((0, n),) for n in operand.shape[op.batch :]))
         elif isinstance(op, nodes.Remap):
@@ -126,6 +128,26 @@ def _local_remap(
     return ops.remap(source, maps, [stop - start for ((start, stop),) in region], op.mode, op.cval)
 
 
+def _local_polyphase(
+    node: Node, op: p.Polyphase, source: Value, held: Region, region: Region
+) -> Value:
+    for axis in op.resampled_axes:
+        if len(region[axis]) > 1:
+            parts = [(*region[:axis], (run,), *region[axis + 1 :]) for run in region[axis]]
+            return ops.concat([_local_polyphase(node, op, source, held, x) for x in parts], axis)
+    axes, shape = list(op.axes), list(source.shape)
+    for axis, own in enumerate(op.axes):
+        if own is None:
+            continue
+        ((start, stop),) = region[axis]
+        first, _ = own.reach(start, stop)
+        moved = (_index(held[axis], first, node.operands[0].shape[axis]) - first) * own.period
+        weights = np.roll(own.weights, -start, 0)
+        axes[axis] = p.Phases(own.start + start * own.step + moved, own.step, weights)
+        shape[axis] = stop - start
+    return resampling.resampled(op._replace(axes=tuple(axes)), source, tuple(shape), node.dtype)
+
+
 def _local(node: Node, region: Region, operands: list[tuple[Value, Region]]) -> Value:
     op, shape = node.op, tuple(sum(stop - start for start, stop in runs) for runs in region)
     if isinstance(op, nodes.Concat):
@@ -139,22 +161,15 @@ def _local(node: Node, region: Region, operands: list[tuple[Value, Region]]) -> 
     if isinstance(op, nodes.Count):
         counts = nodes.node(op, [operands[0][0].node], shape[:-2] + node.shape[-2:], node.dtype)
         return _taken(Value(counts), [*(((0, n),) for n in shape[:-2]), *region[-2:]])
+    if isinstance(op, p.Polyphase):
+        return _local_polyphase(node, op, *operands[0], region)
     if not isinstance(op, nodes.Remap | p.Primitive):
         return Value(nodes.node(op, [values.node for values, _ in operands], shape, node.dtype))
     ((source, held), *others), lengths = operands, node.operands[0].shape
     if isinstance(op, nodes.Remap):
         return _local_remap(op, source, held, lengths, region)
-    steps = op.window.step if isinstance(op, p.Stencil) else [1] * len(shape)
-    return _taken(
-        ops.apply(op, source, node.dtype, *(values for values, _ in others)),
-        [
-            [
-                (at := _index(have, start * step, length) // step, at + stop - start)
-                for start, stop in want
-            ]
-            for have, want, step, length in zip(held, region, steps, lengths, strict=True)
-        ],
-    )
+    result = ops.apply(op, source, node.dtype, *(values for values, _ in others))
+    return _within(result, held, region, lengths)
 
 
 class Needs(NamedTuple):

@@ -21,7 +21,8 @@ def in_rounds(
     """
     shrinking, rounds, found = dict[Node, int](), dict[Node, int](), dict[int, list[Node]]()
     for node in graph.nodes:
-        step = max(node.op.window.step) if isinstance(node.op, p.Stencil) else 1
+        resampled = filter(None, node.op.axes) if isinstance(node.op, p.Polyphase) else ()
+        step = max([1, *(own.step // own.period for own in resampled)])
         shrinking[node] = step * max((shrinking[x] for x in node.operands), default=1)
         rounds[node] = max((rounds[x] for x in node.operands), default=0)
         is_wide = isinstance(node.op, nodes.Reduction) and not fits_a_region(node)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+from gpufilt._base.rounding import ceil_div
 from gpufilt._graph import nodes
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
@@ -36,7 +37,12 @@ def _moved(node: Node, operands: list[Cuts]) -> list[Sequence[int]]:
     if isinstance(op, p.Stencil):
         window = op.window
         shifts = [lead - before for lead, before in zip(window.lead, window.before, strict=True)]
-        return [[-(-(c + shifts[a]) // window.step[a]) for c in operands[0][a]] for a in axes]
+        return [[c + shifts[a] for c in operands[0][a]] for a in axes]
+    if isinstance(op, p.Polyphase):
+        return [
+            [ceil_div(c * own.period - own.middle, own.step) for c in cuts] if own else cuts
+            for own, cuts in zip(op.axes, operands[0], strict=True)
+        ]
     if isinstance(op, nodes.Count):
         return [*operands[0][: op.batch], (), ()]
     if isinstance(op, nodes.Interpolation):

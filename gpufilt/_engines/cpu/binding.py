@@ -11,7 +11,7 @@ from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.cpu import extension, passes, streaming, tiles, whole_arrays
 from gpufilt._engines.cpu.arithmetic import Arithmetic
 from gpufilt._engines.cpu.programs import Program
-from gpufilt._engines.cpu.rows import Shapes, is_instruction, layout, row_axis
+from gpufilt._engines.cpu.rows import Shapes, is_instruction, layout, resampled_axes, row_axis
 from gpufilt._engines.cpu.stencils import (
     BORDERS,
     TYPES,
@@ -129,6 +129,18 @@ class BoundPass:
             makes=[node],
         )
 
+    def _add_polyphase(self, node: Node, op: p.Polyphase) -> None:
+        (source,), (rows, columns) = node.operands, resampled_axes(node, op)
+        phases = None if rows < 0 else op.axes[rows], op.axes[columns]
+        is_precise = dtypes.working(source.dtype, node.dtype) == dtypes.FLOAT64
+        self._add(
+            self._kernels.polyphase,
+            *(self._value(source), self._place(node), TYPES[node.dtype]),
+            *(rows, columns, phases),
+            *(BORDERS[op.mode], symbols.call(float, op.cval), is_precise),
+            makes=[node],
+        )
+
     def _add_stage(self, members: list[Node], results: list[Node]) -> None:
         node, kernels = members[0], self._kernels
         op, shape = node.op, self._place(node)
@@ -151,6 +163,8 @@ class BoundPass:
                 self._add(kernels.count, *self._sources(node), self._array(node))
             case nodes.Interpolation():
                 self._add(kernels.interpolation, self._sources(node), op.tiles, makes=results)
+            case p.Polyphase():
+                self._add_polyphase(node, op)
             case p.Weighted():
                 self._add_per_image(node, op)
             case _ if isinstance(op, Windowed):

@@ -11,9 +11,9 @@ from gpufilt._engines.base import Lowering
 from gpufilt._engines.compiled.layout import Layout
 from gpufilt._engines.compiled.splitting import Splittable, Splitter
 from gpufilt._engines.cpu import long_masks
-from gpufilt._engines.cpu.rows import is_channel_average, is_level, layout, row_axis
+from gpufilt._engines.cpu.rows import is_channel_average, is_level, layout, resampled_axes, row_axis
 from gpufilt._engines.cpu.whole_pixels import with_channels_last
-from gpufilt._graph import nodes, ops
+from gpufilt._graph import nodes, ops, resampling
 from gpufilt._graph import primitives as p
 from gpufilt._graph.nodes import Node
 from gpufilt._graph.values import Value
@@ -70,6 +70,16 @@ def _averaged_in_float32(node: Node) -> Node:
     return ops.convert(Value(average), node.dtype).node
 
 
+def _outer_axes_one_by_one(node: Node) -> Node:
+    """A kernel resamples a row, and one axis before it."""
+    if not isinstance(op := node.op, p.Polyphase):
+        return node
+    *first, last = op.resampled_axes
+    if not first or resampled_axes(node, op)[1] == last:
+        return node
+    return resampling.first_axes_apart(node, op, 1)
+
+
 def _split(node: Node) -> Node:
     has_whole_pixels = isinstance(node.op, p.Extreme) and node.op.channel is not None
     return node if has_whole_pixels else _splitter.split(node)
@@ -97,6 +107,7 @@ def lowerings(orders: Sequence[Shape | None]) -> list[Lowering]:
         Lowering("make the two zeros one", _with_one_zero),
         Lowering("count narrow codes as they are", _with_narrow_codes),
         Lowering("average channels in float32", _averaged_in_float32),
+        Lowering("resample outer axes one by one", _outer_axes_one_by_one),
         Lowering("divide long shrunk averages by their shares", long_masks.without_shrink),
         Lowering("split windows among kernels", _split),
         Lowering("turn long masks down the columns", long_masks.down_the_columns),

@@ -88,3 +88,10 @@ def is_instruction(node: Node) -> bool:
     if isinstance(node.op, nodes.Pointwise):
         return True
     return channel_of(node) is not None or is_channel_average(node)
+
+
+def resampled_axes(node: Node, op: p.Polyphase) -> tuple[int, int]:
+    """Those of the kernel's rows and columns. The rows' is -1 if there is none before the other."""
+    axes = op.resampled_axes
+    columns = max(row_axis(node.shape), row_axis(node.operands[0].shape), axes[-1])
+    return max((axis for axis in axes if axis < columns), default=columns - 1), columns

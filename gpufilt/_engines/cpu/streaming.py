@@ -7,7 +7,7 @@ from gpufilt._base import symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines.cpu import methods
 from gpufilt._engines.cpu.passes import Stage, tiled_for
-from gpufilt._engines.cpu.rows import is_instruction, row_axis
+from gpufilt._engines.cpu.rows import is_instruction, resampled_axes, row_axis
 from gpufilt._engines.cpu.tiles import Tiling
 from gpufilt._graph import footprints, nodes
 from gpufilt._graph import primitives as p
@@ -63,6 +63,10 @@ def _may_stream(node: Node, streamed: Collection[Node], computed: Collection[Nod
         if source in computed and op.mode == "wrap":
             return False
         return source not in streamed or op.maps[row_axis(source.shape) - 1].step > 0
+    if isinstance(op, p.Polyphase):
+        rows, (source,) = row_axis(node.shape) - 1, node.operands
+        is_planar = resampled_axes(node, op) == (rows, rows + 1) and row_axis(source.shape) > rows
+        return is_planar and not (source in computed and op.mode == "wrap")
     if isinstance(op, p.Stencil):
         return _may_stream_stencil(op, node, reads_an_array=node.operands[0] not in computed)
     return False

@@ -15,6 +15,7 @@ from gpufilt._engines.cuda import (
     fusion,
     lowering,
     planar,
+    polyphase,
     reductions,
     stencils,
     sweeps,
@@ -48,6 +49,8 @@ def _steps_of(card: Card, kernel: fusion.Kernel, stored: list[Node], largest: in
     ends = [source, expressions.target(main, stored, kernel.read)]
     if isinstance(op, nodes.Interpolation):
         return [Step.of(tables.interpolation(card, main, op, ends, largest))]
+    if isinstance(op, p.Polyphase):
+        return [Step.of(polyphase.launch(card, main, op, ends, largest))]
     if isinstance(op, p.Stencil):
         return stencils.steps_for(card, main, ends, kernel.read, largest)
     if isinstance(op, nodes.Input | nodes.Constant | nodes.Guard | fusion.Expression):

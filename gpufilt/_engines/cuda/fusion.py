@@ -15,6 +15,7 @@ from gpufilt._graph.nodes import Node
 
 # What is written into a kernel's loads or stores.
 Expression: TypeAlias = nodes.Pointwise | nodes.Position | nodes.Remap | nodes.Concat
+_HasStores: TypeAlias = p.Stencil | p.Polyphase | nodes.Interpolation
 
 # Loads are unrolled many times, and every term may be an argument, of which a kernel has 4 KiB.
 _LARGEST_LOAD, _LARGEST_STORE = 10, 240
@@ -98,7 +99,7 @@ class _Fusion:
         for index in [latest] * (latest >= 0) + [len(self.kernels) - 1] * is_last_plain:
             kernel = self.kernels[index]
             if (
-                (kernel.main is None or isinstance(kernel.main.op, p.Stencil | nodes.Interpolation))
+                (kernel.main is None or isinstance(kernel.main.op, _HasStores))
                 and kernel.made[0].shape == node.shape
                 and kernel.size + size <= _LARGEST_STORE
                 and not any(leaf.path for leaf in leaves if self._makers[leaf.node] == index)
@@ -147,7 +148,7 @@ class _Fusion:
     def add(self, node: Node) -> None:
         if isinstance(node.op, nodes.Input):
             self._makers[node] = -1
-        elif isinstance(node.op, nodes.Reduction | nodes.Interpolation | p.Primitive):
+        elif isinstance(node.op, nodes.Reduction | nodes.Interpolation | p.Polyphase | p.Primitive):
             for operand in node.operands:
                 if not self._fits_a_load(node, operand):
                     self.materialise(operand)

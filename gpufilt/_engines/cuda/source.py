@@ -27,6 +27,7 @@ _HEADERS = {
     "thin": ["planes"],
     "pointwise": [],
     "reduce": ["axes"],
+    "polyphase": [],
     "non_flat": ["axes"],
     "bilateral": ["axes"],
     "envelope": [],

@@ -46,6 +46,22 @@ def _remap(op: nodes.Remap, node: Node, source: Array) -> Array:
     return xp.broadcast_to(xp.reshape(turned, narrow), node.shape)
 
 
+def _resampled(op: p.Polyphase, node: Node, source: Array) -> Array:
+    xp = namespace(source)
+    values = dtypes.cast(xp, source, dtypes.FLOAT64)
+    for axis, own in enumerate(op.axes):
+        if own is None:
+            continue
+        count, terms = node.shape[axis], []
+        for tap in range(own.taps):
+            weights = oriented(np.resize(own.weights[:, tap], count), axis, values.ndim)
+            pixels = borders.taken(values, axis, own.first_inputs(count) + tap, op.mode, op.cval)
+            used = borders.filled_outside(pixels, weights != 0, 0)
+            terms.append(used * constant_like(weights.astype(dtypes.of(values)), values))
+        values = sum(terms[1:], terms[0])
+    return dtypes.cast(xp, values, node.dtype)
+
+
 def _reconstructed(op: p.Reconstruction, marker: Array, bound: Array) -> Array:
     xp, dtype, shape = namespace(marker), dtypes.of(marker), op.footprint.copy()
     shape[op.window.before] = True
@@ -74,6 +90,8 @@ def _evaluated(node: Node, operands: list[Array], arrays: Sequence[Array]) -> Ar
         return _pointwise(op.name, node, operands)
     if isinstance(op, nodes.Remap):
         return _remap(op, node, operands[0])
+    if isinstance(op, p.Polyphase):
+        return _resampled(op, node, operands[0])
     xp = namespace(like)
     if isinstance(op, nodes.Concat):
         return xp.concat(operands, axis=op.axis)
@@ -110,7 +128,9 @@ class _PortablePlan(Plan):
         results, seen = [], set[Node]()
         for output in outputs:
             result = known[output]
-            is_new = isinstance(output.op, nodes.Pointwise | nodes.Concat | p.Primitive)
+            is_new = isinstance(
+                output.op, nodes.Pointwise | nodes.Concat | p.Polyphase | p.Primitive
+            )
             if output in seen or not is_new:
                 result = _copy(result)
             results.append(result)

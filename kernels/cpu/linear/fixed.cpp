@@ -1,5 +1,7 @@
 // Smoothing of bytes in 16-bit fixed point, which has twice the lanes of float32. Values have 6 bits after
 // the point and weights 15, and each product is rounded.
+#include "linear/fixed.hpp"
+
 #include <cmath>
 
 #include "base/kernels.hpp"
@@ -153,6 +155,31 @@ std::optional<FixedMask> in_fixed_point(const Weights& mask) {
     }
     fixed.error = double(radius + 1) / (2 << kFraction) + 255 * misses / 2 / one;
     return fixed;
+}
+
+void average_in_fixed_point(const void* const* rows, bool are_bytes, const float* weights, i64 count, u8* out,
+                            i64 length) {
+    // Rounding the running sum keeps the total.
+    Shorts factors[kMostFixedRows];
+    float total = 0;
+    for (i32 i = 0, given = 0; i < count; ++i) {
+        total += weights[i] * (1 << 15);
+        const i32 own = std::min<i32>(i32(total + 0.5f) - given, kHighest<i16>);
+        factors[i] = splat(i16(own));
+        given += own;
+    }
+    const auto average = [&](auto stored) INLINED {
+        for_blocks<2 * kShorts>(length, [&](i64 x) INLINED {
+            Shorts sums[2] = {};
+            for (i64 i = 0; i < count; ++i)
+                unrolled<2>([&](int v) INLINED {
+                    sums[v] += kProduct(factors[i], load_scaled<decltype(stored)>(rows[i], x + v * kShorts));
+                });
+            store_bytes(out + x, sums);
+        });
+    };
+    if (are_bytes) average(u8{});
+    else average(i16{});
 }
 
 Method smooth_bytes(const Frame& frame, const i16* down, const i16* across) {

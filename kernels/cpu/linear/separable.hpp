@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/kernels.hpp"
-#include "linear/resample.hpp"
+#include "linear/halver.hpp"
 #include "rows/bands.hpp"
 
 namespace gpufilt {

@@ -1,7 +1,6 @@
 // Stages that only move pixels. A row is copied as a few stretches of evenly spaced pixels.
 #include <array>
 
-#include "linear/resample.hpp"
 #include "moves/strided.hpp"
 #include "passes/stages.hpp"
 
@@ -65,20 +64,40 @@ template <int Bytes, int Times> void copy_repeatedly(char* __restrict to, const 
     }
 }
 
-// Each of `count` contiguous pieces, `times` in a row. Enlarging and broadcasting are made of this.
+// Each of `count` contiguous values, `times` in a row. Broadcasting to channels is made of this.
 void copy_repeated(char* to, const char* from, i64 count, i64 bytes, i64 times) {
-    if (times == 2 && bytes == 4) return copy_repeatedly<4, 2>(to, from, count);
-    if (times == 2 && bytes == 12) return copy_repeatedly<12, 2>(to, from, count);
-    if (times == 2 && bytes == 16) return copy_repeatedly<16, 2>(to, from, count);
+    if (times == 3 && bytes == 4) return copy_repeatedly<4, 3>(to, from, count);
     if (times == 4 && bytes == 4) return copy_repeatedly<4, 4>(to, from, count);
     for (i64 i = 0; i < times; ++i) copy_spaced(to + i * bytes, times * bytes, from, bytes, count, bytes);
 }
 
 // Along a row: `count` pixels from `to` on, `to_step` apart, whose sources are `stride` bytes apart.
-// Each is written `times` in a row.
 struct Stretch {
-    i64 to, to_step, count, from, stride, times = 1;
+    i64 to, to_step, count, from, stride;
 };
+struct RowPair {
+    char* to;
+    const char* from;
+};
+
+void copy_stretch(const RowPair* first, const RowPair* end, Stretch stretch, i64 bytes) {
+    const auto for_rows = [&](auto copy) INLINED {
+        for (const RowPair* row = first; row < end; ++row) copy(row->to + stretch.to * bytes, row->from + stretch.from);
+    };
+    const auto with_size = [&](auto size) INLINED {
+        for_rows([&](char* to, const char* from)
+                     INLINED { copy_spaced<size>(to, size, from, stretch.stride, stretch.count); });
+    };
+    if (stretch.stride == bytes)
+        for_rows([&](char* to, const char* from) INLINED { std::memcpy(to, from, stretch.count * bytes); });
+    else if (bytes == 1) with_size(std::integral_constant<int, 1>{});
+    else if (bytes == 2) with_size(std::integral_constant<int, 2>{});
+    else if (bytes == 4) with_size(std::integral_constant<int, 4>{});
+    else
+        for_rows(
+            [&](char* to, const char* from) { copy_spaced(to, bytes, from, stretch.stride, stretch.count, bytes); });
+}
+
 // Within a pixel: `bytes` contiguous bytes.
 struct Piece {
     i64 to, from, bytes;
@@ -146,21 +165,17 @@ public:
         const i64 pixel_bytes = box[row_axis].length > 1 ? to.strides[row_axis] : size;
         const bool is_whole_pixel = pieces.size() == 1 && pieces[0].bytes == pixel_bytes;
         auto stretches =
-            is_outside ? std::vector<Stretch>{{0, 1, box[row_axis].length, kOutside, 0}}
-                       : stretches_of(box, row_axis, is_whole_pixel && pieces[0].from != kOutside ? pixel_bytes : 0);
+            is_outside ? std::vector<Stretch>{{0, 1, box[row_axis].length, kOutside, 0}} : stretches_of(box, row_axis);
         // The longest first, which brings the row into the cache for the short ones.
         std::stable_sort(stretches.begin(), stretches.end(),
                          [](const Stretch& a, const Stretch& b) { return a.count > b.count; });
         // Down a transposed source, a band of columns uses each cache line that it loads many times.
-        const bool is_far =
-            std::any_of(stretches.begin(), stretches.end(),
-                        [](const Stretch& s) { return std::abs(s.stride) >= kFarStride; }) &&
-            std::all_of(stretches.begin(), stretches.end(), [](const Stretch& s) { return s.times == 1; });
+        const bool is_far = std::any_of(stretches.begin(), stretches.end(),
+                                        [](const Stretch& s) { return std::abs(s.stride) >= kFarStride; });
         const i64 band = is_far ? kPixelsPerBand : box[row_axis].length;
         // One value for each pixel, to all of its channels.
         const bool is_broadcast = stretches.size() == 1 && stretches[0].stride == size &&
-                                  stretches[0].from != kOutside && stretches[0].times == 1 &&
-                                  i64(pieces.size()) * size == pixel_bytes &&
+                                  stretches[0].from != kOutside && i64(pieces.size()) * size == pixel_bytes &&
                                   std::all_of(pieces.begin(), pieces.end(), [&](const Piece& p) {
                                       return p.from == pieces[0].from && p.from != kOutside && p.bytes == size;
                                   });
@@ -169,12 +184,10 @@ public:
             std::all_of(stretches.begin(), stretches.end(), [](const Stretch& s) { return s.to_step == 1; });
         std::vector<std::vector<i64>> offsets(row_axis);
         for (std::size_t axis = 0; axis < row_axis; ++axis)
-            for (i64 i = box[axis].start; i < box[axis].stop(); ++i)
-                offsets[axis].push_back(is_outside ? kOutside : along(axis, i));
+            offsets[axis] = is_outside ? std::vector(box[axis].length, kOutside) : offsets_along(axis, box[axis]);
         const char* const source = workspace_.held(source_).data;
-        const bool doubles =
-            std::any_of(stretches.begin(), stretches.end(), [](const Stretch& s) { return s.times == 2; });
-        const Doubler doubler(doubles ? pixel_bytes : 0);
+        if (are_runs && row_axis > 0)
+            return copy_runs(box, to, source + pieces[0].from, base, offsets, stretches, pixel_bytes);
         for (i64 left = 0; left < box[row_axis].length; left += band) {
             Counter rows(box, row_axis);
             const char* previous = nullptr;
@@ -194,20 +207,12 @@ public:
                                   i64(pieces.size()));
                     continue;
                 }
-                if (are_runs && row != kOutside) {
-                    copy_runs(out, source + row + pieces[0].from, stretches, pixel_bytes);
-                    continue;
-                }
                 for (const Stretch& stretch : stretches) {
                     const i64 count = std::min(band, stretch.count - left), stride = stretch.to_step * pixel_bytes;
                     for (std::size_t i = 0; i < pieces.size() && count > 0; ++i) {
                         char* const first = out + stretch.to * pixel_bytes + left * stride + pieces[i].to;
                         const i64 from = plus(plus(row, stretch.from), pieces[i].from), bytes = pieces[i].bytes;
-                        if (from != kOutside && stretch.times > 1) {
-                            const i64 done = doubler.copy(source + from, first, count);
-                            copy_repeated(first + done * stride, source + from + done * bytes, count - done, bytes,
-                                          stretch.times);
-                        } else if (from != kOutside)
+                        if (from != kOutside)
                             copy_spaced(first, stride, source + from + left * stretch.stride, stretch.stride, count,
                                         bytes);
                         else if (stride == bytes) repeat(first, &fill_bits_, size, count * bytes / size);
@@ -221,14 +226,33 @@ public:
     }
 
 private:
-    // A row of whole pixels, side by side. Pads and crops are made of this.
-    void copy_runs(char* out, const char* row, const std::vector<Stretch>& stretches, i64 bytes) const {
-        const i64 size = size_of(value_.type), channels = u32(bytes) / u32(size);
-        for (const Stretch& stretch : stretches) {
-            char* const first = out + stretch.to * bytes;
-            if (stretch.from == kOutside) repeat(first, &fill_bits_, size, stretch.count * channels);
-            else copy_spaced(first, bytes, row + stretch.from, stretch.stride, stretch.count, bytes);
-        }
+    // Rows of whole pixels, side by side. Pads and crops are made of this. A few rows take each stretch together, so
+    // that the short ones cost little more than their loads and stores.
+    void copy_runs(const Box& box, const View& to, const char* source, i64 base,
+                   const std::vector<std::vector<i64>>& offsets, const std::vector<Stretch>& stretches,
+                   i64 bytes) const {
+        const std::size_t last = offsets.size() - 1;
+        const i64 size = size_of(value_.type), channels = bytes / size, length = box[last + 1].length;
+        Counter planes(box, last);
+        do {
+            i64 plane = base;
+            for (std::size_t axis = 0; axis < last; ++axis) plane = plus(plane, offsets[axis][planes.index[axis]]);
+            for (i64 top = 0; top < box[last].length; top += kBandRows) {
+                RowPair rows[kBandRows], *end = rows;
+                for (i64 y = top; y < std::min(top + kBandRows, box[last].length); ++y) {
+                    char* const out = to.data + planes.offset(to.strides) + y * to.strides[last];
+                    if (const i64 row = plus(plane, offsets[last][y]); row != kOutside) *end++ = {out, source + row};
+                    else repeat(out, &fill_bits_, size, length * channels);
+                }
+                for (const Stretch& stretch : stretches) {
+                    if (stretch.from != kOutside) copy_stretch(rows, end, stretch, bytes);
+                    else
+                        for (const RowPair* row = rows; row < end; ++row)
+                            repeat(row->to + stretch.to * bytes, &fill_bits_, size, stretch.count * channels);
+                }
+                checkpoint(kBandRows * length);
+            }
+        } while (planes.advance());
     }
 
     static i64 plus(i64 a, i64 b) { return a == kOutside || b == kOutside ? kOutside : a + b; }
@@ -260,6 +284,13 @@ private:
         return axis == maps_.size() ? 0 : offset(axis, index);
     }
 
+    std::vector<i64> offsets_along(std::size_t result_axis, Range range) const {
+        std::vector<i64> offsets(range.length);
+        const std::size_t axis = driven_by(result_axis);
+        for (i64 i = 0; axis < maps_.size() && i < range.length; ++i) offsets[i] = offset(axis, range.start + i);
+        return offsets;
+    }
+
     std::vector<Piece> pieces_of(const Box& box, std::size_t row_axis, const View& to, bool is_outside) const {
         const i64 size = size_of(value_.type);
         Box pixel = box;
@@ -278,7 +309,7 @@ private:
         return pieces;
     }
 
-    std::vector<Stretch> stretches_of(const Box& box, std::size_t row_axis, i64 whole_pixel_bytes) const {
+    std::vector<Stretch> stretches_of(const Box& box, std::size_t row_axis) const {
         const i64 start = box[row_axis].start, length = box[row_axis].length;
         const std::size_t axis = driven_by(row_axis);
         if (axis == maps_.size()) return {{0, 1, length, 0, 0}};
@@ -288,16 +319,6 @@ private:
         i64 first = 0, stop = length;
         for (; first < stop && !is_inside(first); ++first) extend(stretches, first, offset(axis, start + first));
         while (stop > first && !is_inside(stop - 1)) --stop;
-        const bool is_packed = map.step == 1 && workspace_.held(source_).strides[axis] == whole_pixel_bytes;
-        if (map.repeat > 1 && is_packed && whole_pixel_bytes && whole_pixel_bytes < kFarStride) {
-            for (; first < stop && modulo(map.start + start + first, map.repeat); ++first)
-                stretches.push_back({first, 1, 1, offset(axis, start + first), 0});
-            if (const i64 count = (stop - first) / map.repeat) {
-                stretches.push_back(
-                    {first, map.repeat, count, offset(axis, start + first), whole_pixel_bytes, map.repeat});
-                first += count * map.repeat;
-            }
-        }
         for (i64 i = first; i < std::min(first + map.repeat, stop); ++i)
             stretches.push_back({i, map.repeat, divide_up(stop - i, map.repeat), offset(axis, start + i),
                                  map.step * workspace_.held(source_).strides[axis]});

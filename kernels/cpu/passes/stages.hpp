@@ -5,6 +5,7 @@
 #include <string>
 
 #include "base/methods.hpp"
+#include "linear/polyphase.hpp"
 #include "passes/pass.hpp"
 
 namespace gpufilt {
@@ -31,6 +32,16 @@ int add_cumulative(Pass& pass, int source);
 // As `gpufilt._graph.nodes` has them. The counts and the tables are arrays.
 void add_count(Pass& pass, int codes, int target);
 int add_interpolation(Pass& pass, std::vector<int> sources, Shape tiles);
+
+// `down` is along the axis `rows`, or -1 for none, and `across` along `columns`. The axes after that are channels.
+struct Resampling {
+    i64 rows, columns;
+    Phases down, across;
+    Border border;
+    double fill;
+    bool precise;
+};
+int add_polyphase(Pass& pass, int source, Shape shape, Type type, const std::shared_ptr<const Resampling>& resampling);
 
 using Kernel = std::function<void(const Frame&)>;
 

@@ -42,6 +42,17 @@ std::vector<AxisMap> maps_from(const std::vector<Shape>& rows) {
     return maps;
 }
 
+// None is no change. Otherwise it is a `gpufilt._graph.primitives.Phases`.
+Phases phases_from(nb::handle given) {
+    if (given.is_none()) return {};
+    const auto [start, step, array] = items_of<3>(given);
+    const Buffer weights(array, false);
+    require(weights && weights->ndim == 2 && weights.is_packed() && std::string(weights->format) == "d", "bad phases");
+    const double* const first = static_cast<const double*>(weights->buf);
+    const i64 period = weights->shape[0], taps = weights->shape[1];
+    return {nb::cast<i64>(start), nb::cast<i64>(step), period, taps, {first, first + period * taps}};
+}
+
 // Of NumPy's scalars.
 std::vector<u64> bits_of(const nb::tuple& scalars) {
     std::vector<u64> all(scalars.size());
@@ -94,6 +105,15 @@ void bind_parts(nb::module_& module) {
                        add_per_image(pass, source, table, shapes.at(shape), *geometry, arithmetic_from(real), error);
                    }};
                });
+    module.def("polyphase", [](int source, std::size_t shape, int type, i64 rows, i64 columns, nb::tuple phases,
+                               int border, double fill, bool precise) {
+        const auto [down, across] = items_of<2>(phases);
+        const auto resampling = std::make_shared<const Resampling>(
+            Resampling{rows, columns, phases_from(down), phases_from(across), border_from(border), fill, precise});
+        return Part{[=](Pass& pass, const Shapes& shapes) {
+            add_polyphase(pass, source, shapes.at(shape), type_from(type), resampling);
+        }};
+    });
     module.def("reduce", [](int source, int target, bool maximum, bool finite) {
         return Part{[=](Pass& pass, const Shapes& shapes) { add_reduce(pass, source, target, maximum, finite); }};
     });

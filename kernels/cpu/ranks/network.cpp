@@ -39,7 +39,7 @@ template <class Key, int Columns, int Length> struct Compiled : Network<Key> {
         const Key* from[Length];
         std::copy_n(rows, Length, from);
         Key* const to = sorted[0] + first;
-        for_blocks<kLanes<Key>>(length, [&](i64 x) INLINED {
+        for_aligned_vectors(to, length, [&](i64 x) INLINED {
             Vec<Key> column[Length];
             Median<Columns, Length>::sort([&](int i) INLINED { return load(from[i] + x); }, column);
             unrolled<Length>([&](int i) INLINED { store(to + i * pitch + x, column[i]); });

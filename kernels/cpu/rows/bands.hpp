@@ -22,6 +22,8 @@ public:
         return ring_ ? body(T{}) : with_loaded_type<T>(frame_.in_type, body);
     }
 
+    bool makes_copies() const { return ring_.has_value(); }
+
     // Makes the input rows from `top` on available. Row 0 is the first that the tile sees.
     void advance(i64 top) {
         if (ring_) ring_->advance(band_top_ = top, depth_);

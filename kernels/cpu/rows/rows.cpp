@@ -87,7 +87,8 @@ template <class T> void Ring<T>::advance(i64 first, i64 count) {
 }
 
 template <class T> Writer<T>::Writer(const Frame& frame, const Tile& tile, i64 cost, i64 lines, i64 shortest_bytes)
-    : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)), row_bytes_(frame.y.out_stride_bytes),
+    : length(tile.pixels * frame.channels), store_(storer_for<T>(frame.out_type)),
+      element_bytes_(size_of(frame.out_type)), row_bytes_(frame.y.out_stride_bytes),
       offsets_(frame.out_row_offsets ? frame.out_row_offsets + tile.y : nullptr),
       first_(frame.out_plane(tile.plane) + (offsets_ ? 0 : tile.y * row_bytes_) + tile.x * frame.x.out_stride_bytes),
       in_place_(is_stored_as<T>(frame.out_type) && length * i64(sizeof(T)) >= shortest_bytes), cost_(cost * length),

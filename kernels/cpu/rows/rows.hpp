@@ -141,6 +141,12 @@ public:
         for (i64 row = first; row < stop; ++row) write(row, line(row));
     }
 
+    // From a row of the result's own type.
+    void copy(i64 row, const void* values) const {
+        std::memcpy(target(row), values, length * element_bytes_);
+        report();
+    }
+
     void write(i64 row, const T* values) const {
         store_(values, target(row), length);
         report();
@@ -158,7 +164,7 @@ private:
     static constexpr i64 kUnreported = 1 << 18;
     mutable i64 unreported_ = 0;
     const Storer<T> store_;
-    const i64 row_bytes_;
+    const i64 element_bytes_, row_bytes_;
     const i64* const offsets_;
     char* const first_;
     const bool in_place_;

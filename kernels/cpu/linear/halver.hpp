@@ -1,29 +1,9 @@
-// Halves or doubles a row of interleaved pixels, with a permutation or two for each vector.
+// Halves a row of interleaved pixels, with a permutation or two for each vector.
 #pragma once
 
 #include "linear/taps.hpp"
 
 namespace gpufilt {
-
-// Repeats each pixel.
-class Doubler {
-public:
-    explicit Doubler(i64 pixel_bytes);
-
-    // Doubles the first of `count` pixels, as far as whole vectors go without reading beyond the last, and
-    // says how many those are. It does none where there is no such permutation.
-    i64 copy(const char* from, char* to, i64 count) const;
-
-private:
-    struct Permutation {
-        i64 from;  // In bytes. It chooses among the two vectors from there.
-        u32 words[kLanes<u32>];
-    };
-
-    const i64 pixel_bytes_;
-    i64 pixels_ = 0;  // Of the source, in one period.
-    std::vector<Permutation> period_;
-};
 
 // A mask along a row, at every other pixel. Even pixels take the even taps and odd ones the odd taps, where
 // they lie, so that only the sums have to be dealt apart.

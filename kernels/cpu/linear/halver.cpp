@@ -1,4 +1,4 @@
-#include "linear/resample.hpp"
+#include "linear/halver.hpp"
 
 #include <numeric>
 
@@ -8,38 +8,6 @@ namespace {
 constexpr i64 kWords = kLanes<u32>;
 
 }  // namespace
-
-Doubler::Doubler(i64 pixel_bytes) : pixel_bytes_(pixel_bytes) {
-    const i64 words = pixel_bytes / 4;
-    if (!kHasPermutations || !words || pixel_bytes % 4 || words > kWords) return;
-    pixels_ = kWords / std::gcd(kWords, 2 * words);
-    period_.resize(2 * pixels_ * words / kWords);
-    i32 pixel = 0, word = 0;
-    for (Permutation& permutation : period_) {
-        for (u32& source : permutation.words) {
-            source = u32(pixel / 2 * words + word);
-            if (++word == words) word = 0, ++pixel;
-        }
-        const u32 least = *std::min_element(permutation.words, permutation.words + kWords);
-        permutation.from = 4 * least;
-        for (u32& source : permutation.words) source -= least;
-    }
-}
-
-i64 Doubler::copy(const char* from, char* to, i64 count) const {
-    if (!pixels_) return 0;
-    const i64 stride = pixels_ * pixel_bytes_, room = count * pixel_bytes_ - period_.back().from - 2 * kVectorBytes;
-    const i64 periods = room < 0 ? 0 : std::min(count / pixels_, room / stride + 1);
-    for (const Permutation& permutation : period_) {
-        const Vec<u32> order = load(permutation.words);
-        for (i64 i = 0; i < periods; ++i) {
-            const u32* const words = reinterpret_cast<const u32*>(from + permutation.from + i * stride);
-            store(reinterpret_cast<u32*>(to + 2 * i * stride), permuted(load(words), load(words + kWords), order));
-        }
-        to += kVectorBytes;
-    }
-    return periods * pixels_;
-}
 
 template <class T> bool Halver<T>::serves(const Taps<T>& taps, i64 channels) {
     return kHasPermutations && taps.complete && 2 * channels <= kLanes<T>;
