@@ -64,7 +64,8 @@ def _spelt_out(engine: Engine, node: Node) -> Node:
     if isinstance(op, p.Weighted) and op.is_per_image and not engine.has_kernel_for(node):
         return weighted.tap_by_tap(node).node
     if isinstance(op, p.BoxVariance) and not engine.has_kernel_for(node):
-        return variance.by_means(node).node
+        is_wide = dtypes.signed(node.operands[0].dtype) == dtypes.FLOAT64
+        return (variance.by_merging if is_wide else variance.by_means)(node).node
     if channels.is_average(node) and not engine.has_kernel_for(node):
         return channels.average_by_slices(node).node
     if _has_whole_pixels(op) and not engine.has_kernel_for(node):

@@ -71,9 +71,11 @@ def moments(
 
     With `exact_mean`, that of a flat window of floats is within float64's rounding of its value.
     """
-    if dtypes.signed(request.dtype) == FLOAT64 and 0 not in request.shape:
+    is_plain_box = footprint is None and request.counted is None and request.mode != "shrink"
+    is_wide = dtypes.signed(request.dtype) == FLOAT64 and 0 not in request.shape
+    if is_wide and (exact_mean or not is_plain_box):
         return _by_merging(request, window, footprint)
-    if footprint is not None or request.counted is not None or request.mode == "shrink":
+    if not is_plain_box:
         return _by_sums(request, window, footprint)
     image, real = request.image, request.working_dtype
     mean = ops.apply(

@@ -139,7 +139,9 @@ def wiener(
     """
     request = Request(image, shared, size)
     window, _ = request.shaped(size, None, exact=False)
-    real, found = request.working_dtype, moments(request, window, None, exact_mean=True)
+    # A float64's own rounding is far below any noise.
+    found = moments(request, window, None, exact_mean=request.dtype != dtypes.FLOAT64)
+    real = request.working_dtype
     pixel, mean, spread = (
         ops.convert(x, real) for x in (request.image, found.mean, found.variance)
     )

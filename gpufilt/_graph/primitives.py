@@ -213,7 +213,7 @@ class BoxMean(NamedTuple):
 class BoxVariance(NamedTuple):
     """The variance of the window, or its `root`, in a float type. It is exactly 0 where that is flat.
 
-    Float32 holds every value of the operand's type, and the mode is never `shrink`.
+    The node's type is as wide as the operand needs, and the mode is never `shrink`.
     """
 
     window: Window

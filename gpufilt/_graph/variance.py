@@ -114,7 +114,7 @@ def _finished(node: Node, variance: Value) -> Value:
 
 
 def by_merging(node: Node) -> Value:
-    """A `BoxVariance`, for a library that may have no float64."""
+    """A `BoxVariance`, of a wide type, or for a library that may have no float64."""
     assert isinstance(node.op, p.BoxVariance)
     values, window = ops.convert(Value(node.operands[0]), FLOAT64), node.op.window
     sample = of_windows(Sample(1, ops.padded(values, window), 0), window, None)
@@ -122,7 +122,7 @@ def by_merging(node: Node) -> Value:
 
 
 def by_means(node: Node) -> Value:
-    """A `BoxVariance`, for an engine without a kernel for it."""
+    """A `BoxVariance`, of a narrow type, for an engine without a kernel for it."""
     op, image = node.op, Value(node.operands[0])
     assert isinstance(op, p.BoxVariance)
     of_squares = op.window._replace(cval=float(op.window.cval) * op.window.cval or 0)

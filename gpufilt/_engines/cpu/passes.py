@@ -18,6 +18,10 @@ from gpufilt._graph.nodes import Node
 _LARGE_TILE, _MOST_REDUNDANCY = 1 << 21, 2.5
 _MOST_STENCILS_IN_A_ROW = 32
 _LONGEST_FUSED_SUM = 4096
+_CHAINED = frozenset(
+    {"add", "subtract", "multiply", "divide", "minimum", "maximum", "negative", "absolute", "sqrt"}
+    | {"less", "less_equal", "equal", "not_equal", "where", "cast", "convert"}
+)
 
 
 class Stage(NamedTuple):
@@ -138,16 +142,19 @@ def cut(graph: Graph) -> list[list[Node]]:
     return [stored[place][::-1] for place in sorted(stored, key=lambda place: -place.depth)]
 
 
-def _by_type(members: list[Node]) -> list[Node]:
-    """A program in an order that keeps float instructions together, since runs of them are faster."""
+def _may_be_chained(node: Node) -> bool:
+    is_float = any(x.dtype.kind == "f" for x in (node, *node.operands))
+    return is_float and isinstance(node.op, nodes.Pointwise) and node.op.name in _CHAINED
 
+
+def _with_long_chains(members: list[Node]) -> list[Node]:
+    """A program in an order that keeps together the instructions that chain.hpp can run as one."""
     phases: dict[Node, int] = {}
     for node in members:
-        is_float = any(x.dtype.kind == "f" for x in (node, *node.operands))
         phase = max((phases.get(operand, 0) for operand in node.operands), default=0)
-        # Phases take turns: the odd ones are of floats. A node joins the first that suits it.
-        is_float_phase = phase % 2 == 1
-        phases[node] = phase if is_float_phase == is_float else phase + 1
+        # Phases take turns: the odd ones are chains. A node joins the first that suits it.
+        is_chain = phase % 2 == 1
+        phases[node] = phase if is_chain == _may_be_chained(node) else phase + 1
     return sorted(members, key=phases.__getitem__)
 
 
@@ -193,4 +200,4 @@ def stages_of(stored: Sequence[Node], leaves: Collection[Node]) -> list[Stage]:
         latest = max(turns.get(x, 0) for member in members for x in (member, *member.operands))
         turns.update(dict.fromkeys(members, latest))
     ordered = sorted(stages.values(), key=lambda stage: turns[stage.members[0]])
-    return [Stage(_by_type(stage.members), stage.results) for stage in ordered]
+    return [Stage(_with_long_chains(stage.members), stage.results) for stage in ordered]

@@ -1,7 +1,5 @@
 #include "base/methods.hpp"
 
-#include <cfenv>
-
 #include "base/region.hpp"
 
 namespace gpufilt {
@@ -9,7 +7,7 @@ namespace {
 
 // Float32 loses digits in squares and products of values below this.
 constexpr float kTiny = 1e-15f;
-constexpr int kRangeFlags = FE_OVERFLOW | FE_UNDERFLOW;
+constexpr int kRangeFlags = kOverflow | kUnderflow;
 
 // Abandons the other tiles of a frame.
 struct GaveUp {};
@@ -37,7 +35,7 @@ Outcome attempt_frame(const Frame& frame, const Method& method) try {
         const std::unique_ptr<BandFilter> filter = method.start(tile);
         for (i64 first = 0; first < tile.rows; first += kBandRows) {
             if (!filter->filter_band(first, std::min(first + kBandRows, tile.rows))) throw GaveUp{};
-            if (method.is_spoilt_by_nan && std::fetestexcept(FE_INVALID)) throw GaveUp{};
+            if (method.is_spoilt_by_nan && raised_flags(kInvalid)) throw GaveUp{};
         }
     });
     return {false, flags};
@@ -53,16 +51,16 @@ void filter_bands(BandFilter& filter, i64 rows) {
 
 Outcome attempt_band(BandFilter& filter, const Method& method, i64 first, i64 stop) {
     int watched = method.risk == Risk::none ? 0 : kRangeFlags;
-    if (method.is_spoilt_by_nan) watched |= FE_INVALID;
+    if (method.is_spoilt_by_nan) watched |= kInvalid;
     if (!watched) return {!filter.filter_band(first, stop), 0};
-    if (std::fetestexcept(watched)) std::feclearexcept(watched);
+    if (raised_flags(watched)) clear_flags(watched);
     const bool has_finished = filter.filter_band(first, stop);
-    const int flags = std::fetestexcept(watched);
-    return {!has_finished || flags & FE_INVALID, flags};
+    const int flags = raised_flags(watched);
+    return {!has_finished || flags & kInvalid, flags};
 }
 
 bool has_left_its_range(const Frame& frame, int flags) {
-    return flags & FE_OVERFLOW || (flags & FE_UNDERFLOW && frame.in_type == Type::f32 && is_all_tiny(frame));
+    return flags & kOverflow || (flags & kUnderflow && frame.in_type == Type::f32 && is_all_tiny(frame));
 }
 
 bool is_to_be_redone(const Frame& frame, const Method& method, Outcome outcome, Caution& caution) {

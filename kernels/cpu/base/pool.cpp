@@ -5,7 +5,6 @@
 
 #include <algorithm>
 #include <atomic>
-#include <cfenv>
 #include <chrono>
 #include <condition_variable>
 #include <exception>
@@ -24,14 +23,14 @@ constexpr auto kSpinBeforeSleep = std::chrono::microseconds(200);
 // Waking costs more than a short job, and the next pass or call is often close behind.
 constexpr auto kLinger = std::chrono::microseconds(300);
 constexpr std::int64_t kOperationsPerCheck = 1 << 20;
-constexpr int kWatchedFlags = FE_OVERFLOW | FE_UNDERFLOW | FE_INVALID;
+constexpr int kWatchedFlags = kOverflow | kUnderflow | kInvalid;
 
 struct Job {
     const std::function<void(std::int64_t)>& task;
     const std::int64_t count;
     bool (*const interrupted)();
     int vacancies;
-    Clock::time_point polled = Clock::now();
+    Clock::time_point polled{};  // The clock is first read once a job has run for a while.
     std::atomic<std::int64_t> next{0};
     std::atomic<int> helpers{0}, flags{0};
     std::atomic<bool> abandoned{false};
@@ -41,7 +40,9 @@ struct Job {
         if (!abandoned.exchange(true)) error = cause;
     }
     void poll() {
-        if (!interrupted || abandoned || Clock::now() - polled < kPollInterval) return;
+        if (!interrupted || abandoned) return;
+        if (polled == Clock::time_point{}) polled = Clock::now();
+        if (Clock::now() - polled < kPollInterval) return;
         if (interrupted()) abandon(std::make_exception_ptr(Interrupted{}));
         polled = Clock::now();
     }
@@ -57,17 +58,13 @@ thread_local WorkerState worker;
 void work(Job& job, bool is_caller) {
     const WorkerState outer = worker;  // A signal handler may filter while its thread is in here.
     worker = {&job, is_caller, 0};
-    // Another library may have left this thread flushing subnormals, or rounding another way.
-    std::fenv_t environment;
-    std::fegetenv(&environment);
-    std::fesetenv(FE_DFL_ENV);
+    const DefaultModes modes;
     try {
         for (std::int64_t index; !job.abandoned && (index = job.next++) < job.count;) job.task(index);
     } catch (...) {
         job.abandon(std::current_exception());
     }
-    job.flags |= std::fetestexcept(kWatchedFlags);
-    std::fesetenv(&environment);
+    job.flags |= raised_flags(kWatchedFlags);
     worker = outer;
 }
 
@@ -171,9 +168,9 @@ Pool* pool = [] {
 
 int parallel_for(const Threads& threads, std::int64_t count, const std::function<void(std::int64_t)>& task) {
     if (threads.is_within_a_task) {
-        if (std::fetestexcept(kWatchedFlags)) std::feclearexcept(kWatchedFlags);
+        if (raised_flags(kWatchedFlags)) clear_flags(kWatchedFlags);
         for (std::int64_t index = 0; index < count; ++index) task(index);
-        return std::fetestexcept(kWatchedFlags);
+        return raised_flags(kWatchedFlags);
     }
     const int helpers = int(std::min<std::int64_t>(threads.count, count)) - 1;
     Job job{task, count, threads.interrupted, helpers};

@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <functional>
 
+#include "vectors/flags.hpp"
+
 namespace gpufilt {
 
 struct Interrupted {};

@@ -23,6 +23,49 @@ template <class T, class Out> struct LastPass {
 
 template <class T, class Out> using Finish = std::function<void(const LastPass<T, Out>&)>;
 
+// The extremes along each line of a band, where `Count` neighbours are all of a window's row.
+template <int Count, class Op, class T>
+void extremes_along(const Bands<T>& bands, const Writer<T>& writer, i64 top, i64 rows, i64 channels, i64 depth) {
+    for (i64 row = 0; row < rows; ++row) {
+        const T* const line = bands.line(row);
+        T* const out = writer.line(top + row);
+        const Ahead ahead = bands.ahead(top + row + depth);
+        for_blocks<kLanes<T>>(writer.length, [&](i64 x) INLINED {
+            ahead.fetch<T, 1>(x);
+            Vec<T> extreme = load(line + x);
+            unrolled<Count - 1>([&](int i)
+                                    INLINED { extreme = Op::apply(extreme, load(line + x + (i + 1) * channels)); });
+            store(out + x, extreme);
+        });
+        writer.commit(top + row);
+    }
+}
+
+// For boxes that are too narrow to gain from spans.
+template <class Op, class T> class NarrowBox : public BandFilter {
+public:
+    static constexpr int kWidest = 7;
+
+    NarrowBox(const Frame& frame, const Tile& tile, const Reduction<T>& reduction, T nan)
+        : frame_(frame), columns_(frame, tile, reduction, nan), writer_(frame, tile, 8, 1, kVectorBytes) {}
+
+    bool filter_band(i64 first, i64 stop) override {
+        static constexpr auto loops = table_of<kWidest>([](auto count) { return extremes_along<count, Op, T>; });
+        const i64 height = columns_.height;
+        for (i64 top = first; top < stop; top += height) {
+            columns_.reduce(top);
+            loops[frame_.x.size - 1](columns_.bands, writer_, top, std::min(height, stop - top), frame_.channels,
+                                     frame_.y.span(height));
+        }
+        return true;
+    }
+
+private:
+    const Frame& frame_;
+    BoxColumns<T> columns_;
+    const Writer<T> writer_;
+};
+
 template <class T, class Out> class BoxFilter : public BandFilter {
 public:
     BoxFilter(const Frame& frame, const Tile& tile, const Cover& cover, const Reduction<T>& reduction, T nan,
@@ -68,10 +111,13 @@ private:
     std::vector<const void*> rows_;
 };
 
+template <class T> Tiling tiling_for(const Frame& frame, i64 row_multiple) {
+    return {strip_pixels(frame, frame.y.size + 2 * kTallestBand, sizeof(T)), row_multiple, 8 * i64(sizeof(T))};
+}
+
 template <class T, class Out>
 Method by_spans(const Frame& frame, Reduction<T> reduction, T nan, Finish<T, Out> finish) {
-    const i64 pixels = strip_pixels(frame, frame.y.size + 2 * kTallestBand, sizeof(T));
-    const Tiling tiling{pixels, reduction.adds ? BoxColumns<T>::period(frame) : kTallestBand, 8 * i64(sizeof(T))};
+    const Tiling tiling = tiling_for<T>(frame, reduction.adds ? BoxColumns<T>::period(frame) : kTallestBand);
     return method_of<BoxFilter<T, Out>>(frame, tiling, cover_of(frame.x.size, !reduction.adds), reduction, nan,
                                         std::move(finish));
 }
@@ -113,6 +159,8 @@ template <class Op, class T, class F> Method in_registers(const Frame& frame, T 
 
 template <class Op, class T> Method extreme_of(const Frame& frame, T nan) {
     if (is_small(frame)) return in_registers<Op>(frame, nan, [](Vec<T> extreme) INLINED { return extreme; });
+    if (frame.x.size <= NarrowBox<Op, T>::kWidest)
+        return method_of<NarrowBox<Op, T>>(frame, tiling_for<T>(frame, kTallestBand), reduction_of<Op, T>(), nan);
     return by_spans<T, T>(frame, reduction_of<Op, T>(), nan, [](const LastPass<T, T>& pass) {
         reduce_rows<Op, T>(pass.rows, pass.count, pass.out, pass.length, pass.ahead);
     });

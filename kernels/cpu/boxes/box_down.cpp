@@ -142,7 +142,7 @@ template <class T> void BoxColumns<T>::reduce(i64 first) {
                                    out, bands.length);
     }
     const T outside = reduction_.adds ? T(bands.fill * size_) : bands.fill;
-    for (i64 row = 0; row < height; ++row) bands.pad(bands.line(row), outside);
+    bands.pad_lines(0, height, outside);
 }
 
 #define INSTANTIATE_EXTREMES(T)                   \

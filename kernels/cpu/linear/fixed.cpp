@@ -114,7 +114,7 @@ private:
         if (!are_bytes) any_column<i16>(rows_.data(), down_, radius, out, bands_.length);
         else if (u64(radius - 1) < columns.size()) columns[radius - 1](rows_.data(), down_, out, bands_.length);
         else any_column<u8>(rows_.data(), down_, radius, out, bands_.length);
-        for (int r = 0; r < kRowsAtOnce; ++r) bands_.pad(bands_.line(r), 0);
+        bands_.pad_lines(0, kRowsAtOnce, 0);
     }
 
     void filter_across(const i16* line, i64 y) {

@@ -173,7 +173,7 @@ private:
                                               bands_.length, ahead);
         });
         if (along_) {
-            bands_.pad(line, bands_.fill);
+            bands_.pad_lines(0, 1, bands_.fill);
             along_->filter(line, writer_.line(y));
         }
         writer_.commit(y);

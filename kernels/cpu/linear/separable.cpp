@@ -89,7 +89,7 @@ private:
 };
 
 // Neighbours differ in few bits, so their differences are exact, and sums of those mostly are too.
-enum class Order { across_first, down_first, magnitude };
+enum class Order { across_first, down_first, magnitude, sum };
 
 // A window of 3 x 3 needs no row between its passes: they take place in registers.
 template <class T, Order order> class ThreeByThree : public PatchFilter<T> {
@@ -103,7 +103,7 @@ public:
     }
 
 private:
-    static constexpr int kTerms = order == Order::magnitude ? 2 : 1;
+    static constexpr int kTerms = order == Order::magnitude || order == Order::sum ? 2 : 1;
 
     void filter(typename PatchFilter<T>::Patches patches) override {
         Vec<T> down[kTerms][3], across[kTerms][3];
@@ -132,6 +132,7 @@ private:
                         Vec<T> result = column(0, 0);
                         if constexpr (order == Order::down_first)
                             result = sum(across[0], result, column(0, 1), column(0, 2));
+                        if constexpr (order == Order::sum) result += column(1, 1);
                         if constexpr (order == Order::magnitude)
                             result = square_root<T>(result * result + column(1, 1) * column(1, 1));
                         threes.put(r - 2, result + offset);
@@ -193,7 +194,7 @@ bool is_three_by_three(const Frame& frame, const Bank& bank) {
         for (const Weights* mask : {&term.down, &term.across})
             if ((may_skip && has_zero(*mask)) || leaves_a_rest(*mask)) return false;
     return frame.y.size == 3 && frame.x.size == 3 && frame.y.step == 1 && frame.x.step == 1 &&
-           frame.border != Border::shrink && bank.keep == 0 && bank.terms.size() == 1u + bank.magnitude;
+           frame.border != Border::shrink && bank.keep == 0 && (bank.terms.size() == 2 || !bank.magnitude);
 }
 
 template <class T> std::optional<Method> in_registers(const Frame& frame, const Bank& bank, bool has_nan) {
@@ -203,10 +204,12 @@ template <class T> std::optional<Method> in_registers(const Frame& frame, const 
     if constexpr (std::is_floating_point_v<T>) {
         if (bank.magnitude && has_nan) return {};  // Its lengths do not mind infinities.
         if (bank.magnitude) return spoilt_by_nan(method_of<ThreeByThree<T, Order::magnitude>>(frame, tiling, &bank));
+        if (bank.terms.size() == 2) return method_of<ThreeByThree<T, Order::sum>>(frame, tiling, &bank);
         if (is_float(frame.in_type) && down[0] == -down[2])
             return method_of<ThreeByThree<T, Order::down_first>>(frame, tiling, &bank);
         return method_of<ThreeByThree<T, Order::across_first>>(frame, tiling, &bank);
     }
+    if (bank.terms.size() == 2) return {};
     if (is_slope_of_bytes(frame, bank, across, down))
         return method_of<SlopeOfBytes<true>>(frame, tiling, &down, across[2]);
     if (is_slope_of_bytes(frame, bank, down, across))

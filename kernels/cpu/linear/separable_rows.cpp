@@ -107,7 +107,7 @@ template <class T> void SeparableRows<T>::filter_down(i64 first) {
         for (i64 r = 0; r < kRowsAtOnce; ++r) out[r] = bands_.line(term * kRowsAtOnce + r) + bands_.first;
         sum_down(term, out, nullptr);
         const T outside = bands_.fill == 0 ? 0 : bands_.fill * terms_[term].down.sum();
-        for (i64 r = 0; r < count_; ++r) bands_.pad(out[r] - bands_.first, outside);
+        bands_.pad_lines(term * kRowsAtOnce, count_, outside);
     }
 }
 

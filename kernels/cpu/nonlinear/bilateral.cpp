@@ -11,6 +11,8 @@ constexpr double kLog2OfE = 1.4426950408889634, kLeastExponent = -44 * kLog2OfE;
 constexpr int kMostChannels = 64;
 constexpr i64 kMostKeptWeights = 80 << 10, kNarrowestStrip = 96;
 
+constexpr double term_of_exp2(int power) { return power ? term_of_exp2(power - 1) / kLog2OfE / power : 1; }
+
 // 2^x, for x up to 0. A NaN stays.
 template <class T> ALWAYS_INLINE Vec<T> weight_of(Vec<T> x) {
     using R = Real<T>;
@@ -20,7 +22,15 @@ template <class T> ALWAYS_INLINE Vec<T> weight_of(Vec<T> x) {
     if constexpr (R::is_single) {  // The quartic with the least relative error, 3e-6, from -1/2 to 1/2.
         sum = (((rest * 0.00958227f + 0.05590677f) * rest + 0.24024115f) * rest + 0.69312414f) * rest + 1;
     } else {
-        unrolled<12>([&](int i) INLINED { sum = sum * (rest * (1 / kLog2OfE)) + InverseFactorial{}(11 - i); });
+        // Its terms up to the tenth power leave 2e-13. Even and odd ones do not wait for each other.
+        const Vec<T> square = rest * rest;
+        Vec<T> even = splat(term_of_exp2(10)), odd = splat(term_of_exp2(9));
+        unrolled<4>([&](auto i) INLINED {
+            constexpr double next_even = term_of_exp2(8 - 2 * i), next_odd = term_of_exp2(7 - 2 * i);
+            even = even * square + next_even;
+            odd = odd * square + next_odd;
+        });
+        sum = (even * square + 1) + odd * rest;
     }
     return sum * Vec<T>(typename R::Bits(raised) << R::digits);
 }
@@ -67,47 +77,48 @@ template <class T, int Colors, int Vectors> void filter_row(const std::vector<Ta
 
 template <class T> T exponent_of(double natural) { return T(std::max(natural * kLog2OfE, 2 * kLeastExponent)); }
 
+// A pixel and one after it in reading order. The weights that it keeps start at `first_row`.
+struct Pair {
+    i64 down, across, first_row;
+    double exponent;
+};
+
+i64 rows_for(const std::vector<Pair>& pairs) {
+    return pairs.empty() ? 0 : pairs.back().first_row + pairs.back().down + 1;
+}
+
+// Those of a symmetric 2-D window, or none.
+std::vector<Pair> pairs_of(const Frame& frame, const BilateralWeights& given) {
+    const std::vector<double>& exponents = given.exponents;
+    const bool is_centred = frame.y.size == 2 * frame.y.before + 1 && frame.x.size == 2 * frame.x.before + 1;
+    if (frame.channels != given.colors || (given.colors != 1 && given.colors != 3) || frame.window_planes() > 1 ||
+        !is_centred || !std::equal(exponents.begin(), exponents.end(), exponents.rbegin()) ||
+        exponents[exponents.size() / 2] != 0)
+        return {};
+    std::vector<Pair> pairs;
+    for (i64 at = i64(exponents.size()) / 2 + 1; at < i64(exponents.size()); ++at)
+        if (exponents[at] > -Real<double>::infinity)
+            pairs.push_back({at / frame.x.size - frame.y.before, at % frame.x.size - frame.x.before, rows_for(pairs),
+                             exponent_of<double>(exponents[at])});
+    return pairs;
+}
+
 // In a plane, two pixels give each other the same weight. It is computed for the earlier one, and kept for the later.
-class SharedWeights {
+template <class T> class SharedWeights {
 public:
-    struct Pair {
-        i64 down, across, first_row;
-        float exponent;
-    };
-
-    // Those of a symmetric 2-D window, or none.
-    static std::vector<Pair> pairs_of(const Frame& frame, const BilateralWeights& given) {
-        const std::vector<double>& exponents = given.exponents;
-        const bool is_centred = frame.y.size == 2 * frame.y.before + 1 && frame.x.size == 2 * frame.x.before + 1;
-        if (frame.channels != given.colors || (given.colors != 1 && given.colors != 3) || frame.window_planes() > 1 ||
-            !is_centred || !std::equal(exponents.begin(), exponents.end(), exponents.rbegin()) ||
-            exponents[exponents.size() / 2] != 0)
-            return {};
-        std::vector<Pair> pairs;
-        for (i64 at = i64(exponents.size()) / 2 + 1; at < i64(exponents.size()); ++at)
-            if (exponents[at] > -Real<double>::infinity)
-                pairs.push_back({at / frame.x.size - frame.y.before, at % frame.x.size - frame.x.before,
-                                 rows_for(pairs), exponent_of<float>(exponents[at])});
-        return pairs;
-    }
-
-    static i64 rows_for(const std::vector<Pair>& pairs) {
-        return pairs.empty() ? 0 : pairs.back().first_row + pairs.back().down + 1;
-    }
-
     SharedWeights(const Frame& frame, const std::vector<Pair>& pairs, double sigma, i64 pixels, i64 pitch)
-        : frame_(frame), pairs_(pairs), steepness_(float(kLog2OfE / 2 / sigma / sigma)), pixels_(pixels), pitch_(pitch),
+        : frame_(frame), pairs_(pairs), steepness_(T(kLog2OfE / 2 / sigma / sigma)), pixels_(pixels), pitch_(pitch),
           kept_(rows_for(pairs), pixels + frame.x.before), taps_(2 * pairs.size()) {}
 
     // Rows are taken in order.
-    template <int Colors> void filter_row(const CopiedRows<float>& rows, i64 y, float* out) {
+    template <int Colors> void filter_row(const CopiedRows<T>& rows, i64 y, T* out) {
         const auto row = [&](i64 down) { return rows[frame_.y.before + down] + frame_.x.before; };
         for (std::size_t i = 0; i < pairs_.size(); ++i) {
             const i64 down = pairs_[i].down, across = pairs_[i].across, first_row = pairs_[i].first_row;
             const i64 lead = std::max<i64>(across, 0), depth = down + 1;
             const auto kept = [&](i64 back) { return kept_[first_row + (y + depth - back) % depth] + lead; };
             for (i64 back = y ? 0 : down; back >= 0; --back)
-                weigh<Colors>(row(-back) - lead, row(down - back) + across - lead, pairs_[i].exponent,
+                weigh<Colors>(row(-back) - lead, row(down - back) + across - lead, T(pairs_[i].exponent),
                               kept(back) - lead, pixels_ + std::abs(across));
             taps_[2 * i] = {row(down) + across, kept(0)};
             taps_[2 * i + 1] = {row(-down) - across, kept(down) - across};
@@ -118,31 +129,31 @@ public:
 
 private:
     struct Weighted {
-        const float *values, *weights;
+        const T *values, *weights;
     };
 
-    template <int Colors> void weigh(const float* a, const float* b, float exponent, float* out, i64 count) const {
-        const float steepness = steepness_;
+    template <int Colors> void weigh(const T* a, const T* b, T exponent, T* out, i64 count) const {
+        const T steepness = steepness_;
         const i64 pitch = pitch_;
 #pragma GCC unroll 2
-        for (i64 x = 0; x < count; x += kLanes<float>) {
+        for (i64 x = 0; x < count; x += kLanes<T>) {
             const auto step = [&](int c) INLINED { return load(a + c * pitch + x) - load(b + c * pitch + x); };
-            Vec<float> square = step(0) * step(0);
+            Vec<T> square = step(0) * step(0);
             unrolled<Colors - 1>([&](int c) INLINED { square += step(c + 1) * step(c + 1); });
-            store(out + x, weight_of<float>(exponent - square * steepness));
+            store(out + x, weight_of<T>(exponent - square * steepness));
         }
     }
 
-    template <int Colors> void sum(const float* own, float* out) const {
-        constexpr int lanes = kLanes<float>, vectors = Colors == 1 ? 4 : 2;
+    template <int Colors> void sum(const T* own, T* out) const {
+        constexpr int lanes = kLanes<T>, vectors = Colors == 1 ? 4 : 2;
         const i64 pitch = pitch_;
         for (i64 x = 0; x < pixels_; x += vectors * lanes) {
-            Vec<float> totals[vectors][Colors] = {}, weights[vectors];
-            unrolled<vectors>([&](int v) INLINED { weights[v] = splat(1.0f); });
+            Vec<T> totals[vectors][Colors] = {}, weights[vectors];
+            unrolled<vectors>([&](int v) INLINED { weights[v] = splat(T(1)); });
             for (const auto& tap : taps_)
                 unrolled<vectors>([&](int v) INLINED {
                     const i64 at = x + v * lanes;
-                    const Vec<float> weight = in_register(load(tap.weights + at));
+                    const Vec<T> weight = in_register(load(tap.weights + at));
                     weights[v] += weight;
                     unrolled<Colors>([&](int c) INLINED {
                         totals[v][c] += weight * (load(own + c * pitch + at) - load(tap.values + c * pitch + at));
@@ -159,9 +170,9 @@ private:
 
     const Frame& frame_;
     const std::vector<Pair>& pairs_;
-    const float steepness_;
+    const T steepness_;
     const i64 pixels_, pitch_;
-    Rows<float> kept_;
+    Rows<T> kept_;
     std::vector<Weighted> taps_;
 };
 
@@ -197,12 +208,12 @@ template <class T> i64 pitch_for(const Frame& frame, const Tile& tile) {
     return round_up(frame.x.span(tile.pixels), 4 * kLanes<T>) + 5 * kLanes<T>;
 }
 
-void filter_by_pairs(const Frame& frame, const Tile& tile, const std::vector<SharedWeights::Pair>& pairs,
-                     double sigma) {
-    const i64 pitch = pitch_for<float>(frame, tile);
-    SharedWeights shared(frame, pairs, sigma, tile.pixels, pitch);
-    by_planes<float>(frame, tile, pitch, [&](const CopiedRows<float>& rows, i64 y, float* out) {
-        frame.channels == 1 ? shared.filter_row<1>(rows, y, out) : shared.filter_row<3>(rows, y, out);
+template <class T>
+void filter_by_pairs(const Frame& frame, const Tile& tile, const std::vector<Pair>& pairs, double sigma) {
+    const i64 pitch = pitch_for<T>(frame, tile);
+    SharedWeights<T> shared(frame, pairs, sigma, tile.pixels, pitch);
+    by_planes<T>(frame, tile, pitch, [&](const CopiedRows<T>& rows, i64 y, T* out) {
+        frame.channels == 1 ? shared.template filter_row<1>(rows, y, out) : shared.template filter_row<3>(rows, y, out);
     });
 }
 
@@ -231,11 +242,12 @@ template <class T> void filter_tile(const Frame& frame, const Tile& tile, const 
 }  // namespace
 
 void bilateral(const Frame& frame, const BilateralWeights& weights, bool precise) {
-    const auto pairs = SharedWeights::pairs_of(frame, weights);
-    const i64 widest = kMostKeptWeights / std::max<i64>(SharedWeights::rows_for(pairs), 1) / 32 * 32;
-    if (!precise && !pairs.empty() && widest >= kNarrowestStrip) {
-        for_tiles(frame, {std::min<i64>(widest, 512), 1, 8 * frame.window_elements()},
-                  [&](const Tile& tile) { filter_by_pairs(frame, tile, pairs, weights.sigma); });
+    const auto pairs = pairs_of(frame, weights);
+    const i64 widest = kMostKeptWeights / std::max<i64>(rows_for(pairs), 1) / 32 * 32;
+    if (!pairs.empty() && widest >= kNarrowestStrip) {
+        for_tiles(frame, {std::min<i64>(widest, 512), 1, 8 * frame.window_elements()}, [&](const Tile& tile) {
+            (precise ? filter_by_pairs<double> : filter_by_pairs<float>)(frame, tile, pairs, weights.sigma);
+        });
         return;
     }
     with_real_type(precise, [&](auto real) {

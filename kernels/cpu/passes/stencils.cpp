@@ -1,6 +1,5 @@
 #include "passes/stencils.hpp"
 
-#include <cfenv>
 #include <cmath>
 
 #include "linear/weights.hpp"
@@ -159,7 +158,7 @@ void StencilBuilder::smooth_blocks(BlockedMask mask, bool precise) {
     choice = nullptr;
     kernel = [mask = std::move(mask), precise, direct = kernel](const Frame& frame) {
         const int flags = gpufilt::smooth_blocks(frame, mask, precise);
-        if (flags & FE_INVALID || has_left_its_range(frame, flags)) direct(frame);
+        if (flags & kInvalid || has_left_its_range(frame, flags)) direct(frame);
     };
 }
 

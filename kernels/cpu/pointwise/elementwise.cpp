@@ -57,6 +57,8 @@ template <class Op, class T> void by_batches(void* to, const void* first, const 
     for_blocks<block>(count, [&](i64 x) INLINED {
         const auto from = [x](const T* row)
                               INLINED { return each<T>([&](int v) INLINED { return load(row + x + v * kLanes<T>); }); };
+        // A series takes so long that the processor would not reach the next loads in time.
+        Ahead{std::uintptr_t(a) + 2048, sizeof(T)}.fetch<T, kBatch>(x);
         const Batch<T> batch = Op::template of<T>(from(a), from(b));
         unrolled<kBatch>([&](int v) INLINED { store(results + x + v * kLanes<T>, batch[v]); });
     });

@@ -37,6 +37,9 @@ PointwiseProgram::PointwiseProgram(const std::vector<Instruction>& program, cons
         cell.is_port = true;
         ports_.push_back({first_result++, cell.type, 1, size_of(cell.type), true, cells.at(index)});
     }
+    i64 bytes = 0;
+    for (const Port& port : ports_) bytes += port.element_bytes;
+    cost_ = i64(steps_.size()) * divide_up(widest_, 4) + bytes / 4;
     form_groups();
     assign_registers();
 }
@@ -192,6 +195,10 @@ void Evaluator::evaluate(char* const* rows, i64 ahead_bytes) {
             }
             for (std::size_t index = group.first; index < group.stop; ++index) {
                 const auto& [loop, result, operands] = program_.steps_[index];
+                if (ahead_bytes && program_.cells_[result].is_port)
+                    for (i64 at = 0, bytes = count * size_of(program_.cells_[result].type); at < bytes;
+                         at += kCacheLine)
+                        fetch_for_writing(cells[result], ahead_bytes + at);
                 loop(cells[result], cells[operands[0]], cells[operands[1]], cells[operands[2]], count);
             }
         }

@@ -40,7 +40,7 @@ public:
     // The sources, and then the results.
     const std::vector<Port>& ports() const { return ports_; }
     std::size_t constants() const { return constants_; }
-    i64 cost() const { return i64(steps_.size()) * divide_up(widest_, 4); }
+    i64 cost() const { return cost_; }
 
 private:
     friend class Evaluator;
@@ -81,7 +81,7 @@ private:
     std::vector<Step> steps_;
     std::vector<Link> links_;
     std::vector<Group> groups_;
-    i64 widest_ = 1, register_count_ = 0;
+    i64 cost_ = 0, widest_ = 1, register_count_ = 0;
     std::size_t spares_ = 0;
 };
 

@@ -39,12 +39,20 @@ public:
     }
 
     T* line(i64 index) const { return lines_[index] + lead_; }
-    // Completes a line after the pass down. `outside` is what that pass makes of a column of `fill`.
-    void pad(T* line, T outside) const {
+    // Completes some lines after the pass down. `outside` is what that pass makes of a column of `fill`.
+    void pad_lines(i64 index, i64 count, T outside) const {
         if (length == line_length) return;
-        if (!margins_.are_filled) return margins_.apply(line, outside);
-        for (i64 x = first; x > 0; x -= kLanes<T>) store(line + x - kLanes<T>, splat(outside));
-        for (i64 x = first + length; x < line_length; x += kLanes<T>) store(line + x, splat(outside));
+        const auto for_lines = [&, start = line(index), pitch = lines_.pitch()](auto change) INLINED {
+            for (T* own = start; own < start + count * pitch; own += pitch) change(own);
+        };
+        if (!margins_.are_filled) {
+            for (const Margins::Move move : margins_.copied)
+                for_lines([move](T* own) INLINED { own[move.to] = own[move.from]; });
+            return;
+        }
+        const auto fill_at = [&](i64 x) INLINED { for_lines([&](T* own) INLINED { store(own + x, splat(outside)); }); };
+        for (i64 x = first; x > 0; x -= kLanes<T>) fill_at(x - kLanes<T>);
+        for (i64 x = first + length; x < line_length; x += kLanes<T>) fill_at(x);
     }
 
     const T fill;

@@ -1,7 +1,5 @@
 #include "rows/reduce.hpp"
 
-#include <cfenv>
-
 #include "vectors/lanes.hpp"
 
 namespace gpufilt {
@@ -51,7 +49,7 @@ bool comparisons_report_nan() {
     rows[0][0] = std::numeric_limits<float>::quiet_NaN();
     const void* const pair[] = {rows[0], rows[0] + 1};
     void (*volatile const minimum)(const void* const*, i64, float*, i64, Ahead) = reduce_rows<Min, float, float>;
-    return parallel_for({}, 1, [&](i64) { minimum(pair, 2, rows[1], 1, {}); }) & FE_INVALID;
+    return parallel_for({}, 1, [&](i64) { minimum(pair, 2, rows[1], 1, {}); }) & kInvalid;
 }
 
 }  // namespace

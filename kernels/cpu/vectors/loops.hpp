@@ -1,7 +1,7 @@
 // Loops over the vectors of a row, and scratch rows for them.
 #pragma once
 
-#include <new>
+#include <memory>
 
 #include "vectors/operations.hpp"
 
@@ -124,12 +124,11 @@ public:
         : pitch_((divide_up(length * i64(sizeof(T)) + kSlackBytes, kCacheLine) | 1) * kCacheLine / i64(sizeof(T))) {
         const std::size_t bytes = std::size_t(rows * pitch_) * sizeof(T);
         if (!bytes) return;
-        data_ = static_cast<T*>(::operator new(bytes, std::align_val_t(kCacheLine)));
+        // An aligned allocation takes several times as long.
+        memory_.reset(new char[bytes + kCacheLine]);
+        data_ = reinterpret_cast<T*>(memory_.get() + (-std::uintptr_t(memory_.get()) % kCacheLine));
         std::memset(static_cast<void*>(data_), 0, bytes);
     }
-    Rows(const Rows&) = delete;
-    Rows& operator=(const Rows&) = delete;
-    ~Rows() { ::operator delete(data_, std::align_val_t(kCacheLine)); }
 
     bool empty() const { return !data_; }
     T* operator[](i64 row) const { return data_ + row * pitch_; }
@@ -137,6 +136,7 @@ public:
 
 private:
     i64 pitch_;
+    std::unique_ptr<char[]> memory_;
     T* data_ = nullptr;
 };
 
