@@ -32,4 +32,4 @@ LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.
     ASAN_OPTIONS=detect_leaks=0 GPUFILT_TEST_ENGINES=cpu \
     python -m pytest -q -n "$(nproc)" --capture=sys -k "cpu- and not number_of_threads" \
     tests/test_{properties,values,cpu,cpu_methods,shortcuts,order,morphology,derivatives,graphs,ufuncs}.py \
-    tests/test_{statistics,edge_preserving,regions,histograms,keywords,flat,chroma}.py
+    tests/test_{statistics,edge_preserving,regions,histograms,keywords,flat,chroma,streaming,resampling}.py

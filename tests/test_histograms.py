@@ -148,3 +148,47 @@ def test_the_memory_of_a_batch_follows_its_pixels(rng):
         assert tracemalloc.get_traced_memory()[1] < 150 << 20
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("shape", [(313, 317), (701, 603), (1, 300_001)], ids=str)
+@pytest.mark.parametrize("flat_share", [0, 0.9])
+def test_otsu_of_many_bytes_is_opencvs(cpu, rng, shape, flat_share):
+    image = rng.integers(0, 256, shape, "u1")
+    image[rng.random(shape) < flat_share] = 40
+    for view in (image, image[:, 1:-1]):
+        level, _ = cv2.threshold(view.copy(), 0, 1, cv2.THRESH_OTSU)
+        assert_same(cpu.threshold(view), view > level)
+
+
+def test_every_byte_of_a_large_tile_is_counted(cpu, rng):
+    image = rng.integers(0, 256, (601, 603), "u1")
+    image[:300] = 200  # More equal pairs than 16 bits can count.
+    ranks = np.cumsum(np.bincount(image.ravel()))[image]
+    expected = np.rint(ranks * 255 / image.size)
+    assert_same(cpu.clahe(image, tiles=1, clip_limit=0), expected.astype("u1"))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 15), (2, 64), (5, 67), (2, 300, 259)], ids=str)
+def test_grey_of_bytes_in_fixed_point(cpu, rng, shape):
+    pixels = noise(rng, (*shape, 4), "u1")
+    for photo in (pixels[..., :3].copy(), pixels[..., :3], pixels[..., 2::-1]):
+        assert np.abs(cpu.to_gray(photo) - photo @ [0.299, 0.587, 0.114]).max() <= 0.51
+    assert_same(cpu.to_gray(pixels[..., [1, 1, 1]].copy()), pixels[..., 1])
+
+
+@pytest.mark.parametrize("dtype", ["i2", "u2", "f4", "f8"])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 15), (2, 16), (5, 67), (2, 3, 259)], ids=str)
+def test_grey_at_any_width_and_in_any_layout(cpu, rng, dtype, shape):
+    pixels = noise(rng, (*shape, 4), dtype)
+    scale = float(np.abs(pixels.astype(float)).max())
+    for photo in (pixels[..., :3].copy(), pixels[..., :3], pixels[..., 2::-1]):
+        assert_accurate(cpu.to_gray(photo), photo @ [0.299, 0.587, 0.114], scale)
+    assert_same(cpu.to_gray(pixels[..., [1, 1, 1]].copy()), pixels[..., 1])
+
+
+def test_grey_of_extreme_floats(gf):
+    top = np.finfo("f4").max
+    colours = [[np.inf, 0, 0], [np.inf] * 3, [0, np.nan, 0], [np.inf, -np.inf, 0], [top, -top, top]]
+    expected = [np.inf, np.inf, np.nan, np.nan, top * (0.299 - 0.587 + 0.114)]
+    result = gf.to_gray(np.tile(np.float32(colours), (2, 9, 1)))
+    np.testing.assert_allclose(result, np.tile(expected, (2, 9)), rtol=1e-5)

@@ -69,7 +69,10 @@ def test_a_bright_pixel_or_a_nan_reaches_only_its_own_windows(gf, rng, dtype):
 @pytest.mark.parametrize(
     "size", [(1, 9), (3, 1), (2, 2), (4, 37), (31, 15), (9, 151), (153, 5)], ids=str
 )
-@pytest.mark.parametrize(("dtype", "scale"), [("u1", 1), ("f4", 1), ("f4", 1e-25), ("f4", 1e30)])
+@pytest.mark.parametrize(
+    ("dtype", "scale"),
+    [("u1", 1), ("f4", 1), ("f4", 1e-25), ("f4", 1e30), ("f8", 1), ("f8", 1e140)],
+)
 def test_std_of_any_box_and_magnitude_across_tiles(cpu, rng, size, dtype, scale):
     image = noise(rng, (45, 400, 3), dtype) * scale
     exact = image.astype(float)

@@ -118,3 +118,26 @@ def test_a_condition_that_holds_for_whole_rows(gf, rng, dtype, mask_shape, other
     image, other = (noise(rng, shape, dtype) for shape in ((3, 70, 90, 3), other_shape))
     chosen = gpufilt.fuse(lambda *arrays: np.where(*arrays))(*map(gf.move, (mask, image, other)))
     assert_same(gpufilt.to_numpy(chosen), np.where(mask, image, other))
+
+
+def test_float32_powers_over_their_whole_range(cpu, rng):
+    info, count = np.finfo("f4"), 100_000
+    bases = np.exp(rng.uniform(np.log(info.smallest_subnormal), np.log(info.max), count))
+    bases[::2] = 1 + rng.standard_normal(count // 2) / 50
+    bases = bases.astype("f4")
+    bases[bases == 1] = 2
+    exponents = (rng.uniform(-103, 88, count) / np.log(bases.astype("f8"))).astype("f4")
+    expected = bases.astype("f8") ** exponents
+    error = np.abs(gpufilt.fuse(np.power)(bases, exponents) - expected)
+    assert (error <= 4 * np.maximum(info.eps * expected, info.smallest_subnormal)).all()
+
+
+def test_float32_powers_of_special_values(cpu):
+    sizes = np.float32([0, 1e-45, 0.5, 1, 2, 3, 2.5, 2**24 - 1, 2**24, 3e38, np.inf, np.nan])
+    bases, exponents = np.meshgrid(*[np.concatenate([sizes, -sizes])] * 2)
+    with np.errstate(all="ignore"):
+        expected = (bases.astype("f8") ** exponents).astype("f4")
+    result = gpufilt.fuse(np.power)(bases, exponents)
+    np.testing.assert_allclose(result, expected, rtol=5e-7, atol=2e-45)
+    numbers = ~np.isnan(expected)
+    assert (np.signbit(result) == np.signbit(expected))[numbers].all()

@@ -5,7 +5,7 @@
 namespace gpufilt {
 namespace {
 
-constexpr i64 kOperationsPerSlab = 1 << 18, kSmallValue = 1 << 14;
+constexpr i64 kOperationsPerSlab = 1 << 17, kSmallValue = 1 << 14;
 // For streaming. A task's first rows compute their halo again, so each thread gets few tasks.
 constexpr i64 kTasksPerThread = 4, kFewestRowsOfATask = 4 * kBandRows, kRowsOfACheapTask = 32 * kBandRows;
 

@@ -3,6 +3,7 @@
 
 #include "base/convert.hpp"
 #include "passes/stages.hpp"
+#include "rows/pair_counts.hpp"
 
 namespace gpufilt {
 namespace {
@@ -64,6 +65,17 @@ private:
                 do body(reinterpret_cast<const Code*>(view.data + rows.offset(view.strides))), checkpoint(length);
                 while (rows.advance());
             };
+            i64* const totals = reinterpret_cast<i64*>(table);
+            if constexpr (sizeof(Code) == 1) {
+                if (pixels >= PairCounts::kFewestBytes) {
+                    PairCounts pairs;
+                    for_rows([&](const u8* codes) { pairs.add(codes, length); });
+                    const i64* const counts = pairs.totals();
+                    const std::lock_guard<std::mutex> lock(workspace.mutex);
+                    for (u32 code = 0; code < std::min(entries, 256u); ++code) totals[code] += counts[code];
+                    return;
+                }
+            }
             Code least = kHighest<Code>, most = 0;
             // A table for every byte is sooner cleared than the least and the greatest are found.
             if (sizeof(Code) == 1) std::swap(least, most);
@@ -73,7 +85,6 @@ private:
                     for (i64 x = 0; x < length; ++x) low = std::min(low, codes[x]), high = std::max(high, codes[x]);
                     least = low, most = high;
                 });
-            i64* const totals = reinterpret_cast<i64*>(table);
             const i64 span = i64(most) - least + 1;
             // A few pixels are sooner counted where they belong.
             if (span > pixels || pixels > kHighest<u32>) {
