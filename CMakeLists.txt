@@ -59,7 +59,7 @@ endif()
 # Each level is a module of its own, so the linker can never hand one level's copy of an inline
 # function to another.
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*/*.cpp)
-# A build should take under 4 minutes on 2 cores, so files without inner loops get less of it.
+# A build should take under 6 minutes on 2 cores, so files without inner loops get less of it.
 foreach(name base/frame base/methods base/pool linear/fourier_block linear/weights passes/stage_per_image passes/stencils
     python/bindings)
   set_source_files_properties(kernels/cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)

@@ -5,8 +5,8 @@
 
 namespace gpufilt {
 
-// Output i weighs `taps` inputs from (start + i * step) / period on, rounded down, with the weights of phase i %
-// period.
+// Output i weighs `taps` inputs from (start + i * step) / period on, rounded down.
+// It takes the weights of phase i % period.
 struct Phases {
     i64 start = 0, step = 1, period = 1, taps = 1;
     Weights weights{1};
