@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
+from gpufilt._engines.cpu import streaming
 from tests.reference import noise
 
 pytestmark = pytest.mark.usefixtures("cpu", "narrow_strips")
@@ -87,3 +88,15 @@ def test_a_border_that_reads_many_rows_again(rng, mode):
     padded = streamed(lambda x: gf.pad(x + 1, 30, mode=mode), image)
     named = {"reflect": "symmetric", "mirror": "reflect", "nearest": "edge"}.get(mode, mode)
     np.testing.assert_array_equal(padded, np.pad(image + 1, 30, named))
+
+
+@pytest.mark.parametrize("row", [53, 54])
+def test_an_overflow_below_the_last_row_does_not_depend_on_the_threads(rng, monkeypatch, row):
+    monkeypatch.setattr(streaming, "_strip", lambda values: 2000)  # So threads share the rows.
+    image = rng.uniform(1, 9, (66, 2000)).astype("f4")
+    image[row, 50::100] = 3e38  # The rows that fill the last band up may see it twice.
+    function = between_two_steps(lambda x: gf.mean(x, 22))
+    gf.set_threads(1)
+    alone = streamed(function, image)
+    gf.set_threads(3)
+    np.testing.assert_array_equal(streamed(function, image), alone)

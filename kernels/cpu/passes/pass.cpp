@@ -132,7 +132,7 @@ std::vector<Box> Pass::boxes_for(const Box& tile, Workspace& workspace) const {
         Box& box = boxes[index] = stage.results.empty() ? tile : workspace.needed(stage.results[0]);
         if (box.empty()) continue;
         const Value& value = values_[stage.leading_value()];
-        if (streams() && schedule_.streamed[index]) widen_to_bands(box, value);
+        if (streams() && schedule_.streamed[index]) widen_to_bands(box, value, !stage.results.empty());
         for_pieces(box, value.shape, [&](const Box& piece) { stage.declare(piece, workspace); });
     }
     return boxes;

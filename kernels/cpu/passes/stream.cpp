@@ -10,7 +10,7 @@ i64 distance(const char* from, const char* to) { return i64(std::uintptr_t(to) -
 
 }  // namespace
 
-void widen_to_bands(Box& box, const Value& value) {
+void widen_to_bands(Box& box, const Value& value, bool has_results) {
     require(value.row_axis > 0, "there are no rows to stream");
     for (std::size_t axis = 0; axis < box.size(); ++axis) {
         require(box[axis].stop() <= value.shape[axis], "a streamed box cannot wrap round");
@@ -19,6 +19,9 @@ void widen_to_bands(Box& box, const Value& value) {
     Range& rows = box[value.row_axis - 1];
     const i64 stop = std::min(round_up(rows.stop(), kBandRows), value.shape[value.row_axis - 1]);
     rows.start -= rows.start % kBandRows;
+    // Kernels fill the image's last band up with mirrored rows, whose overflow would have it redone. With the band
+    // before it in the box, those rows are the same wherever the tile starts.
+    if (has_results && stop - rows.start < kBandRows) rows.start = std::max<i64>(rows.start - kBandRows, 0);
     rows.length = stop - rows.start;
 }
 

@@ -11,7 +11,8 @@
 namespace gpufilt {
 
 // Makes a box start and end where bands do, which is at multiples of their height.
-void widen_to_bands(Box& box, const Value& value);
+// A stage without results is a reduction, which must see no row twice.
+void widen_to_bands(Box& box, const Value& value, bool has_results);
 
 class Stream {
 public:
