@@ -88,6 +88,8 @@ UNTUNED = [
     *_each("distance", gpufilt.distance, "bool"),
     *_each("holes", gpufilt.fill_holes, "uint16"),
     *_each("clahe", gpufilt.clahe, "uint8"),
+    *_each("deinterlace", gpufilt.effects.deinterlace, "uint8"),
+    *_each("laplacian pyramid", lambda x: gpufilt.laplacian_pyramid(x, 2), "float64"),
 ]
 
 
