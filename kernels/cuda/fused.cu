@@ -133,7 +133,8 @@ template <class T> DEVICE T length_of(T a, T b) {
 #if PER_IMAGE
 constexpr int RESIDENT_THREADS = 512;
 #elif __CUDA_ARCH__ == 800
-constexpr int RESIDENT_THREADS = 1024;
+// Halving holds more rows of sums, which in float64 would spill too.
+constexpr int RESIDENT_THREADS = STEP_Y > 1 && sizeof(Value) == 8 ? 512 : 1024;
 #else
 constexpr int RESIDENT_THREADS = sizeof(Masks) > 100 ? 512 : 1024;
 #endif
