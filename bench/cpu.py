@@ -187,8 +187,7 @@ def main() -> None:
     (options.output / "cpu.json").write_text(json.dumps({"title": title, "rows": rows}, indent=1))
 
     print(f"\n| against OpenCV | one thread | all | worst row | missed | target |\n{'|---' * 6}|")
-    # The analysis table has a peer and a target for each row, and so no mean.
-    rows = [row for row in rows if row["peer"] == "OpenCV" and row["table"] != "analysis"]
+    rows = [row for row in rows if row["peer"] == "OpenCV"]
     drawn = [row for row in rows if row["table"] in DRAWN]
     kinds = {row["kind"]: [own for own in drawn if own["kind"] == row["kind"]] for row in drawn}
     for kind, own in kinds.items():

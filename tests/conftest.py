@@ -106,4 +106,6 @@ def _clean_slate():
 @pytest.fixture
 def narrow_strips(monkeypatch):
     """So that small images are streamed in several strips."""
+    monkeypatch.setattr(streaming, "_FEWEST_ROWS", 16)
+    monkeypatch.setattr(streaming, "_SHORTEST_ROW", 96)
     monkeypatch.setattr(streaming, "_strip", lambda values: 64)

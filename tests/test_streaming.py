@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import gpufilt as gf
+from gpufilt._base import caches
 from gpufilt._engines.cpu import streaming
 from tests.reference import noise
 
@@ -100,3 +101,20 @@ def test_an_overflow_below_the_last_row_does_not_depend_on_the_threads(rng, monk
     alone = streamed(function, image)
     gf.set_threads(3)
     np.testing.assert_array_equal(streamed(function, image), alone)
+
+
+@pytest.mark.parametrize("shape", [(200, 300), (200, 300, 3)], ids=str)
+def test_a_transposed_view_goes_in_tiles(rng, monkeypatch, shape):
+    image, choose, chosen = noise(rng, shape, "u1"), streaming.tiling, []
+
+    def noting(*arguments):
+        chosen.append(choose(*arguments))
+        return chosen[-1]
+
+    monkeypatch.setattr(streaming, "tiling", noting)
+    views = [image[:, ::-1], image.swapaxes(0, 1), np.asfortranarray(image)]
+    for view, streams in zip(views, [True, False, False], strict=True):
+        caches.clear_all()
+        expected = ndimage.minimum_filter(view, 3, axes=(0, 1))
+        np.testing.assert_array_equal(gf.minimum(view, 3, axes=(0, 1)), expected)
+        assert (chosen[-1] is not None) == streams

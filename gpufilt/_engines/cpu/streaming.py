@@ -18,8 +18,8 @@ from gpufilt._graph.nodes import Node
 _BAND_ROWS = 8  # As in methods.hpp.
 # Beyond it, a box's sums depend on where they start, and masks have methods of their own.
 _LARGEST_WINDOW = 65
-# Smaller planes are better taken several at a time.
-_FEWEST_ROWS, _SHORTEST_ROW = 16, 96
+# With fewer rows or elements, tiles are faster: they compute little twice, and join rows into one loop.
+_FEWEST_ROWS, _SHORTEST_ROW = 64, 1024
 # Each row costs a stage some calls. So strips are as wide as the second-level cache allows.
 _ROW_BYTES, _HELD_BYTES = 12 << 10, 640 << 10
 _PIXELS_PER_HALO_PIXEL, _NARROWEST_STRIP = 8, 128
@@ -51,16 +51,27 @@ def _may_stream_stencil(op: p.Stencil, node: Node, *, reads_an_array: bool) -> b
     return not isinstance(op, p.Weighted) and all(n <= _LARGEST_WINDOW for n in window.size)
 
 
+def _transposes(op: nodes.Remap, node: Node) -> bool:
+    """Whether its source's rows become columns or planes. A band would use little of each cache line."""
+    row, source_row = row_axis(node.shape), row_axis(node.operands[0].shape)
+    is_column = all(own.axis != row for own in op.maps)  # It is only repeated along the rows.
+    splits_rows = any(own.axis is not None and own.axis < row for own in op.maps[source_row:])
+    return splits_rows and not is_column
+
+
 def _may_stream(node: Node, streamed: Collection[Node], computed: Collection[Node]) -> bool:
     """Whether it can be made band by band, from few rows of what is `streamed`."""
     op = node.op
     if is_instruction(node) or isinstance(op, nodes.Reduce):
         return True
     if isinstance(op, nodes.Concat):
-        return all(row_axis(part.shape) == row_axis(node.shape) for part in node.operands)
+        row = row_axis(node.shape)
+        # Parts side by side are mostly copied, which goes faster in tiles.
+        is_mosaic = op.axis in (row - 1, row)
+        return not is_mosaic and all(row_axis(part.shape) == row for part in node.operands)
     if isinstance(op, nodes.Remap):
         (source,) = node.operands
-        if source in computed and op.mode == "wrap":
+        if _transposes(op, node) or (source in computed and op.mode == "wrap"):
             return False
         return source not in streamed or op.maps[row_axis(source.shape) - 1].step > 0
     if isinstance(op, p.Polyphase):
