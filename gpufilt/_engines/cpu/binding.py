@@ -7,9 +7,8 @@ from typing import Any, TypeAlias, assert_never
 from gpufilt._base import dtypes, symbols
 from gpufilt._base.typing import Shape
 from gpufilt._engines import naming
-from gpufilt._engines.compiled.precision import needs_float64
 from gpufilt._engines.cpu import extension, passes, streaming, tiles, whole_arrays
-from gpufilt._engines.cpu.arithmetic import Arithmetic
+from gpufilt._engines.cpu.arithmetic import real_for
 from gpufilt._engines.cpu.programs import Program
 from gpufilt._engines.cpu.rows import Shapes, is_instruction, layout, resampled_axes, row_axis
 from gpufilt._engines.cpu.stencils import (
@@ -115,8 +114,7 @@ class BoundPass:
         image, table = node.operands
         like = p.Separable(op.window, (p.Term(()),), precise=table.dtype == dtypes.FLOAT64)
         geometry = geometry_for(node, op, layout(node.shape, op.window))
-        is_precise = needs_float64(like, image.dtype, node.dtype)
-        real = Arithmetic.float64 if is_precise else Arithmetic.float32
+        real = real_for(like, image.dtype, node.dtype)
         error = most_fixed_error(like, image.dtype, node.dtype)
         sources = self._sources(node)
         self._add(
@@ -179,15 +177,17 @@ class BoundPass:
     def _sources(self, node: Node) -> tuple[int, ...]:
         return tuple(map(self._value, node.operands))
 
+    def _describe_tiling(self) -> str:
+        tile, is_parallel, scratch, streamed = self._tiling
+        if streamed:
+            strip = tile[row_axis(self._shapes.listed[0])]
+            return f"rows streamed, in strips of up to {strip:,} pixels"
+        sharing = "for each thread" if is_parallel else "in all"
+        return f"tiles of {naming.extent(tile)}, {naming.amount(scratch)} of scratch {sharing}"
+
     def describe(self) -> list[str]:
         """Its tiles, and then its stages."""
-        tile, is_parallel, scratch, streamed = self._tiling
-        sharing = "for each thread" if is_parallel else "in all"
-        lines = [f"tiles of {naming.extent(tile)}, {naming.amount(scratch)} of scratch {sharing}"]
-        if streamed:
-            lines = [
-                f"rows streamed, in strips of up to {tile[row_axis(self._shapes.listed[0])]:,} pixels"
-            ]
+        lines = [self._describe_tiling()]
         for members, method in self._stages:
             lines.append(f"  {naming.labels(members)}{f' ({method})' if method else ''}")
         return lines

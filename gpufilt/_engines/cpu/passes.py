@@ -87,7 +87,7 @@ def cut(graph: Graph) -> list[list[Node]]:
     """The nodes that each pass stores, in an order in which the passes can run."""
     costly: set[Node] = set()  # What has a stencil behind it. The rest is cheap to repeat.
     for node in graph.nodes:
-        is_work = isinstance(node.op, p.Stencil | p.Polyphase | p.Cumulative | nodes.Interpolation)
+        is_work = nodes.is_stencil(node) or isinstance(node.op, p.Cumulative | nodes.Interpolation)
         if not _is_barrier(node) and (is_work or not costly.isdisjoint(node.operands)):
             costly.add(node)
     outputs = set(graph.outputs)
